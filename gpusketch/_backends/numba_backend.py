@@ -1,0 +1,126 @@
+"""The tuned CPU backend: the NumPy backend with its inner loops compiled."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+
+from .._random import Batch, Law
+from .._threads import thread_count
+from .._types import Array, DType, HostArray, Matrix
+from .numba_kernels.cholesky import invert_factors
+from .numba_kernels.gather import MAX_LOOKAHEAD, gather
+from .numba_kernels.scatter import scatter
+from .numba_kernels.stream import fill_values
+from .numpy_backend import NumpyBackend, is_plain
+from .protocol import Operand, Table
+
+_TILE_BYTES = 2**22  # output rows that one call fills
+_TILE_DRAWS = 2**19
+_SLICE_BYTES = 2**20  # the part of A that one bin should cover
+_MAX_BIN_BITS = 4  # with more bins, each one's walk through the output is too sparse to be prefetched
+_PREFETCH_BYTES = 2048
+_SMALL_MATRIX = 64
+
+_spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
+
+
+def _frozen(array: HostArray) -> HostArray:
+    """A read-only view: Numba would compile again for each mix of writable and read-only arguments."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _kernel_matrix(data: Matrix, dtype: DType) -> Any:
+    """The matrix as the kernels take it, or None if Numba cannot read its dtype."""
+    if scipy.sparse.issparse(data):
+        return tuple(_frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
+    if is_plain(data, dtype):
+        return _frozen(data.reshape(-1))
+    readable = data.dtype.isnative and data.flags.aligned and data.dtype.char not in "eg"
+    return _frozen(data) if readable else None
+
+
+def _weights(operand: Operand) -> HostArray:
+    return _frozen(np.empty(0) if operand.root_weights is None else operand.root_weights)
+
+
+def _row_bytes(operand: Operand) -> float:
+    return max(1.0, float(operand.data.size) / operand.n) * operand.dtype.itemsize
+
+
+def _lookahead(operand: Operand) -> int:
+    return int(min(max(_PREFETCH_BYTES // _row_bytes(operand), 2), MAX_LOOKAHEAD))
+
+
+def _stream(batch: Batch) -> tuple[np.uint64, int, int]:
+    return np.uint64(batch.key), int(batch.stream), batch.start
+
+
+def _aligned(shape: tuple[int, int], dtype: DType) -> HostArray:
+    """An empty array that starts on a cache line, so that vector stores do not straddle two."""
+    size = shape[0] * shape[1]
+    raw = np.empty(size + 64 // dtype.itemsize, dtype)
+    skip = -raw.ctypes.data % 64 // dtype.itemsize
+    return raw[skip : skip + size].reshape(shape)
+
+
+def _take_memory() -> HostArray:
+    try:
+        return _spare_memory.pop()
+    except IndexError:
+        return np.empty((3, 2 * _TILE_DRAWS), np.uint64)
+
+
+def _bins(memory: HostArray, count: int, capacity: int) -> list[HostArray]:
+    """Room for each draw's bits, output row and Gaussian entry."""
+    parts = zip(memory, (np.uint64, np.int32, np.float64), strict=True)
+    return [part.view(dtype)[: count * capacity].reshape(count, capacity) for part, dtype in parts]
+
+
+class NumbaBackend(NumpyBackend):
+    name: ClassVar[str] = "numba"
+
+    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+        matrix = _kernel_matrix(operand.data, operand.dtype)
+        if matrix is None:
+            return super().gather(operand, table, batch, nnz, law)
+        out = _aligned((batch.n_rows, operand.d), operand.dtype)
+        lookup = _frozen(table.edges), _frozen(table.guide), table.low, table.high, table.shift
+        bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _MAX_BIN_BITS)
+        bin_shift = max(0, (table.high - table.low).bit_length() - bin_bits)
+
+        def work(rows: range) -> None:
+            # An odd number of cache lines a bin keeps the bins out of each other's cache sets.
+            capacity = (min(len(rows) * nnz, _TILE_DRAWS) >> bin_bits) * 9 // 8 // 32 * 32 + 48
+            memory = _take_memory()
+            out[rows.start : rows.stop] = 0
+            gather(
+                out[rows.start : rows.stop], matrix, _weights(operand), lookup, *_stream(batch), batch.m,
+                rows.start, nnz, int(law), bin_shift, _lookahead(operand), *_bins(memory, 1 << bin_bits, capacity),
+            )  # fmt: skip
+            _spare_memory.append(memory)
+
+        share = max(-(-batch.n_rows // thread_count()), 2**14 // nnz)
+        self.run(work, range(batch.n_rows), max(1, min(_TILE_BYTES // out[0].nbytes, share)))
+        return out.reshape(batch.count, batch.m, operand.d)
+
+    def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
+        matrix = _kernel_matrix(self.block(operand.data, rows, operand.dtype), operand.dtype)
+        weights = _weights(operand)[rows.start : rows.stop]
+        first_column = operand.offset + rows.start
+        scatter(out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand))
+
+    def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
+        first_block, skip = divmod(columns.start, law.per_block)
+        out = np.empty((len(rows), -(-(skip + len(columns)) // law.per_block) * law.per_block))
+        fill_values(out, int(law), *_stream(batch), batch.m, rows.start, first_block)
+        return np.ascontiguousarray(out[:, skip : skip + len(columns)], dtype)
+
+    def invert(self, grams: Array) -> tuple[Array, Array]:
+        if grams.shape[1] > _SMALL_MATRIX:
+            return super().invert(grams)
+        succeeded = np.empty(len(grams), bool)
+        invert_factors(grams, succeeded)
+        return grams.transpose(0, 2, 1) @ grams, succeeded

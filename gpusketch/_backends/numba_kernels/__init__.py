@@ -1,0 +1,1 @@
+"""The compiled CPU kernels. Each releases the GIL and runs on one thread."""

@@ -1,0 +1,58 @@
+"""Adding one row of A to the output, for each way that A is stored.
+
+A matrix is a flat C-ordered array, a two-dimensional array of any layout and dtype, or a CSR tuple.
+"""
+
+from typing import Any
+
+from numba import types, uint64
+from numba.extending import overload
+
+from .simd import add_scaled, prefetch
+
+_OPTIONS = {"forceinline": True, "_nrt": False}
+
+
+def add_row(out: Any, at: int, matrix: Any, row: int, scale: float, d: int, ahead: int) -> None:
+    """out[at:at + d] += scale * matrix[row], while fetching row `ahead`."""
+    raise TypeError("add_row exists only inside compiled kernels")
+
+
+def locate_row(matrix: Any, row: int) -> None:
+    """Start fetching what is needed to find a row."""
+    raise TypeError("locate_row exists only inside compiled kernels")
+
+
+@overload(add_row, jit_options=_OPTIONS)
+def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> Any:
+    def flat(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        add_scaled(out, at, matrix, row * d, scale, d, ahead * d)
+
+    def strided(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        for j in range(d):
+            out[uint64(at + j)] += scale * matrix[uint64(row), uint64(j)]
+
+    def compressed(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        values, columns, pointers = matrix
+        first, last = pointers[uint64(ahead)], pointers[uint64(ahead + 1)] - 1
+        prefetch(values, first)
+        prefetch(values, last)
+        prefetch(columns, first)
+        prefetch(columns, last)
+        for entry in range(pointers[uint64(row)], pointers[uint64(row + 1)]):
+            out[uint64(at + columns[uint64(entry)])] += scale * values[uint64(entry)]
+
+    if isinstance(matrix, types.BaseTuple):
+        return compressed
+    return flat if matrix.ndim == 1 else strided
+
+
+@overload(locate_row, jit_options=_OPTIONS)
+def _locate_row(matrix: Any, row: Any) -> Any:
+    def compressed(matrix: Any, row: Any) -> None:
+        prefetch(matrix[2], row)
+
+    def dense(matrix: Any, row: Any) -> None:
+        return
+
+    return compressed if isinstance(matrix, types.BaseTuple) else dense

@@ -1,0 +1,159 @@
+"""The reference backend: NumPy and SciPy under a thread pool."""
+
+import mmap
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import get_lapack_funcs
+
+from .._memory import host_memory
+from .._random import Batch, Law, random_values
+from .._residence import to_host
+from .._threads import run_in_threads, thread_count
+from .._types import Array, DType, Matrix, T
+from .draws import draw_entries, padded_to_csr, sign_columns
+from .protocol import Backend, Operand, Table, ignore
+
+_COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
+_PIECE_BYTES = 2**23
+_PIECE_DRAWS = 2**18
+_BATCH_BYTES = 2**22
+_BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
+
+
+def is_plain(data: Matrix, dtype: DType) -> bool:
+    """Whether the matrix can be multiplied as it is."""
+    if scipy.sparse.issparse(data):
+        return bool(data.dtype == dtype)
+    return bool(data.dtype == dtype and data.flags.c_contiguous and data.flags.aligned)
+
+
+def _is_mapped(array: Any) -> bool:
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    return array is not None
+
+
+def _dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+class NumpyBackend(Backend):
+    name: ClassVar[str] = "numpy"
+    xp = np
+    block_bytes = 2**21
+
+    def adopt(self, data: Matrix, dtype: DType) -> Matrix:
+        data = to_host(data)
+        if scipy.sparse.issparse(data):
+            return scipy.sparse.csr_array(data, dtype=dtype)
+        if data.size * dtype.itemsize > _COPY_LIMIT or _is_mapped(data):
+            return data
+        return np.require(data, dtype, ["C", "A"])
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        return np.ascontiguousarray(to_host(array), dtype)
+
+    def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        if not scipy.sparse.issparse(data):
+            return np.require(data[rows.start : rows.stop], dtype, ["C", "A"])
+        pointers = data.indptr[rows.start : rows.stop + 1]
+        stored = slice(pointers[0], pointers[-1])
+        parts = data.data[stored].astype(dtype, copy=False), data.indices[stored], pointers - pointers[0]
+        return scipy.sparse.csr_array(parts, shape=(len(rows), data.shape[1]))
+
+    def memory(self) -> int:
+        return host_memory()
+
+    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
+        largest = max(1, int(min(_BATCH_BYTES / item_bytes, _BATCH_WORK / item_work)))
+        threads = thread_count()
+        rounds = -(-total // (largest * threads))
+        return -(-total // (rounds * threads))
+
+    def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
+        def quiet_work(piece: range) -> T:
+            # Callers find non-finite values in the results and say where they came from.
+            with np.errstate(over="ignore", invalid="ignore"):
+                return work(piece)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            run_in_threads(quiet_work, whole, size, consume)
+
+    def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        if root_weights is not None:
+            block = block * root_weights[:, None]
+        if scipy.sparse.issparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
+            block = block.toarray()
+        return _dense(block.T @ block)
+
+    def squared_norms(self, block: Array) -> Array:
+        return np.einsum("ij,ij->i", block, block)
+
+    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+        out = np.empty((batch.n_rows, operand.d), operand.dtype)
+
+        def work(rows: range) -> None:
+            out[rows.start : rows.stop] = self.combine(operand, *draw_entries(table, batch, rows, nnz, law))
+
+        self.run(work, range(batch.n_rows), max(1, _PIECE_DRAWS // nnz))
+        return out.reshape(batch.count, batch.m, operand.d)
+
+    def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
+        if operand.root_weights is not None:
+            values = values * operand.root_weights[columns]
+        mixing = padded_to_csr(columns, values.astype(operand.dtype, copy=False), operand.n)
+        if is_plain(operand.data, operand.dtype):
+            return _dense(mixing @ operand.data)
+        # SciPy would convert all of A, so convert just the rows in use, a piece at a time.
+        used, compact = np.unique(mixing.indices, return_inverse=True)
+        mixing = scipy.sparse.csr_array((mixing.data, compact, mixing.indptr), shape=(len(values), len(used))).tocsc()
+        out = np.zeros((len(values), operand.d), operand.dtype)
+        step = max(1, _PIECE_BYTES // (8 * operand.d))
+        for at in range(0, len(used), step):
+            out += _dense(mixing[:, at : at + step] @ operand.data[used[at : at + step]].astype(operand.dtype))
+        return out
+
+    def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
+        # The parts depend on the shape alone, so that both CPU backends and every thread count add in
+        # one order: scores made from this sketch, and with them the draws, then agree to the last bit.
+        parts = 1 << max(0, (operand.n // max(8 * batch.m, 2**15)).bit_length() - 1)
+
+        def work(rows: range) -> Array:
+            out = np.zeros((batch.count, batch.m, operand.d), operand.dtype)
+            step = len(rows) if is_plain(operand.data, operand.dtype) else max(1, _PIECE_BYTES // (8 * operand.d))
+            for at in range(0, len(rows), step):
+                self._scatter_rows(out, operand, rows[at : at + step], batch, nnz)
+            return out
+
+        total = self.sum(work, range(operand.n), -(-operand.n // parts))
+        total *= nnz**-0.5
+        return total
+
+    def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
+        block = self.block(operand.data, rows, operand.dtype)
+        columns = range(operand.offset + rows.start, operand.offset + rows.stop)
+        for k in range(batch.count):
+            signs = sign_columns(batch, batch.start + k, columns, nnz)
+            if operand.root_weights is not None:
+                signs.data *= np.repeat(operand.root_weights[rows.start : rows.stop], nnz)
+            signs = signs.astype(operand.dtype, copy=False)
+            out[k] += _dense((signs.tocsr() if scipy.sparse.issparse(block) else signs) @ block)
+
+    def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
+        out = np.empty((len(rows), len(columns)), dtype)
+        step = max(1, 2**15 // len(columns))
+        for at in range(0, len(rows), step):
+            out[at : at + step] = random_values(batch, law, rows[at : at + step], columns)
+        return out
+
+    def invert(self, grams: Array) -> tuple[Array, Array]:
+        potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (grams,))
+        succeeded = np.zeros(len(grams), bool)
+        for k, gram in enumerate(grams):
+            upper, status = potrf(gram.T, overwrite_a=True)
+            succeeded[k] = status == 0
+            grams[k] = trtri(upper, overwrite_c=True)[0].T if succeeded[k] else 0
+        return grams.transpose(0, 2, 1) @ grams, succeeded

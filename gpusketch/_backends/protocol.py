@@ -1,0 +1,113 @@
+"""What a backend supplies. Algorithms use nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .._random import Batch, Law
+from .._types import Array, DType, Matrix, T
+
+MASS_BITS = 62
+
+
+@dataclass(frozen=True)
+class Table:
+    """An inverse CDF in integers: a draw u below 2**MASS_BITS picks i with edges[i] <= u < edges[i + 1].
+
+    The search starts at guide[(u - low) >> shift]. A draw outside [low, high) picks no row here.
+    """
+
+    edges: Array
+    guide: Array
+    low: int
+    high: int
+    shift: int
+
+
+@dataclass(frozen=True)
+class Operand:
+    """Rows offset, offset + 1, ... of diag(root_weights)·A, to be processed in `dtype`."""
+
+    data: Matrix
+    dtype: DType
+    root_weights: Array | None = None
+    offset: int = 0
+
+    @property
+    def n(self) -> int:
+        return int(self.data.shape[0])
+
+    @property
+    def d(self) -> int:
+        return int(self.data.shape[1])
+
+
+def ignore(_: object) -> None:
+    """The consumer for work that writes its own output."""
+
+
+class Backend(ABC):
+    name: ClassVar[str]
+    xp: Any  # the array module
+    block_bytes: int  # the size of a temporary made from a block of rows
+
+    @abstractmethod
+    def adopt(self, data: Matrix, dtype: DType) -> Matrix:
+        """A checked matrix, placed and laid out for this backend's primitives."""
+
+    @abstractmethod
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        """A host or device array as a C-ordered array of this backend."""
+
+    @abstractmethod
+    def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        """Consecutive rows in `dtype`. Sparse rows stay sparse; the result may be a view."""
+
+    @abstractmethod
+    def memory(self) -> int:
+        """The bytes that a result may take."""
+
+    @abstractmethod
+    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
+        """How many of `total` sketches to process at once."""
+
+    @abstractmethod
+    def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
+        """Run `work` on pieces of `whole` of at most `size`, and hand on the results in order."""
+
+    @abstractmethod
+    def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        """The dense Gram matrix of a block of weighted rows."""
+
+    @abstractmethod
+    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+        """(count, m, d): each row sums nnz rows drawn from `table`, times x / sqrt(nnz·p·m) with x from `law`."""
+
+    @abstractmethod
+    def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
+        """(count, m, d): each row of the operand is added to nnz rows, times ±1 / sqrt(nnz)."""
+
+    @abstractmethod
+    def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
+        """A window of the batch's matrix of independent values."""
+
+    @abstractmethod
+    def invert(self, grams: Array) -> tuple[Array, Array]:
+        """Cholesky inverses of a stack, which may be overwritten, and whether each succeeded."""
+
+    def sum(self, work: Callable[[range], Any], whole: range, size: int) -> Any:
+        """The sum, in order, of fresh results of `work` over pieces of `whole`."""
+        total: list[Any] = []
+
+        def add(part: Any) -> None:
+            if total:
+                total[0] += part
+            else:
+                total.append(part)
+
+        self.run(work, whole, size, add)
+        return total[0]
+
+    def squared_norms(self, block: Array) -> Array:
+        return (block * block).sum(axis=1)
