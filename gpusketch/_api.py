@@ -1,0 +1,175 @@
+"""The one-call functions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._checks import check_choice, check_integer
+from ._estimate import Estimate
+from ._families import Family
+from ._inputs import as_values
+from ._inversion import check_correction
+from ._moments import error_of_spectrum
+from ._problem import make_problem
+from ._residence import to_host
+from ._rows import Rows
+from ._scores import sketching_is_faster
+from ._sketcher import Sketcher, check_average_arguments
+from ._types import Array, Seed
+
+
+def inverse_covariance(
+    A: Any,
+    m: int | None = None,
+    q: int | None = None,
+    *,
+    tol: float | None = None,
+    method: str | Family = "less",
+    ridge: float = 0.0,
+    weights: Any = None,
+    correction: str | float = "auto",
+    rng: Seed = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    start: int = 0,
+) -> Estimate:
+    """Estimate (AᵀA)⁻¹ by averaging the corrected inverses of q sketches.
+
+    With LESS each inverse has bias O(√d / m) [1]_, and the noise in the average is close to
+    2·sqrt(d / (q·(m - d))). AᵀA is neither centred nor divided by n.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame, (n, d)
+        On the host or a device. It is never modified.
+    m : int, optional
+        Rows in each sketch. The default is max(8·d, 64), or what `tol` needs.
+    q : int, optional
+        The number of sketches, 100 by default. With `tol`, the most to draw.
+    tol : float, optional
+        Add sketches until the spectral error is below this. Warns if it cannot be reached.
+    method : str or sketch family
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+    ridge, weights
+        The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    correction : {"auto", "paper", "none"} or float
+        The scalar γ in (γ·(SA)ᵀ(SA))⁻¹: the best known, m / (m - d), 1, or that number.
+    rng : int, numpy.random.Generator or None
+        Whatever `numpy.random.default_rng` takes.
+    backend : {"auto", "cuda", "numba", "numpy"}
+    progress : bool, optional
+        By default, long runs show a bar on a terminal.
+    start : int
+        The number of the first sketch.
+
+    Raises
+    ------
+    RankDeficientError
+        If A's columns are dependent and there is no ridge.
+
+    References
+    ----------
+    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
+       arXiv:2011.10695.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_t(3, (5000, 8))
+    >>> est = gs.inverse_covariance(A, tol=0.05, rng=0)
+    >>> gs.spectral_error(est, A) < 0.05
+    True
+    """
+    check_average_arguments(m, q, start, tol, correction, progress)  # before the costly preparation
+    sketcher = Sketcher(A, method, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    return sketcher.inverse_covariance(m, q, start=start, tol=tol, correction=correction, progress=progress)
+
+
+def inverse_estimates(
+    A: Any, m: int, q: int, *, start: int = 0, correction: str | float = "auto", **options: Any
+) -> Array:
+    """The q corrected inverses that `inverse_covariance` averages, as a (q, d, d) array.
+
+    A singular sketch gives all NaN, and a warning. `options` are those of `Sketcher`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_normal((500, 3))
+    >>> each = gs.inverse_estimates(A, 24, 10, rng=1)
+    >>> np.allclose(each.mean(axis=0), gs.inverse_covariance(A, 24, 10, rng=1).matrix)
+    True
+    """
+    m, q, correction = check_integer("m", m), check_integer("q", q), check_correction(correction)
+    return Sketcher(A, **options).inverse_estimates(m, q, start=start, correction=correction)
+
+
+def sketch(A: Any, m: int, q: int | None = None, *, start: int = 0, **options: Any) -> Array:
+    """S·A as an (m, d) array, or q independent sketches as (q, m, d), with E[SᵀS] = I.
+
+    `options` are those of `Sketcher`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> gs.sketch(np.ones((100, 2), np.float32), 8, q=3, rng=0).dtype
+    dtype('float32')
+    """
+    m, q = check_integer("m", m), None if q is None else check_integer("q", q)
+    return Sketcher(A, **options).sketch(m, q, start=start)
+
+
+def leverage_scores(
+    A: Any, *, method: str = "auto", ridge: float = 0.0, weights: Any = None, rng: Seed = None, backend: str = "auto"
+) -> Array:
+    """The leverage score wᵢ·aᵢᵀ(Aᵀ·diag(w)·A + ridge·I)⁺aᵢ of each row, in float64.
+
+    Parameters
+    ----------
+    method : {"auto", "exact", "sketch"}
+        "exact" holds at any rank. "sketch" takes O(nnz·log n + d³·log d) and is within a factor of 3
+        on every row, with high probability. "auto" takes the faster.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> gs.leverage_scores([[1, 0], [0, 1], [0, 1]]).round(6).tolist()
+    [1.0, 0.5, 0.5]
+    """
+    check_choice("method", method, ("auto", "exact", "sketch"))
+    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    if method == "auto":
+        method = "sketch" if sketching_is_faster(problem.rows) else "exact"
+    geometry = replace(problem, leverage=method).geometry
+    parts = geometry.rows.each(_final_scores, 1.0 if geometry.exact else geometry.score_scale)
+    return problem.residence.deliver(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+
+def _final_scores(rows: Rows, scale: float) -> Array:
+    assert rows.scores is not None
+    return (rows.scores * scale).clip(0.0, 1.0)
+
+
+def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> float:
+    """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+
+    Q is an `Estimate` or a (d, d) matrix, of which the symmetric part counts. The error is infinite
+    if Q is not positive definite. This computes the exact answer, so it costs n·d².
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> round(gs.spectral_error(np.diag([1.1, 0.8]), np.eye(2)), 6)
+    0.25
+    """
+    problem = make_problem(A, ridge=ridge, weights=weights)
+    problem.require_tall()
+    d = problem.rows.d
+    given = Q._root if isinstance(Q, Estimate) else to_host(as_values(Q, "Q", d, per="column of A", columns=True))
+    if given.shape != (d, d):
+        raise ValueError(f"Q must have shape {(d, d)} to match A, got shape {given.shape}")
+    root = problem.exact_factor.root
+    if isinstance(Q, Estimate):
+        return error_of_spectrum(np.linalg.svd(root @ given, compute_uv=False) ** 2)
+    return error_of_spectrum(np.linalg.eigvalsh(root @ ((given + given.T) / 2) @ root.T))

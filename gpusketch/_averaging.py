@@ -1,0 +1,47 @@
+"""The main loop: draw sketches and add up their inverses until the plan is fulfilled."""
+
+import numpy as np
+
+from ._errors import warn
+from ._inversion import Inverter
+from ._moments import Moments
+from ._plan import Plan
+from ._progress import progress_bar
+
+_REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
+
+
+def average(inverter: Inverter, plan: Plan, start: int, progress: bool | None) -> Moments:
+    moments = Moments.empty(inverter.whitener.shape[1])
+    with progress_bar(progress, next(plan.stages())) as bar:
+
+        def add(part: Moments) -> None:
+            nonlocal moments
+            moments += part
+            bar.update(part.drawn)
+
+        for stage in plan.stages():
+            bar.total = stage
+            sketches = range(start + moments.drawn, start + stage)
+            inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), add)
+            if plan.is_met(moments) or plan.is_futile(moments):
+                break
+    return moments
+
+
+def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01, effect: str = "left out") -> None:
+    if not kept:
+        raise np.linalg.LinAlgError(f"all {drawn} sketches of m={m} rows were singular; {_REJECTION_ADVICE}")
+    if drawn - kept > tolerated * drawn:
+        warn(f"{drawn - kept} of {drawn} sketches of m={m} rows were singular and are {effect}; {_REJECTION_ADVICE}")
+
+
+def report_shortfall(plan: Plan, moments: Moments) -> None:
+    if plan.tol is None or plan.is_met(moments):
+        return
+    if plan.is_futile(moments):
+        cause = f"the bias, about {moments.bias:.2g}, does not fall with q; raise m, or use method='less' "
+        cause += "with its defaults and correction='auto'"
+    else:
+        cause = f"the error is about {moments.noise:.2g}, too close or above; raise q or m"
+    warn(f"tol={plan.tol:g} was not reached with q={moments.drawn} sketches of m={plan.m} rows: {cause}")

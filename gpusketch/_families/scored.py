@@ -1,0 +1,71 @@
+"""The `leverage=` parameter of the families that sample by score."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._checks import check_choice
+from .._inputs import as_non_negative, as_real_array
+from .._problem import Problem
+from .._residence import to_host
+from .._rows import Rows, RowSet
+from .._types import HostArray
+from .base import Family
+
+_STARVED = 1e-9  # a row this much less likely than its leverage asks is never drawn
+_NEGLIGIBLE = 1e-10
+
+
+class Scored(Family):
+    leverage: Any
+
+    def _check_leverage(self) -> None:
+        if isinstance(self.leverage, str):
+            check_choice("leverage", self.leverage, ("auto", "exact", "sketch"))
+            return
+        given = to_host(as_real_array(self.leverage, "leverage"))
+        if given.ndim != 1 or not given.size:
+            raise ValueError(f"leverage must be 'auto', 'exact', 'sketch' or one score a row, got shape {given.shape}")
+        scores = as_non_negative(given, "leverage", len(given)).copy()
+        if not scores.any():
+            raise ValueError("leverage is zero for every row; give positive scores, or leverage='auto'")
+        scores.flags.writeable = False
+        object.__setattr__(self, "leverage", scores)
+
+    @property
+    def _leverage_mode(self) -> str:
+        return self.leverage if isinstance(self.leverage, str) else "given"
+
+    def _scored_rows(self, problem: Problem) -> RowSet:
+        if isinstance(self.leverage, str):
+            return problem.geometry.rows
+        if len(self.leverage) != problem.rows.n:
+            raise ValueError(f"leverage has {len(self.leverage)} scores, but A has {problem.rows.n} rows")
+        shares = self.leverage / self.leverage.max()
+        shares /= shares.sum()
+        geometry = problem.geometry
+        starved = geometry.rows.each(_starved_rows, shares, geometry.score_scale)
+        if sum(total for _, _, total in starved) > _NEGLIGIBLE:
+            _, row, _ = max(starved)
+            raise ValueError(
+                f"leverage[{row}]={self.leverage[row]:g}, but row {row} of A is not zero: a row with a zero score "
+                "is never sampled, and the estimate would be wrong. Give it a positive score, or use leverage='auto'"
+            )
+        return problem.rows.map(_with_given_scores, shares)
+
+    def _score_mismatch(self, problem: Problem) -> float:
+        """Roughly the largest relative gap, in any direction, between the scores and true leverage."""
+        if self._leverage_mode == "given":
+            return 10.0
+        return 0.0 if problem.geometry.exact else 2.0
+
+
+def _with_given_scores(rows: Rows, shares: HostArray) -> Rows:
+    return replace(rows, scores=rows.backend.asarray(shares[rows.offset : rows.offset + rows.n]))
+
+
+def _starved_rows(rows: Rows, shares: HostArray, scale: float) -> tuple[float, int, float]:
+    """Among rows that would never be drawn: the largest leverage, its row, and their total leverage."""
+    given = _with_given_scores(rows, shares).scores
+    assert rows.scores is not None and given is not None
+    missed = rows.scores * (given < rows.scores * (scale * _STARVED / rows.d))
+    return float(missed.max()), rows.offset + int(missed.argmax()), float(missed.sum()) * scale

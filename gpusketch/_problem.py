@@ -1,0 +1,91 @@
+"""A checked matrix with its ridge, weights and seed, placed on a backend."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ._backends import place, requested_backend
+from ._checks import check_number
+from ._errors import RankDeficientError
+from ._factor import Factor, factorize
+from ._inputs import Labels, as_input, as_non_negative, working_dtype
+from ._random import key_from
+from ._residence import Residence
+from ._rows import Rows, RowSet, require_finite
+from ._scores import Geometry, accurate_geometry, coarse_geometry, exact_geometry
+from ._types import Seed, lazy
+
+_TINY_ENTRIES = 2e6
+_TINY_WORK = 3e8  # in multiply-adds, counting a draw as 100; about half a second of NumPy
+
+
+@dataclass(frozen=True)
+class Problem:
+    rows: RowSet
+    ridge: float
+    key: int
+    labels: Labels
+    residence: Residence
+    leverage: str = "auto"  # how to get scores: "auto", "exact", "sketch", or "given" by the caller
+    provisional: bool = False  # "auto" chose NumPy only because A is small
+
+    @lazy
+    def finite_rows(self) -> RowSet:
+        if "geometry" not in vars(self):  # which has read every entry already
+            self.rows.each(require_finite, self.labels)
+        return self.rows
+
+    @lazy
+    def geometry(self) -> Geometry:
+        if self.leverage == "exact":
+            return exact_geometry(self.rows, self.ridge, self.labels)
+        if self.leverage == "sketch":
+            return accurate_geometry(self.rows, self.ridge, self.labels, self.key)
+        probes = 4 if self.leverage == "given" else 16  # given scores are only being checked
+        return coarse_geometry(self.rows, self.ridge, self.labels, self.key, probes)
+
+    @lazy
+    def exact_factor(self) -> Factor:
+        factor = factorize(self.rows, self.ridge, self.labels)
+        factor.require_full_rank(self.labels, self.ridge)
+        return factor
+
+    @property
+    def dimension(self) -> float:
+        """d, or with a ridge the effective dimension."""
+        return self.geometry.dimension if self.ridge else self.rows.d
+
+    def require_tall(self) -> None:
+        n, d, name = self.rows.n, self.rows.d, self.labels.name
+        if n < d and not self.ridge:
+            raise RankDeficientError(
+                f"{name} is wide: it has {n} rows and {d} columns, so the columns are dependent. "
+                f"Pass {name}.T if its rows are the variables, or ridge= greater than 0",
+                [self.labels.column(j) for j in range(d)],
+            )
+
+    def suited_to(self, work: float) -> "Problem":
+        """The same problem on a faster backend, if this much work repays the wait for one."""
+        if not self.provisional or work <= _TINY_WORK:
+            return self
+        assert isinstance(self.rows, Rows)
+        return replace(self, rows=moved(self.rows, "auto"), provisional=False)
+
+
+def moved(rows: Rows, backend_name: str, *, tiny: bool = False) -> Rows:
+    """The rows and their weights on the named backend."""
+    backend, data = place(backend_name, rows.data, rows.dtype, tiny=tiny)
+    weights = None if rows.root_weights is None else backend.asarray(rows.root_weights)
+    return Rows(data, rows.dtype, weights, rows.offset, backend=backend)
+
+
+def make_problem(
+    A: Any, *, ridge: float = 0.0, weights: Any = None, rng: Seed = 0, backend: str = "auto", name: str = "A"
+) -> Problem:
+    ridge, backend, key = check_number("ridge", ridge, allow_zero=True), requested_backend(backend), key_from(rng)
+    checked = as_input(A, name)
+    data, dtype = checked.data, working_dtype(checked.data.dtype)
+    root_weights = None if weights is None else as_non_negative(weights, "weights", data.shape[0]) ** 0.5
+    tiny = backend == "auto" and not checked.residence.device and data.size <= _TINY_ENTRIES
+    chosen, data = place(backend, data, dtype, tiny=tiny)
+    rows = Rows(data, dtype, None if weights is None else chosen.asarray(root_weights), backend=chosen)
+    return Problem(rows, ridge, key, checked.labels, checked.residence, provisional=tiny)

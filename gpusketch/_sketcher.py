@@ -1,0 +1,199 @@
+"""Prepare a matrix once, then sketch it many times."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ._averaging import average, report_rejections, report_shortfall
+from ._checks import check_flag, check_integer, check_number
+from ._estimate import Estimate, Record, require_representable
+from ._factor import ONE_PASS_LIMIT
+from ._families import Family, family_from
+from ._inversion import Inverter, check_correction, check_sketch_size, make_inverter
+from ._memory import host_memory, require_memory
+from ._moments import Moments
+from ._plan import DEFAULT_Q, default_m, make_plan, rows_needed
+from ._problem import Problem, make_problem
+from ._random import Batch
+from ._residence import to_host
+from ._rows import Rows, RowSet
+from ._types import FLOAT64, Array, Seed
+
+
+class Sketcher:
+    """A matrix prepared for sketching: checked, scored and placed on a backend, once.
+
+    Sketch number k depends only on the seed and k, so ranges of sketches can be drawn in any order,
+    from any thread. A is not copied: do not change it while the sketcher is in use.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame, (n, d)
+    method : str or sketch family
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+    ridge, weights
+        The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    rng : int, numpy.random.Generator or None
+        Whatever `numpy.random.default_rng` takes.
+    backend : {"auto", "cuda", "numba", "numpy"}
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_normal((1000, 5))
+    >>> sk = gs.Sketcher(A, rng=7)
+    >>> np.allclose(sk.operator(20, index=3) @ A, sk.sketch(20, q=4)[3])
+    True
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        method: str | Family = "less",
+        *,
+        ridge: float = 0.0,
+        weights: Any = None,
+        rng: Seed = None,
+        backend: str = "auto",
+    ) -> None:
+        self._family = family_from(method)
+        problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+        problem.require_tall()
+        self._state = self._prepared(problem)
+
+    def _prepared(self, problem: Problem) -> tuple[Problem, RowSet]:
+        if self._family is None:
+            return problem, problem.finite_rows
+        problem = replace(problem, leverage=self._family._leverage_mode)
+        return problem, self._family._prepare(problem)
+
+    def _ready_for(self, m: int, count: float) -> tuple[Family, Problem, RowSet]:
+        family, (problem, rows) = self._family, self._state
+        if family is None:
+            raise ValueError("method='exact' draws no sketches; use it with inverse_covariance, or use method='less'")
+        smallest, largest = family._size_range(problem.rows.n)
+        if not smallest <= m <= largest:
+            raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on this A, got m={m}")
+        require_memory(f"one sketch of m={m} rows", 24 * m * rows.d, rows.backend.memory(), "lower m")
+        suited = problem.suited_to(count * family._work(rows, m))
+        if suited is not problem:
+            self._state = problem, rows = self._prepared(suited)
+        return family, problem, rows
+
+    def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
+        """S·A for sketch number `start`, (m, d), or for q sketches from there on, (q, m, d)."""
+        m, count, start = check_integer("m", m), 1 if q is None else check_integer("q", q), check_start(start)
+        family, problem, rows = self._ready_for(m, count)
+        out = _allocate(problem, (count, m, rows.d), rows.dtype)
+
+        def work(sketches: range) -> None:
+            part = family._sketch(rows, Batch(problem.key, m, start + sketches.start, len(sketches)))
+            if not bool(rows.backend.xp.isfinite(part).all()):
+                raise ValueError(f"the sketch overflows {rows.dtype}; rescale A, or convert it to float64")
+            out[sketches.start : sketches.stop] = problem.residence.deliver(part)
+
+        rows.backend.run(work, range(count), rows.backend.batch_size(out[0].nbytes, family._work(rows, m), count))
+        return out[0] if q is None else out
+
+    def operator(self, m: int, index: int = 0) -> Any:
+        """S itself, on the host, with the weights folded in: ``S @ A`` is sketch number `index`."""
+        m, index = check_integer("m", m), check_integer("index", index, minimum=0)
+        family, problem, rows = self._ready_for(m, 0)
+        if not isinstance(rows, Rows) or not isinstance(problem.rows, Rows):
+            raise TypeError("operator() needs A in memory, not as a dask.array; use sketch()")
+        operator = family._operator(problem, rows, Batch(problem.key, m, index))
+        if problem.rows.root_weights is None:
+            return operator
+        weights = scipy.sparse.diags_array(to_host(problem.rows.root_weights))
+        return operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
+
+    def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
+        """The q corrected inverses, (q, d, d). A singular sketch gives all NaN, and a warning."""
+        m, q, start = check_integer("m", m), check_integer("q", q), check_start(start)
+        correction = check_correction(correction)
+        family, problem, rows = self._ready_for(m, q)
+        out = _allocate(problem, (q, rows.d, rows.d), FLOAT64)
+        inverter = _checked_inverter(problem, family, rows, m, correction)
+        backend, kept_counts = rows.backend, list[int]()
+
+        def work(sketches: range) -> int:
+            inverses, kept = inverter.invert(inverter.grams(sketches))
+            whitener = backend.asarray(inverter.whitener)
+            part = whitener @ inverses.astype(FLOAT64) @ whitener.T
+            part = backend.xp.where(kept[:, None, None], (part + part.transpose(0, 2, 1)) / 2, np.nan)
+            out[sketches.start - start : sketches.stop - start] = problem.residence.deliver(part)
+            return int(kept.sum())
+
+        backend.run(work, range(start, start + q), inverter.batch_size(q), kept_counts.append)
+        report_rejections(q, sum(kept_counts), m, tolerated=0, effect="given as NaN")
+        return out
+
+    def inverse_covariance(
+        self,
+        m: int | None = None,
+        q: int | None = None,
+        *,
+        start: int = 0,
+        tol: float | None = None,
+        correction: str | float = "auto",
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
+        m, q, start, tol, correction = check_average_arguments(m, q, start, tol, correction, progress)
+        problem, rows = self._state
+        if self._family is None:
+            factor = problem.exact_factor
+            require_representable(factor.whitener)
+            return Estimate(_record(problem, factor.whitener, None, 0, factor.amplification), problem.residence)
+
+        size = m or default_m(self._family, problem.rows.n, rows.d)
+        family, problem, rows = self._ready_for(
+            size, q or (DEFAULT_Q if tol is None else rows_needed(rows.d, tol) / size)
+        )
+        plan = make_plan(problem, family, m, q, tol)
+        inverter = _checked_inverter(problem, plan.family, rows, plan.m, correction)
+        moments = average(inverter, plan, start, progress)
+        report_rejections(moments.drawn, moments.kept, plan.m)
+        report_shortfall(plan, moments)
+        record = _record(problem, inverter.whitener, moments, plan.m, problem.geometry.factor.amplification)
+        return Estimate(record, problem.residence)
+
+
+def check_start(start: object) -> int:
+    return check_integer("start", start, minimum=0)
+
+
+def check_average_arguments(
+    m: object, q: object, start: object, tol: object, correction: object, progress: object
+) -> tuple[int | None, int | None, int, float | None, str | float]:
+    check_flag("progress", progress)
+    return (
+        None if m is None else check_integer("m", m),
+        None if q is None else check_integer("q", q),
+        check_start(start),
+        None if tol is None else check_number("tol", tol),
+        check_correction(correction),
+    )
+
+
+def _checked_inverter(problem: Problem, family: Family, rows: RowSet, m: int, correction: str | float) -> Inverter:
+    check_sketch_size(problem, m, correction)
+    problem.geometry.factor.require_full_rank(problem.labels, problem.ridge)
+    require_representable(problem.geometry.factor.whitener)
+    return make_inverter(problem, family, rows, m, correction)
+
+
+def _allocate(problem: Problem, shape: tuple[int, int, int], dtype: Any) -> Array:
+    available = problem.rows.backend.memory() if problem.residence.device else host_memory()
+    needed = shape[0] * shape[1] * shape[2] * dtype.itemsize
+    fix = "lower q and go through the sketches with start=, or use inverse_covariance, which keeps only their sum"
+    require_memory(f"a result of shape {shape}", needed, available, fix)
+    return problem.residence.xp.empty(shape, dtype)
+
+
+def _record(problem: Problem, whitener: Array, moments: Moments | None, m: int, amplification: float) -> Record:
+    rounding = float(np.finfo(FLOAT64).eps) * amplification * (amplification if amplification <= ONE_PASS_LIMIT else 1)
+    return Record(whitener, moments, m, problem.rows.backend.name, problem.labels.columns, rounding)
