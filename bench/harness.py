@@ -1,0 +1,65 @@
+"""Timing, tables and the matrices that the benchmarks share."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+
+def race(*contenders: Callable[[], object], rounds: int = 3) -> list[float]:
+    """The best warm time of each. They take turns, so that a slow spell of the machine hits all alike."""
+    best = [np.inf] * len(contenders)
+    for turn in range(rounds + 1):
+        for k, contender in enumerate(contenders):
+            seconds, _ = timed(contender)
+            if turn:
+                best[k] = min(best[k], seconds)
+    return best
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+class Table:
+    """A Markdown table, printed a row at a time."""
+
+    def __init__(self, title: str, header: Sequence[str]) -> None:
+        print(f"\n### {title}\n")
+        self.row(*header)
+        self.row(*["---"] * len(header))
+
+    def row(self, *cells: object) -> None:
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s"
+
+
+def ratio(baseline: float, ours: float, target: float | None = None) -> str:
+    verdict = "" if target is None else f" (target {target:g}×{'' if baseline / ours >= target else ', missed'})"
+    return f"{baseline / ours:.3g}×{verdict}"
+
+
+def shape(n: int, d: int) -> str:
+    return f"{n:,}×{d:,}"
+
+
+def dense_matrix(n: int, d: int, dtype: Any = np.float64) -> Any:
+    """Gaussian rows with mildly uneven lengths, so that the scores are not uniform."""
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((n, d), dtype)
+    matrix *= np.sqrt(8 / rng.chisquare(8, (n, 1))).astype(dtype)
+    return matrix
+
+
+def sparse_matrix(n: int, d: int, density: float = 0.02) -> Any:
+    rng = np.random.default_rng(0)
+    count = round(n * d * density)
+    places = rng.integers(n, size=count, dtype=np.int32), rng.integers(d, size=count, dtype=np.int32)
+    return scipy.sparse.csr_array((rng.standard_normal(count), places), shape=(n, d))
