@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The CuPy build for the tests. Where the driver is older than CUDA 13, pass CUDA=cuda12.
+CUDA ?= cuda13
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench clean
@@ -24,6 +26,10 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/.has-test: EXTRAS = test,$(CUDA)
+# The demo takes CuPy only where there is a GPU to use it on.
+$(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))
+
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

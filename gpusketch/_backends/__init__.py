@@ -4,8 +4,9 @@ import os
 from collections.abc import Callable
 
 from .._checks import check_choice
-from .._errors import BackendUnavailableError
+from .._errors import BackendUnavailableError, warn
 from .._types import DType, Matrix
+from .cuda.loader import NoGpuError, load_cuda
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
 
@@ -21,7 +22,7 @@ def _load_numba() -> Backend:
     return NumbaBackend()
 
 
-LOADERS: dict[str, Callable[[], Backend]] = {"numba": _load_numba, "numpy": NumpyBackend}
+LOADERS: dict[str, Callable[[], Backend]] = {"cuda": load_cuda, "numba": _load_numba, "numpy": NumpyBackend}
 
 
 def requested_backend(name: str) -> str:
@@ -33,14 +34,21 @@ def requested_backend(name: str) -> str:
 
 def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple[Backend, Matrix]:
     """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile."""
+
+    def on(chosen: str) -> tuple[Backend, Matrix]:
+        backend = LOADERS[chosen]()
+        return backend, backend.adopt(data, dtype)
+
     name = requested_backend(name)
-    if name != "auto":
-        backend = LOADERS[name]()
-    elif tiny:
-        backend = NumpyBackend()
-    else:
-        try:
-            backend = _load_numba()
-        except BackendUnavailableError:
-            backend = NumpyBackend()
-    return backend, backend.adopt(data, dtype)
+    if name != "auto" or tiny:
+        return on("numpy" if name == "auto" else name)
+    try:
+        return on("cuda")
+    except NoGpuError:
+        pass
+    except (BackendUnavailableError, MemoryError) as error:
+        warn(f"using the CPU, because {error}")
+    try:
+        return on("numba")
+    except BackendUnavailableError:
+        return on("numpy")

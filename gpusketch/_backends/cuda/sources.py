@@ -1,0 +1,88 @@
+"""The kernels' source text, and every instantiation of it that the backend may launch."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ..._types import FLOAT32, FLOAT64, DType
+
+OPTIONS = ("--std=c++17",)
+LOAD_BYTES = 16  # the widest load
+WIDE_SLOTS = 4
+CSR_TILE = 1024
+
+_PACKAGE = Path(__file__).parents[2]
+_C_TYPES = {"int": np.int32, "i64": np.int64, "u64": np.uint64, "double": np.float64, "bool": np.bool_}
+
+
+def kernel_directory() -> Path:
+    """Inside the package when it came from a wheel, and beside it in a checkout."""
+    shipped = _PACKAGE / "_kernels"
+    return shipped if shipped.is_dir() else _PACKAGE.parent / "kernels"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    dtype: DType
+    is_pointer: bool
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    dtype: DType
+    sparse: bool = False
+    vector: int = 1  # elements in one load
+    slots: int = 1  # vectors that a lane accumulates
+
+    @property
+    def source(self) -> str:
+        """One self-contained text: CuPy's cache is keyed by it, and would miss a change in a header."""
+        macros = {
+            "REAL": "float" if self.dtype == FLOAT32 else "double",
+            "SPARSE": int(self.sparse),
+            "VECTOR": self.vector,
+            "SLOTS": self.slots,
+            "TILE": CSR_TILE,
+        }
+        return "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _inlined(
+            f"{self.name}.cu", set()
+        )
+
+
+def _inlined(name: str, seen: set[str]) -> str:
+    if name in seen:
+        return ""
+    seen.add(name)
+    text = (kernel_directory() / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
+    text = re.sub(r"//.*", "", text)  # CuPy may write the source to disk in the locale's encoding
+    return re.sub(r'^#include "(.+)"$', lambda match: _inlined(match[1], seen), text, flags=re.MULTILINE)
+
+
+@cache
+def parameters_of(variant: Variant) -> tuple[Parameter, ...]:
+    (declaration,) = re.findall(rf"__global__ void {variant.name}\((.*?)\)", variant.source, flags=re.DOTALL)
+    parameters = []
+    for text in declaration.split(","):
+        c_type, name = (word for word in re.findall(r"\w+", text) if word not in ("const", "__restrict__"))
+        parameters.append(
+            Parameter(name, variant.dtype if c_type == "real" else np.dtype(_C_TYPES[c_type]), "*" in text)
+        )
+    return tuple(parameters)
+
+
+def _variants(dtype: DType) -> list[Variant]:
+    variants = [Variant(name, dtype) for name in ("fill", "invert", "scatter")]
+    variants.append(Variant("scatter", dtype, sparse=True))
+    for name in ("gather",):
+        variants.append(Variant(name, dtype, sparse=True))
+        for vector in (1, LOAD_BYTES // dtype.itemsize):
+            variants += [Variant(name, dtype, vector=vector, slots=slots) for slots in (1, WIDE_SLOTS)]
+    return variants
+
+
+VARIANTS = (*_variants(FLOAT32), *_variants(FLOAT64))
