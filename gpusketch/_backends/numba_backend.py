@@ -9,10 +9,12 @@ from .._random import Batch, Law
 from .._threads import thread_count
 from .._types import Array, DType, HostArray, Matrix
 from .numba_kernels.cholesky import invert_factors
+from .numba_kernels.combine import combine
 from .numba_kernels.gather import MAX_LOOKAHEAD, gather
-from .numba_kernels.scatter import scatter
+from .numba_kernels.hadamard import transform_panels
+from .numba_kernels.scatter import QUEUE, scatter, scatter_queued
 from .numba_kernels.stream import fill_values
-from .numpy_backend import NumpyBackend, is_plain
+from .numpy_backend import NumpyBackend, aligned_empty, is_plain
 from .protocol import Operand, Table
 
 _TILE_BYTES = 2**22  # output rows that one call fills
@@ -20,6 +22,7 @@ _TILE_DRAWS = 2**19
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _MAX_BIN_BITS = 4  # with more bins, each one's walk through the output is too sparse to be prefetched
 _PREFETCH_BYTES = 2048
+_PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
 
 _spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
@@ -58,14 +61,6 @@ def _stream(batch: Batch) -> tuple[np.uint64, int, int]:
     return np.uint64(batch.key), int(batch.stream), batch.start
 
 
-def _aligned(shape: tuple[int, int], dtype: DType) -> HostArray:
-    """An empty array that starts on a cache line, so that vector stores do not straddle two."""
-    size = shape[0] * shape[1]
-    raw = np.empty(size + 64 // dtype.itemsize, dtype)
-    skip = -raw.ctypes.data % 64 // dtype.itemsize
-    return raw[skip : skip + size].reshape(shape)
-
-
 def _take_memory() -> HostArray:
     try:
         return _spare_memory.pop()
@@ -86,7 +81,7 @@ class NumbaBackend(NumpyBackend):
         matrix = _kernel_matrix(operand.data, operand.dtype)
         if matrix is None:
             return super().gather(operand, table, batch, nnz, law)
-        out = _aligned((batch.n_rows, operand.d), operand.dtype)
+        out = aligned_empty((batch.n_rows, operand.d), operand.dtype)
         lookup = _frozen(table.edges), _frozen(table.guide), table.low, table.high, table.shift
         bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _MAX_BIN_BITS)
         bin_shift = max(0, (table.high - table.low).bit_length() - bin_bits)
@@ -106,17 +101,43 @@ class NumbaBackend(NumpyBackend):
         self.run(work, range(batch.n_rows), max(1, min(_TILE_BYTES // out[0].nbytes, share)))
         return out.reshape(batch.count, batch.m, operand.d)
 
+    def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
+        matrix = _kernel_matrix(operand.data, operand.dtype)
+        if matrix is None:
+            return super().combine(operand, columns, values)
+        out = np.zeros((len(values), operand.d), operand.dtype)
+        combine(out, matrix, _weights(operand), columns, values, _lookahead(operand))
+        return out
+
     def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
         matrix = _kernel_matrix(self.block(operand.data, rows, operand.dtype), operand.dtype)
         weights = _weights(operand)[rows.start : rows.stop]
         first_column = operand.offset + rows.start
-        scatter(out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand))
+        # Queues pay while the rows that wait in them are still in cache.
+        queued = (
+            nnz > 1 and isinstance(matrix, np.ndarray) and QUEUE * batch.m * _row_bytes(operand) < nnz * _PANEL_BYTES
+        )
+        (scatter_queued if queued else scatter)(
+            out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand)
+        )
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         first_block, skip = divmod(columns.start, law.per_block)
         out = np.empty((len(rows), -(-(skip + len(columns)) // law.per_block) * law.per_block))
         fill_values(out, int(law), *_stream(batch), batch.m, rows.start, first_block)
         return np.ascontiguousarray(out[:, skip : skip + len(columns)], dtype)
+
+    def _hadamard_length(self, array: Array) -> int:
+        return 256
+
+    def _transform_middle_axis(self, slabs: Array) -> None:
+        outer, length, inner = slabs.shape
+        width = min(inner, _PANEL_BYTES // (length * slabs.itemsize))
+
+        def work(panels: range) -> None:
+            transform_panels(slabs, aligned_empty((length * width,), slabs.dtype), width, panels.start, panels.stop)
+
+        self.run(work, range(outer * -(-inner // width)), max(1, 2**21 // (length * width)))
 
     def invert(self, grams: Array) -> tuple[Array, Array]:
         if grams.shape[1] > _SMALL_MATRIX:

@@ -1,12 +1,13 @@
 """The reference backend: NumPy and SciPy under a thread pool."""
 
+import math
 import mmap
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
-from scipy.linalg import get_lapack_funcs
 
 from .._memory import host_memory
 from .._random import Batch, Law, random_values
@@ -28,6 +29,14 @@ def is_plain(data: Matrix, dtype: DType) -> bool:
     if scipy.sparse.issparse(data):
         return bool(data.dtype == dtype)
     return bool(data.dtype == dtype and data.flags.c_contiguous and data.flags.aligned)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DType) -> Array:
+    """An empty array that starts on a cache line, so that vector stores do not straddle two."""
+    size = math.prod(shape)
+    raw = np.empty(size + 64 // dtype.itemsize, dtype)
+    skip = -raw.ctypes.data % 64 // dtype.itemsize
+    return raw[skip : skip + size].reshape(shape)
 
 
 def _is_mapped(array: Any) -> bool:
@@ -122,7 +131,8 @@ class NumpyBackend(Backend):
         parts = 1 << max(0, (operand.n // max(8 * batch.m, 2**15)).bit_length() - 1)
 
         def work(rows: range) -> Array:
-            out = np.zeros((batch.count, batch.m, operand.d), operand.dtype)
+            out = aligned_empty((batch.count, batch.m, operand.d), operand.dtype)
+            out[:] = 0
             step = len(rows) if is_plain(operand.data, operand.dtype) else max(1, _PIECE_BYTES // (8 * operand.d))
             for at in range(0, len(rows), step):
                 self._scatter_rows(out, operand, rows[at : at + step], batch, nnz)
@@ -149,8 +159,32 @@ class NumpyBackend(Backend):
             out[at : at + step] = random_values(batch, law, rows[at : at + step], columns)
         return out
 
+    def hadamard(self, array: Array) -> None:
+        done = 1
+        while done < len(array):
+            length = min(len(array) // done, self._hadamard_length(array))
+            slabs = array.reshape(-1, length, done * array.shape[1])
+            self._transform_middle_axis(slabs)
+            done *= length
+
+    def _hadamard_length(self, array: Array) -> int:
+        """The size of the transform that one pass applies."""
+        return 32
+
+    def _transform_middle_axis(self, slabs: Array) -> None:
+        outer, length, inner = slabs.shape
+        matrix, width = scipy.linalg.hadamard(length, slabs.dtype), min(inner, 2**11)
+        group, panels = max(1, 2**11 // width), -(-inner // width)
+
+        def work(tasks: range) -> None:
+            for slab, panel in (divmod(task, panels) for task in tasks):
+                part = slabs[slab * group : (slab + 1) * group, :, panel * width : (panel + 1) * width]
+                part[...] = matrix @ part
+
+        self.run(work, range(-(-outer // group) * panels), 16)
+
     def invert(self, grams: Array) -> tuple[Array, Array]:
-        potrf, trtri = get_lapack_funcs(("potrf", "trtri"), (grams,))
+        potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (grams,))
         succeeded = np.zeros(len(grams), bool)
         for k, gram in enumerate(grams):
             upper, status = potrf(gram.T, overwrite_a=True)

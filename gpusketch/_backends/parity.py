@@ -23,9 +23,14 @@ def _results(backend: Backend, dtype: DType) -> Iterator[tuple[str, Array]]:
     for layout, data in (("dense", matrix), ("CSR", scipy.sparse.csr_array(np.triu(matrix, -4)))):
         operand = Operand(backend.adopt(data, dtype), dtype, weights)
         yield f"{layout} gather", backend.gather(operand, table, batch, 11, Law.SIGN)
+        listed = backend.asarray([[3, 9, 15]], np.int32), backend.asarray([[1.5, 0.0, -2.0]])
+        yield f"{layout} combine", backend.combine(operand, *listed)
         yield f"{layout} scatter", backend.scatter(operand, batch, 2)
         yield f"{layout} Gram matrix", backend.gram(operand.data, weights)
     yield "random fill", backend.fill(batch, Law.NORMAL, range(1, 9), range(2, 11), dtype)
+    transformed = backend.asarray(matrix.copy())
+    backend.hadamard(transformed)
+    yield "Hadamard transform", transformed
     gram = matrix.T @ matrix
     inverses, succeeded = backend.invert(backend.asarray(np.stack([gram, -gram])))
     yield "inverse", inverses[0]

@@ -85,12 +85,20 @@ class Backend(ABC):
         """(count, m, d): each row sums nnz rows drawn from `table`, times x / sqrt(nnz·p·m) with x from `law`."""
 
     @abstractmethod
+    def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
+        """Row r sums values[r, t] times the operand's row columns[r, t]. They are int32 and float64."""
+
+    @abstractmethod
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
         """(count, m, d): each row of the operand is added to nnz rows, times ±1 / sqrt(nnz)."""
 
     @abstractmethod
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         """A window of the batch's matrix of independent values."""
+
+    @abstractmethod
+    def hadamard(self, array: Array) -> None:
+        """Multiply a C-ordered (2**k, d) array, in place, by Sylvester's matrix of ±1."""
 
     @abstractmethod
     def invert(self, grams: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ test_sanitized.py runs this file again under AddressSanitizer and UBSan.
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
@@ -102,3 +103,20 @@ def test_invert(cuda, dtype, d):
     inverses, succeeded = cuda.invert(cuda.asarray(grams))
     assert to_host(succeeded).tolist() == [True, False, True, False, False, True]
     assert_close(to_host(inverses)[[0, 2, 5]], np.linalg.inv(grams[[0, 2, 5]]), 200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("d", "nnz"), WIDTHS)
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_combine(cuda, dtype, make, d, nnz):
+    rng = np.random.default_rng(0)
+    columns, values = rng.integers(40, size=(11, nnz), dtype=np.int32), rng.integers(-2, 3, (11, nnz)) * 1.5
+    assert_agree(
+        cuda, dtype, lambda backend: backend.combine(rows_on(backend, make(40, d), dtype, d % 2), columns, values)
+    )
+
+
+@pytest.mark.parametrize(("n", "d"), [(1, 3), (2, 1), (8, 33), (64, 8), (512, 5)])
+def test_hadamard(cuda, dtype, n, d):
+    array = cuda.asarray(gaussian(n, d), dtype)
+    cuda.hadamard(array)
+    assert_close(to_host(array), scipy.linalg.hadamard(n) @ gaussian(n, d), 200 * np.finfo(dtype).eps)

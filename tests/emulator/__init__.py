@@ -70,7 +70,11 @@ OFFERS = {
         "bincount": lambda x, weights=None, minlength=0: compute(np.bincount, x, weights, minlength),
         **{name: _elementwise(name) for name in _ELEMENTWISE},
     },
-    "cupy.linalg": {"cholesky": _cholesky, "inv": lambda a: compute(np.linalg.inv, a)},
+    "cupy.linalg": {
+        "cholesky": _cholesky,
+        "inv": lambda a: compute(np.linalg.inv, a),
+        "solve": lambda a, b: compute(np.linalg.solve, a, b),
+    },
     "cupy.random": {"random": lambda size=None: wrap(np.random.default_rng(0).random(size))},
     "cupy.cuda": {"Device": runtime.Device, "Stream": runtime.Stream, "MemoryPool": runtime.MemoryPool},
     "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},

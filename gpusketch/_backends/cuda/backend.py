@@ -15,7 +15,7 @@ from ..._residence import as_cupy, import_cupy, on_device
 from ..._types import FLOAT64, Array, DType, Matrix, T
 from ..protocol import MASS_BITS, Backend, Operand, Table, ignore
 from .launch import THREADS, WARP, launch, require_current_device, shared_memory_limit
-from .sources import CSR_TILE, LOAD_BYTES, WIDE_SLOTS, Variant
+from .sources import CSR_TILE, HADAMARD_LENGTHS, LOAD_BYTES, WIDE_SLOTS, Variant
 
 _UPLOAD_BYTES = 2**26
 _BYTES_PER_ROW = 64  # scores, the sampler and their temporaries
@@ -136,6 +136,10 @@ class CudaBackend(Backend):
         source = {**vars(table), **_stream_arguments(batch), "nnz": nnz, "law": law, "scale": scale}
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
 
+    def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
+        listed = {"indices": self.asarray(columns), "weights": self.asarray(values), "nnz": values.shape[1]}
+        return self._mix("combine", operand, len(values), **listed)
+
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
         sparse = is_sparse(operand.data)
         lanes = _lanes_for(operand.data.nnz / operand.n if sparse else operand.d)
@@ -152,6 +156,14 @@ class CudaBackend(Backend):
         threads = len(rows) * (len(columns) // law.per_block + 1)
         launch(Variant("fill", dtype), threads, out=out, law=law, **window, **_stream_arguments(batch))
         return out
+
+    def hadamard(self, array: Array) -> None:
+        done = 1
+        while done < len(array):
+            length = min(len(array) // done, max(HADAMARD_LENGTHS))
+            variant = Variant("hadamard", array.dtype, slots=length)
+            launch(variant, array.size // length, values=array, size=array.size, stride=done * array.shape[1])
+            done *= length
 
     def invert(self, grams: Array) -> tuple[Array, Array]:
         grams = self.xp.ascontiguousarray(grams)

@@ -13,6 +13,7 @@ OPTIONS = ("--std=c++17",)
 LOAD_BYTES = 16  # the widest load
 WIDE_SLOTS = 4
 CSR_TILE = 1024
+HADAMARD_LENGTHS = (2, 4, 8, 16)
 
 _PACKAGE = Path(__file__).parents[2]
 _C_TYPES = {"int": np.int32, "i64": np.int64, "u64": np.uint64, "double": np.float64, "bool": np.bool_}
@@ -37,7 +38,7 @@ class Variant:
     dtype: DType
     sparse: bool = False
     vector: int = 1  # elements in one load
-    slots: int = 1  # vectors that a lane accumulates
+    slots: int = 1  # vectors that a thread keeps in registers
 
     @property
     def source(self) -> str:
@@ -78,7 +79,8 @@ def parameters_of(variant: Variant) -> tuple[Parameter, ...]:
 def _variants(dtype: DType) -> list[Variant]:
     variants = [Variant(name, dtype) for name in ("fill", "invert", "scatter")]
     variants.append(Variant("scatter", dtype, sparse=True))
-    for name in ("gather",):
+    variants += [Variant("hadamard", dtype, slots=length) for length in HADAMARD_LENGTHS]
+    for name in ("gather", "combine"):
         variants.append(Variant(name, dtype, sparse=True))
         for vector in (1, LOAD_BYTES // dtype.itemsize):
             variants += [Variant(name, dtype, vector=vector, slots=slots) for slots in (1, WIDE_SLOTS)]

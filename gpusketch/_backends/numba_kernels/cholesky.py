@@ -25,7 +25,7 @@ def invert_factors(grams: Any, succeeded: Any) -> None:
             reciprocal = 1.0 / work[k, k]
             for i in range(k + 1, d):
                 factor = -work[i, k] * reciprocal
-                add_scaled(work, i * d, work, k * d, factor, d, k * d)
+                add_scaled(work, i * d, work, (k * d,), (factor,), d, k * d)
                 work[i, k] = factor
             work[k, k] = 1.0
             root = math.sqrt(reciprocal)

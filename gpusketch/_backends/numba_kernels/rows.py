@@ -26,7 +26,7 @@ def locate_row(matrix: Any, row: int) -> None:
 @overload(add_row, jit_options=_OPTIONS)
 def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> Any:
     def flat(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
-        add_scaled(out, at, matrix, row * d, scale, d, ahead * d)
+        add_scaled(out, at, matrix, (row * d,), (scale,), d, ahead * d)
 
     def strided(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         for j in range(d):

@@ -7,9 +7,36 @@ from numba import int64, uint64
 
 from .jit import kernel
 from .rows import add_row
-from .stream import HALF, ONE, sign_of, words
+from .simd import add_scaled
+from .stream import HALF, LOW, ONE, sign_of, words
 
-_RUN = 256
+_RUN = 64
+QUEUE = 4
+
+
+@kernel
+def _draw_run(scratch: Any, key: Any, stream: int, sketch: int, first_entry: int, count: int) -> None:
+    """The buckets and signs of `count` entries of S, from the top of a column on."""
+    buckets, signs, raw, band_starts, band_sizes = scratch
+    first_block, skip = divmod(first_entry, 4)
+    for j in range((skip + count + 3) // 4):
+        block = uint64(first_block + j)
+        raw[4 * j], raw[4 * j + 1], raw[4 * j + 2], raw[4 * j + 3] = words(key, stream, sketch, block >> HALF, block)
+    drawn = raw[skip:]
+    for e in range(count):
+        buckets[e] = band_starts[e] + ((((drawn[e] & LOW) >> ONE) * (band_sizes[e] & LOW)) >> uint64(31))
+    for e in range(count):
+        signs[e] = sign_of(drawn[e])
+
+
+@kernel
+def _scratch(m: int, nnz: int) -> Any:
+    size = _RUN * nnz
+    starts, sizes = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    for e in range(size):
+        starts[e] = e % nnz * m // nnz
+        sizes[e] = (e % nnz + 1) * m // nnz - e % nnz * m // nnz
+    return np.empty(size, np.uint64), np.empty(size), np.empty(size + 8, np.uint64), starts, sizes
 
 
 @kernel
@@ -18,23 +45,45 @@ def scatter(
     nnz: int, lookahead: int,
 ) -> None:  # fmt: skip
     count, m, d = out.shape
-    flat = out.reshape(-1)
-    bands = np.arange(nnz + 1) * m // nnz
-    raw = np.empty(_RUN * nnz + 8, np.uint64)
+    scratch = _scratch(m, nnz)
+    buckets, signs = scratch[:2]
     for k in range(count):
+        flat = out[k].reshape(-1)
         for at in range(0, n, _RUN):
-            first_block, entry = divmod((first_column + at) * nnz, 4)
-            stop = min(at + _RUN, n)
-            for j in range((entry + (stop - at) * nnz + 3) // 4):
-                block = uint64(first_block + j)
-                raw[4 * j], raw[4 * j + 1], raw[4 * j + 2], raw[4 * j + 3] = words(
-                    key, stream, start + k, block >> HALF, block
-                )
-            for i in range(at, stop):
-                weight = root_weights[i] if len(root_weights) else 1.0
-                ahead = min(i + lookahead, n - 1)
-                for t in range(nnz):
-                    word = raw[uint64(entry + t)]
-                    bucket = bands[t] + ((int64(word >> ONE) * (bands[t + 1] - bands[t])) >> 31)
-                    add_row(flat, (k * m + bucket) * d, matrix, i, weight * sign_of(word), d, ahead)
-                entry += nnz
+            _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, min(_RUN, n - at) * nnz)
+            for i in range(at, min(at + _RUN, n)):
+                weight, ahead = root_weights[i] if len(root_weights) else 1.0, min(i + lookahead, n - 1)
+                for e in range(uint64((i - at) * nnz), uint64((i - at + 1) * nnz)):
+                    add_row(flat, int64(buckets[e]) * d, matrix, i, weight * signs[e], d, ahead)
+
+
+@kernel
+def scatter_queued(
+    out: Any, matrix: Any, n: int, root_weights: Any, first_column: int, key: Any, stream: int, start: int,
+    nnz: int, lookahead: int,
+) -> None:  # fmt: skip
+    """The same sums, to the bit, for flat dense rows. A bucket waits for four rows and is then stored once."""
+    count, m, d = out.shape
+    scratch = _scratch(m, nnz)
+    buckets, signs = scratch[:2]
+    starts, scales = np.empty((m, QUEUE), np.int64), np.empty((m, QUEUE), out.dtype)
+    for k in range(count):
+        flat, waiting, full = out[k].reshape(-1), np.zeros(m, np.uint64), np.empty(nnz + 1, np.uint64)
+        for at in range(0, n, _RUN):
+            _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, min(_RUN, n - at) * nnz)
+            for i in range(at, min(at + _RUN, n)):
+                weight, ready = root_weights[i] if len(root_weights) else 1.0, uint64(0)
+                for e in range(uint64((i - at) * nnz), uint64((i - at + 1) * nnz)):
+                    b = buckets[e]
+                    place = waiting[b]
+                    waiting[b], full[ready] = (place + ONE) % uint64(QUEUE), b
+                    starts[b, place], scales[b, place] = i * d, weight * signs[e]
+                    ready += uint64(place == QUEUE - 1)
+                for t in range(ready):
+                    b = full[t]
+                    rows = starts[b, 0], starts[b, 1], starts[b, 2], starts[b, 3]
+                    factors = scales[b, 0], scales[b, 1], scales[b, 2], scales[b, 3]
+                    add_scaled(flat, int64(b) * d, matrix, rows, factors, d, (i + lookahead + int64(t)) * d)
+        for row in range(m):
+            for t in range(waiting[row]):
+                add_scaled(flat, row * d, matrix, (starts[row, t],), (scales[row, t],), d, 0)

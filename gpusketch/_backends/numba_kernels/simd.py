@@ -33,39 +33,83 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def add_scaled(typing: Any, out: Any, at: Any, source: Any, start: Any, scale: Any, length: Any, ahead: Any) -> Any:
-    """out[at:at + length] += scale * source[start:start + length], while prefetching source[ahead:].
+def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales: Any, length: Any, ahead: Any) -> Any:
+    """out[at:][:length] += scale * source[start:][:length] for each start and scale, while prefetching source[ahead:].
 
-    It works a cache line at a time, without the overlap checks of an auto-vectorised loop. The
-    product is rounded before the sum, as in SciPy's sparse products.
+    It works a cache line at a time, without the overlap checks of an auto-vectorised loop. Terms are
+    added in order and each product is rounded first, as in SciPy's sparse products.
     """
     width = out.dtype.bitwidth // 8
     lanes = _LINE_BYTES // width
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = _address(context, builder, out, args[0], args[1])
-        row, next_row = (_address(context, builder, source, args[2], offset) for offset in (args[3], args[6]))
-        factor, count = args[4], args[5]
-        vector = ir.VectorType(factor.type, lanes)
-        first = builder.insert_element(vector(ir.Undefined), factor, _INT32(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)([0] * lanes))
+        target, next_row = (
+            _address(context, builder, out, *args[:2]),
+            _address(context, builder, source, args[2], args[6]),
+        )
+        rows = [_address(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[3])]
+        factors, count = cgutils.unpack_tuple(builder, args[4]), args[5]
+        vector = ir.VectorType(factors[0].type, lanes)
+        firsts = (builder.insert_element(vector(ir.Undefined), factor, _INT32(0)) for factor in factors)
+        splats = [builder.shuffle_vector(x, x, ir.VectorType(_INT32, lanes)([0] * lanes)) for x in firsts]
 
-        def update(index: Any, by: Any) -> None:
-            y, x = (builder.bitcast(builder.gep(base, [index]), by.type.as_pointer()) for base in (target, row))
-            product = builder.fmul(by, builder.load(x, align=width))
-            builder.store(builder.fadd(builder.load(y, align=width), product), y, align=width)
+        def update(index: Any, multipliers: Any) -> None:
+            pointer = multipliers[0].type.as_pointer()
+            y, *xs = (builder.bitcast(builder.gep(base, [index]), pointer) for base in (target, *rows))
+            total = builder.load(y, align=width)
+            for x, multiplier in zip(xs, multipliers, strict=True):
+                total = builder.fadd(total, builder.fmul(multiplier, builder.load(x, align=width)))
+            builder.store(total, y, align=width)
 
         whole = builder.and_(count, count.type(-lanes))
         with cgutils.for_range_slice(builder, count.type(0), whole, count.type(lanes)) as (index, _):
             _emit_prefetch(builder, builder.gep(next_row, [index]))
-            update(index, factors)
+            update(index, splats)
         last = builder.sub(count, count.type(1))
         for index in (builder.and_(last, count.type(-lanes)), last):  # a partial line, and a row that straddles
             _emit_prefetch(builder, builder.gep(next_row, [index]))
         with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (index, _):
-            update(index, factor)
+            update(index, factors)
 
-    return types.void(out, types.intp, source, types.intp, out.dtype, types.intp, types.intp), generate
+    offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
+    return types.void(out, types.intp, source, offsets, multipliers, types.intp, types.intp), generate
+
+
+def butterflies(radix: int) -> Any:
+    """Walsh-Hadamard transforms of size `radix` across that many runs of `length` entries.
+
+    The runs start at source[start + k * gap], and the results go to out[at + k * out_gap].
+    """
+
+    def transform(typing: Any, out: Any, at: Any, out_gap: Any, source: Any, start: Any, gap: Any, length: Any) -> Any:
+        width = out.dtype.bitwidth // 8
+        lanes = _LINE_BYTES // 2 // width  # so that eight runs fit the registers
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            count, scalar = args[6], context.get_value_type(out.dtype)
+
+            def places(array_type: Any, run: Any, index: Any, item: Any) -> list[Any]:
+                array, first, step = run
+                base = _address(context, builder, array_type, array, builder.add(first, index))
+                runs = (builder.gep(base, [builder.mul(step, step.type(k))]) for k in range(radix))
+                return [builder.bitcast(run, item.as_pointer()) for run in runs]
+
+            def update(index: Any, item: Any) -> None:
+                x = [builder.load(place, align=width) for place in places(source, args[3:6], index, item)]
+                for bit in (1 << level for level in range(radix.bit_length() - 1)):
+                    x = [(builder.fsub if k & bit else builder.fadd)(x[k & ~bit], x[k | bit]) for k in range(radix)]
+                for value, place in zip(x, places(out, args[:3], index, item), strict=True):
+                    builder.store(value, place, align=width)
+
+            whole = builder.and_(count, count.type(-lanes))
+            with cgutils.for_range_slice(builder, count.type(0), whole, count.type(lanes)) as (index, _):
+                update(index, ir.VectorType(scalar, lanes))
+            with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (index, _):
+                update(index, scalar)
+
+        return types.void(out, types.intp, types.intp, source, types.intp, types.intp, types.intp), generate
+
+    return intrinsic(transform)
 
 
 def _bit_cast(source: Any, target: Any) -> Any:
