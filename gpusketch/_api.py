@@ -7,7 +7,7 @@ import numpy as np
 
 from ._checks import check_choice, check_integer
 from ._estimate import Estimate
-from ._families import Family
+from ._families import Family, family_from
 from ._inputs import as_values
 from ._inversion import check_correction
 from ._moments import error_of_spectrum
@@ -105,10 +105,21 @@ def inverse_estimates(
     return Sketcher(A, **options).inverse_estimates(m, q, start=start, correction=correction)
 
 
-def sketch(A: Any, m: int, q: int | None = None, *, start: int = 0, **options: Any) -> Array:
+def sketch(
+    A: Any,
+    m: int,
+    q: int | None = None,
+    *,
+    start: int = 0,
+    method: str | Family = "less",
+    ridge: float = 0.0,
+    weights: Any = None,
+    rng: Seed = None,
+    backend: str = "auto",
+) -> Array:
     """S·A as an (m, d) array, or q independent sketches as (q, m, d), with E[SᵀS] = I.
 
-    `options` are those of `Sketcher`.
+    The keyword arguments are those of `inverse_covariance`.
 
     Examples
     --------
@@ -117,7 +128,8 @@ def sketch(A: Any, m: int, q: int | None = None, *, start: int = 0, **options: A
     dtype('float32')
     """
     m, q = check_integer("m", m), None if q is None else check_integer("q", q)
-    return Sketcher(A, **options).sketch(m, q, start=start)
+    family, problem = family_from(method), make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    return Sketcher._from_problem(problem, family).sketch(m, q, start=start)
 
 
 def leverage_scores(

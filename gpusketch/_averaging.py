@@ -1,5 +1,7 @@
 """The main loop: draw sketches and add up their inverses until the plan is fulfilled."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ._errors import warn
@@ -9,6 +11,14 @@ from ._plan import Plan
 from ._progress import progress_bar
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
+
+
+Runner = Callable[[Inverter, range, Callable[[Moments], None]], None]
+
+
+def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
+    """Hand on the moments of consecutive batches, in order."""
+    inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), consume)
 
 
 def average(inverter: Inverter, plan: Plan, start: int, progress: bool | None) -> Moments:
@@ -22,8 +32,7 @@ def average(inverter: Inverter, plan: Plan, start: int, progress: bool | None) -
 
         for stage in plan.stages():
             bar.total = stage
-            sketches = range(start + moments.drawn, start + stage)
-            inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), add)
+            run_locally(inverter, range(start + moments.drawn, start + stage), add)
             if plan.is_met(moments) or plan.is_futile(moments):
                 break
     return moments

@@ -106,7 +106,7 @@ def make_inverter(problem: Problem, family: Family, rows: RowSet, m: int, correc
 
     extent = float(np.abs(np.log10(factor.scale)).max())
     if rows.dtype == FLOAT32 and (factor.amplification > FLOAT32_AMPLIFICATION_LIMIT or extent > 14):
-        rows = rows.promoted()
+        rows = family._promoted(problem, rows)
     whitener = factor.whitener.astype(rows.dtype).astype(FLOAT64)
     penalty = math.sqrt(problem.ridge) * whitener
     rounding = float(np.finfo(rows.dtype).eps) * factor.amplification

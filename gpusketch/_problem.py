@@ -28,10 +28,12 @@ class Problem:
     leverage: str = "auto"  # how to get scores: "auto", "exact", "sketch", or "given" by the caller
     provisional: bool = False  # "auto" chose NumPy only because A is small
 
+    def require_finite(self) -> RowSet:
+        return self.rows if "geometry" in vars(self) else self._checked_rows  # scoring reads every entry
+
     @lazy
-    def finite_rows(self) -> RowSet:
-        if "geometry" not in vars(self):  # which has read every entry already
-            self.rows.each(require_finite, self.labels)
+    def _checked_rows(self) -> RowSet:
+        self.rows.each(require_finite, self.labels)
         return self.rows
 
     @lazy
@@ -63,10 +65,10 @@ class Problem:
                 [self.labels.column(j) for j in range(d)],
             )
 
-    def suited_to(self, work: float) -> "Problem":
-        """The same problem on a faster backend, if this much work repays the wait for one."""
+    def suited_to(self, work: float, *, last: bool = False) -> "Problem":
+        """The same problem on a faster backend, if this much work repays the wait. `last` makes the choice final."""
         if not self.provisional or work <= _TINY_WORK:
-            return self
+            return replace(self, provisional=False) if last and self.provisional else self
         assert isinstance(self.rows, Rows)
         return replace(self, rows=moved(self.rows, "auto"), provisional=False)
 

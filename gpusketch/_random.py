@@ -43,6 +43,11 @@ class Law(IntEnum):
     def per_block(self) -> int:
         return 2 if self is Law.UNIFORM else 4
 
+    @property
+    def fourth_moment(self) -> int:
+        """Of the laws with variance 1."""
+        return 3 if self is Law.NORMAL else 1
+
 
 @dataclass(frozen=True)
 class Batch:

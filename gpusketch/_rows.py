@@ -42,6 +42,7 @@ class Rows(Operand):
     backend: Backend
     scores: Array | None = None
     table: Table | None = None
+    prepared: Any = None  # a family's own
 
     @property
     def width(self) -> float:
@@ -75,6 +76,12 @@ class Rows(Operand):
     def block_rows(self, columns: int = 0) -> int:
         """How many rows to take at a time for a product with that many dense columns."""
         return max(int(self.backend.block_bytes / (8 * max(columns, self.width, 1))), 2 * columns, 1)
+
+
+def require_one_part(rows: RowSet, feature: str) -> Rows:
+    if not isinstance(rows, Rows):
+        raise TypeError(f"{feature} needs A in one place, and does not work on a dask.array; compute() it first")
+    return rows
 
 
 def gram_of(rows: Rows, basis: HostArray | None = None) -> HostArray:

@@ -19,7 +19,7 @@ from ._plan import DEFAULT_Q, default_m, make_plan, rows_needed
 from ._problem import Problem, make_problem
 from ._random import Batch
 from ._residence import to_host
-from ._rows import Rows, RowSet
+from ._rows import RowSet, require_one_part
 from ._types import FLOAT64, Array, Seed
 
 
@@ -61,22 +61,36 @@ class Sketcher:
     ) -> None:
         self._family = family_from(method)
         problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
-        problem.require_tall()
         self._state = self._prepared(problem)
+        self._state[0].require_finite()
 
     def _prepared(self, problem: Problem) -> tuple[Problem, RowSet]:
+        problem.require_tall()
         if self._family is None:
-            return problem, problem.finite_rows
+            return problem, problem.rows
         problem = replace(problem, leverage=self._family._leverage_mode)
         return problem, self._family._prepare(problem)
 
-    def _ready_for(self, m: int, count: float) -> tuple[Family, Problem, RowSet]:
-        family, (problem, rows) = self._family, self._state
-        if family is None:
+    @classmethod
+    def _from_problem(cls, problem: Problem, family: Family | None) -> "Sketcher":
+        """A sketcher that leaves the search for NaN to its first pass over A."""
+        sketcher = cls.__new__(cls)
+        sketcher._family = family
+        sketcher._state = sketcher._prepared(problem)
+        return sketcher
+
+    def _sketching_family(self) -> Family:
+        if self._family is None:
             raise ValueError("method='exact' draws no sketches; use it with inverse_covariance, or use method='less'")
-        smallest, largest = family._size_range(problem.rows.n)
-        if not smallest <= m <= largest:
-            raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on this A, got m={m}")
+        return self._family
+
+    def _inverter(self, m: int, q: int, correction: str | float) -> Inverter:
+        family, problem, rows = self._ready_for(m, q)
+        return _checked_inverter(problem, family, rows, m, correction)
+
+    def _ready_for(self, m: int, count: float) -> tuple[Family, Problem, RowSet]:
+        family, (problem, rows) = self._sketching_family(), self._state
+        check_size_range(family, problem, m)
         require_memory(f"one sketch of m={m} rows", 24 * m * rows.d, rows.backend.memory(), "lower m")
         suited = problem.suited_to(count * family._work(rows, m))
         if suited is not problem:
@@ -92,6 +106,7 @@ class Sketcher:
         def work(sketches: range) -> None:
             part = family._sketch(rows, Batch(problem.key, m, start + sketches.start, len(sketches)))
             if not bool(rows.backend.xp.isfinite(part).all()):
+                problem.require_finite()
                 raise ValueError(f"the sketch overflows {rows.dtype}; rescale A, or convert it to float64")
             out[sketches.start : sketches.stop] = problem.residence.deliver(part)
 
@@ -102,12 +117,11 @@ class Sketcher:
         """S itself, on the host, with the weights folded in: ``S @ A`` is sketch number `index`."""
         m, index = check_integer("m", m), check_integer("index", index, minimum=0)
         family, problem, rows = self._ready_for(m, 0)
-        if not isinstance(rows, Rows) or not isinstance(problem.rows, Rows):
-            raise TypeError("operator() needs A in memory, not as a dask.array; use sketch()")
-        operator = family._operator(problem, rows, Batch(problem.key, m, index))
-        if problem.rows.root_weights is None:
+        root_weights = require_one_part(problem.rows, "operator()").root_weights
+        operator = family._operator(problem, require_one_part(rows, "operator()"), Batch(problem.key, m, index))
+        if root_weights is None:
             return operator
-        weights = scipy.sparse.diags_array(to_host(problem.rows.root_weights))
+        weights = scipy.sparse.diags_array(to_host(root_weights))
         return operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
 
     def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
@@ -160,6 +174,12 @@ class Sketcher:
         report_shortfall(plan, moments)
         record = _record(problem, inverter.whitener, moments, plan.m, problem.geometry.factor.amplification)
         return Estimate(record, problem.residence)
+
+
+def check_size_range(family: Family, problem: Problem, m: int) -> None:
+    smallest, largest = family._size_range(problem.rows.n)
+    if not smallest <= m <= largest:
+        raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on {problem.rows.n} rows, got m={m}")
 
 
 def check_start(start: object) -> int:

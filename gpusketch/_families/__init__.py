@@ -2,11 +2,17 @@
 
 from .._checks import check_choice
 from .base import Family
-from .sampled import LESS
+from .dense import Gaussian, Haar, Rademacher
+from .hashed import CountSketch, SparseSign
+from .independent import LESSBernoulli, SparseIID
+from .sampled import LESS, LESSUniform, Leverage, Uniform
+from .transformed import LESSRHT, SRHT
 
-__all__ = ["FAMILIES", "LESS", "Family", "family_from"]
-
-FAMILIES: dict[str, type[Family]] = {family._name: family for family in (LESS,)}
+_REGISTERED: tuple[type[Family], ...] = (
+    LESS, LESSBernoulli, LESSUniform, LESSRHT, Gaussian, Rademacher, Haar,
+    Uniform, Leverage, SRHT, CountSketch, SparseSign, SparseIID,
+)  # fmt: skip
+FAMILIES = {family._name: family for family in _REGISTERED}
 
 
 def family_from(method: object) -> Family | None:

@@ -19,13 +19,20 @@ class Family(ABC):
 
     _name: ClassVar[str]
 
+    def __post_init__(self) -> None:  # noqa: B027
+        """Subclasses check their parameters here."""
+
     @property
     def _leverage_mode(self) -> str:
         return "auto"
 
     def _prepare(self, problem: Problem) -> RowSet:
-        """The rows that `_apply` works on. Preparing reads all of A, so it also finds any NaN."""
-        return problem.finite_rows
+        """The rows that `_apply` works on. A family whose sketches could miss a NaN checks for one here."""
+        return problem.rows
+
+    def _promoted(self, problem: Problem, rows: RowSet) -> RowSet:
+        """The prepared rows in float64, for a problem that float32 cannot resolve."""
+        return rows.promoted()
 
     @abstractmethod
     def _apply(self, rows: Rows, batch: Batch) -> Array:
@@ -99,3 +106,10 @@ class ScoreDependent(Family):
     def _bias(self, problem: Problem, m: int) -> float:
         leverage, _ = problem.geometry.profile
         return super()._bias(problem, m) + float(np.abs(leverage * self._excess(problem, m, leverage)).max()) / m
+
+
+class SignBased(ScoreDependent):
+    """Every column of S has length exactly 1, so rows of high leverage vary less than under a Gaussian."""
+
+    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
+        return -2 * leverage

@@ -9,22 +9,52 @@ from .._problem import Problem
 from .._random import Batch, Law
 from .._residence import to_host
 from .._rows import Rows, RowSet
-from .._sampler import with_sampler
-from .._types import Array
-from .base import DRAW_WORK, Family
+from .._sampler import with_sampler, with_uniform_sampler
+from .._types import Array, HostArray
+from .base import DRAW_WORK, Family, ScoreDependent
 from .scored import Scored
 
 _LAWS = {"rademacher": Law.SIGN, "gaussian": Law.NORMAL}
+# With fewer, rows of high leverage make the average noisier: see docs/sketches.md.
 _FEWEST_NONZEROS = 4
 
 
-def _row_sampling_correction(problem: Problem, m: int) -> float:
-    """For single rows drawn by leverage, E‖x‖⁴ / d is d, and not the Gaussian d + 2."""
-    return m / (m - max(problem.dimension - 1, 0))
+@dataclass(frozen=True, eq=False, repr=False)
+class PerRow(Family):
+    """The parameters of the LESS families."""
+
+    nnz_per_row: int | None = None
+    entries: str = "rademacher"
+
+    def __post_init__(self) -> None:
+        check_choice("entries", self.entries, _LAWS)
+        if self.nnz_per_row is not None:
+            object.__setattr__(self, "nnz_per_row", check_integer("nnz_per_row", self.nnz_per_row, maximum=2**24))
+        super().__post_init__()
+
+    @property
+    def _law(self) -> Law:
+        return _LAWS[self.entries]
+
+    def _nnz(self, d: int) -> int:
+        return self.nnz_per_row or d
+
+    def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> Family:
+        if self.nnz_per_row is not None:
+            return self
+        nnz = _FEWEST_NONZEROS
+        while nnz < problem.rows.d and replace(self, nnz_per_row=nnz)._bias(problem, m) > allowed_bias:
+            nnz *= 2
+        return replace(self, nnz_per_row=min(nnz, problem.rows.d))
+
+
+def widened(gamma: float, excess: float, m: int) -> float:
+    """γ for rows whose E‖x‖⁴ / d exceeds the Gaussian's. Their lengths vary too, which damps the second order."""
+    return float(gamma * (1 + excess / m * gamma**0.5))
 
 
 class Sampled(Family):
-    """Plain row sampling, which `Mixed` extends to several draws a row."""
+    """One draw a row, unless `PerRow` says otherwise."""
 
     @property
     def _law(self) -> Law:
@@ -48,38 +78,34 @@ class Sampled(Family):
         return m * self._nnz(rows.d) * (DRAW_WORK + rows.width)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Mixed(Sampled):
-    nnz_per_row: int | None = None
-    entries: str = "rademacher"
+class _ByScore(Scored, Sampled):
+    def _prepare(self, problem: Problem) -> RowSet:
+        return with_sampler(self._scored_rows(problem))
 
-    def __post_init__(self) -> None:
-        check_choice("entries", self.entries, _LAWS)
-        if self.nnz_per_row is not None:
-            object.__setattr__(self, "nnz_per_row", check_integer("nnz_per_row", self.nnz_per_row, maximum=2**24))
+    def _correction(self, problem: Problem, m: int) -> float:
+        gaussian, nnz = super()._correction(problem, m), self._nnz(problem.rows.d)
+        if self._law is Law.NORMAL:
+            return widened(gaussian, max(2 * problem.dimension - 2, 0) / nnz, m)
+        # For single rows drawn by leverage, E‖x‖⁴ / d is d, and not the Gaussian d + 2.
+        return gaussian if nnz > 1 else m / (m - max(problem.dimension - 1, 0))
 
-    @property
-    def _law(self) -> Law:
-        return _LAWS[self.entries]
+    def _bias(self, problem: Problem, m: int) -> float:
+        nnz = self._nnz(problem.rows.d)
+        sparsity = self._law.fourth_moment * problem.dimension / (nnz * m)
+        return super()._bias(problem, m) + 2 / (nnz * m) + sparsity * (self._score_mismatch(problem) + 2 * sparsity)
 
-    @property
-    def _fourth_moment(self) -> int:
-        return 3 if self._law is Law.NORMAL else 1
 
-    def _nnz(self, d: int) -> int:
-        return self.nnz_per_row or d
+class _Uniformly(Sampled, ScoreDependent):
+    def _prepare(self, problem: Problem) -> RowSet:
+        return with_uniform_sampler(problem.require_finite())
 
-    def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> Family:
-        if self.nnz_per_row is not None:
-            return self
-        nnz = _FEWEST_NONZEROS
-        while nnz < problem.rows.d and replace(self, nnz_per_row=nnz)._bias(problem, m) > allowed_bias:
-            nnz *= 2
-        return replace(self, nnz_per_row=min(nnz, problem.rows.d))
+    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
+        single = self._law.fourth_moment * problem.rows.n * leverage
+        return (single - problem.dimension - 2) / self._nnz(problem.rows.d)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LESS(Mixed, Scored):
+class LESS(PerRow, _ByScore):
     """The leverage score sparsified embedding: each row of S mixes rows of A drawn by leverage.
 
     Its corrected inverse has bias O(√d / m), like a dense sub-gaussian sketch's, while S·A costs
@@ -110,21 +136,27 @@ class LESS(Mixed, Scored):
     _name: ClassVar[str] = "less"
     leverage: Any = "auto"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_leverage()
 
-    def _prepare(self, problem: Problem) -> RowSet:
-        return with_sampler(self._scored_rows(problem))
+@dataclass(frozen=True, eq=False, repr=False)
+class LESSUniform(PerRow, _Uniformly):
+    """LESS with every row equally likely. It is biased when a few rows hold much of the leverage.
 
-    def _correction(self, problem: Problem, m: int) -> float:
-        gaussian, nnz = super()._correction(problem, m), self._nnz(problem.rows.d)
-        if self._law is Law.SIGN:
-            return gaussian if nnz > 1 else _row_sampling_correction(problem, m)
-        excess = max(2 * problem.dimension - 2, 0) / nnz
-        return gaussian * (1 + excess / m * gaussian**0.5)
+    `nnz_per_row` and `entries` are as in `LESS`.
+    """
 
-    def _bias(self, problem: Problem, m: int) -> float:
-        nnz = self._nnz(problem.rows.d)
-        sparsity = self._fourth_moment * problem.dimension / (nnz * m)
-        return super()._bias(problem, m) + 2 / (nnz * m) + sparsity * (self._score_mismatch(problem) + 2 * sparsity)
+    _name: ClassVar[str] = "less_uniform"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Leverage(_ByScore):
+    """Rows of A drawn independently by leverage score, and rescaled. `leverage` is as in `LESS`."""
+
+    _name: ClassVar[str] = "leverage"
+    leverage: Any = "auto"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uniform(_Uniformly):
+    """Rows of A drawn uniformly with replacement, times sqrt(n / m)."""
+
+    _name: ClassVar[str] = "uniform"

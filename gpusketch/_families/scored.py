@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-10
 class Scored(Family):
     leverage: Any
 
-    def _check_leverage(self) -> None:
+    def __post_init__(self) -> None:
         if isinstance(self.leverage, str):
             check_choice("leverage", self.leverage, ("auto", "exact", "sketch"))
             return

@@ -1,0 +1,66 @@
+"""Sketches that send each row of A to a few rows of S·A."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .._backends.draws import sign_columns
+from .._checks import check_integer
+from .._problem import Problem
+from .._random import Batch, Stream
+from .._rows import Rows, RowSet
+from .._types import Array
+from .base import DRAW_WORK, Family, SignBased
+
+_DEFAULT_NONZEROS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PerColumn(Family):
+    """The parameter of the oblivious sparse sketches."""
+
+    nnz_per_column: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.nnz_per_column is not None:
+            object.__setattr__(self, "nnz_per_column", check_integer("nnz_per_column", self.nnz_per_column))
+
+    def _nnz(self, m: int) -> int:
+        return self.nnz_per_column or min(_DEFAULT_NONZEROS, m)
+
+    def _size_range(self, n: int) -> tuple[int, int]:
+        return self.nnz_per_column or 1, super()._size_range(n)[1]
+
+
+class _Hashed(SignBased):
+    def _nnz(self, m: int) -> int:
+        return 1
+
+    def _apply(self, rows: Rows, batch: Batch) -> Array:
+        return rows.backend.scatter(rows, batch.on(Stream.BUCKETS), self._nnz(batch.m))
+
+    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+        nnz = self._nnz(batch.m)
+        return sign_columns(batch.on(Stream.BUCKETS), batch.start, range(rows.n), nnz) * nnz**-0.5
+
+    def _work(self, rows: RowSet, m: int) -> float:
+        return rows.n * self._nnz(m) * (DRAW_WORK / 4 + rows.width)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountSketch(_Hashed):
+    """One entry ±1 in each column of S. One pass over A; singular if two rows of leverage 1 collide."""
+
+    _name: ClassVar[str] = "countsketch"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseSign(PerColumn, _Hashed):
+    """s entries ±1/√s in each column of S, one in each of s bands of rows.
+
+    Parameters
+    ----------
+    nnz_per_column : int, optional
+        s, at most m. The default is 8, or m if that is less.
+    """
+
+    _name: ClassVar[str] = "sparse_sign"

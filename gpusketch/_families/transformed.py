@@ -1,0 +1,88 @@
+"""Sketches that first spread the leverage evenly, with random signs and a Walsh-Hadamard transform."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._backends.numpy_backend import NumpyBackend
+from .._backends.protocol import Backend
+from .._inputs import is_sparse
+from .._memory import require_memory
+from .._problem import Problem
+from .._random import Batch, Law, Stream
+from .._rows import Rows, RowSet, require_one_part
+from .._sampler import with_uniform_sampler
+from .._types import FLOAT64, Array, DType, HostArray
+from .sampled import PerRow, Sampled, widened
+
+
+def _signs(backend: Backend, key: int, span: range, dtype: DType) -> Array:
+    return backend.fill(Batch(key, 1, stream=Stream.TRANSFORM), Law.SIGN, range(1), span, dtype).T
+
+
+def transform(rows: Rows, key: int) -> Rows:
+    """H·D·A, with A padded by zero rows to a power of two. H is orthogonal and D holds the signs."""
+    backend, padded = rows.backend, 1 << (rows.n - 1).bit_length()
+    needed = padded * rows.d * rows.dtype.itemsize
+    require_memory("the dense transform of A", needed, backend.memory(), "use method='less', which needs no copy")
+    out = backend.xp.empty((padded, rows.d), rows.dtype)
+    out[rows.n :] = 0
+
+    def work(span: range) -> None:
+        signs = _signs(backend, key, span, rows.dtype) / math.sqrt(padded)
+        out[span.start : span.stop] = rows.dense_block(span, rows.dtype) * signs
+
+    backend.run(work, range(rows.n), rows.block_rows(rows.d))
+    backend.hadamard(out)
+    return Rows(out, rows.dtype, backend=backend)
+
+
+class _Transformed(Sampled):
+    def _prepare(self, problem: Problem) -> RowSet:
+        require_one_part(problem.rows, f"method={self._name!r}")
+        return with_uniform_sampler(problem.require_finite().map(transform, problem.key))
+
+    def _promoted(self, problem: Problem, rows: RowSet) -> RowSet:
+        # The float32 transform has already been rounded.
+        return with_uniform_sampler(problem.rows.promoted().map(transform, problem.key))
+
+    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+        sampling, host, n = super()._operator(problem, rows, batch), NumpyBackend(), problem.rows.n
+        key, padded = problem.key, rows.n
+
+        def columns_of(x: Any, length: int) -> HostArray:
+            return np.asarray(x.toarray() if is_sparse(x) else x, FLOAT64).reshape(length, -1)
+
+        def forward(x: Any) -> HostArray:
+            return sampling @ transform(Rows(columns_of(x, n), FLOAT64, backend=host), key).data
+
+        def backward(y: Any) -> HostArray:
+            spread = np.ascontiguousarray(sampling.T @ columns_of(y, batch.m))
+            host.hadamard(spread)
+            return spread[:n] * _signs(host, key, range(n), FLOAT64) / math.sqrt(padded)
+
+        return LinearOperator((batch.m, n), forward, backward, matmat=forward, rmatmat=backward, dtype=FLOAT64)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LESSRHT(PerRow, _Transformed):
+    """Uniform LESS after one randomised Hadamard transform of A, which all the sketches share.
+
+    It needs no scores, and keeps a dense copy of A. `nnz_per_row` and `entries` are as in `LESS`.
+    """
+
+    _name: ClassVar[str] = "less_rht"
+
+    def _correction(self, problem: Problem, m: int) -> float:
+        excess = (self._law.fourth_moment - 1) * (problem.dimension + 2) / self._nnz(problem.rows.d)
+        return widened(super()._correction(problem, m), excess, m)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SRHT(_Transformed):
+    """Uniform row sampling after one randomised Hadamard transform of A, which all the sketches share."""
+
+    _name: ClassVar[str] = "srht"

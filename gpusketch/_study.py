@@ -1,0 +1,150 @@
+"""Measuring the inversion bias of several sketches on one matrix."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ._averaging import Runner, run_locally
+from ._checks import check_flag, check_integer
+from ._families import Family, family_from
+from ._inversion import Inverter, check_correction, check_sketch_size
+from ._moments import Moments, error_of_spectrum
+from ._problem import make_problem
+from ._progress import progress_bar
+from ._residence import to_host
+from ._sketcher import Sketcher, check_size_range
+from ._study_result import BiasStudy, StudyRow
+from ._types import HostArray, Seed
+
+_SINGLES = 25  # sketches whose own errors are measured
+
+
+def bias_study(
+    A: Any,
+    methods: str | Family | Iterable[str | Family] | Mapping[str, str | Family],
+    m: int | Iterable[int],
+    q: int,
+    *,
+    ridge: float = 0.0,
+    weights: Any = None,
+    correction: str | float = "auto",
+    rng: Seed = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> BiasStudy:
+    """Compare sketches by the true error of one inverse and of the average of q, at each size m.
+
+    Parameters
+    ----------
+    methods : method, list of methods, or dict from labels to methods
+    m : int or list of int
+    q : int
+        Sketches for each method and size. A bias shows once it exceeds about 3·sqrt(d / (q·(m - d))).
+
+    The other parameters are those of `inverse_covariance`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.heavy_tailed(2000, 8, rng=0)
+    >>> less, uniform = gs.bias_study(A, ["less", "uniform"], m=64, q=1000, rng=0)
+    >>> less.bias, uniform.best_bias > 0.2
+    (0.0, True)
+    """
+    families, q, correction = _labelled(methods), check_integer("q", q), check_correction(correction)
+    sizes = [check_integer("m", size) for size in (m if isinstance(m, Iterable) and not isinstance(m, str) else [m])]
+    if not sizes:
+        raise ValueError("m is empty; give at least one sketch size")
+    check_flag("progress", progress)
+    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    problem.require_tall()
+    problem = problem.suited_to(sum(q * f._work(problem.rows, size) for _, f in families for size in sizes), last=True)
+    root = problem.exact_factor.root
+    for size in sizes:
+        check_sketch_size(problem, size, correction)
+        for _, family in families:
+            check_size_range(family, problem, size)
+
+    rows = []
+    with progress_bar(progress, len(families) * len(sizes) * q) as bar:
+        for label, family in families:
+            sketcher = Sketcher._from_problem(problem, family)
+            for size in sizes:
+                rows.append(_measure(label, sketcher._inverter(size, q, correction), root, q, run_locally, bar))
+    return BiasStudy(tuple(rows))
+
+
+def _labelled(methods: Any) -> list[tuple[str, Family]]:
+    if isinstance(methods, str | Family) or not isinstance(methods, Iterable):
+        methods = [methods]
+    pairs = methods.items() if isinstance(methods, Mapping) else [(method, method) for method in methods]
+    labelled = []
+    for label, method in pairs:
+        family = family_from(method)
+        if family is None:
+            raise ValueError("methods holds 'exact', which has no bias to study; leave it out")
+        labelled.append((str(label), family))
+    if not labelled:
+        raise ValueError("methods is empty; name at least one, such as 'less'")
+    return labelled
+
+
+def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Runner, bar: Any) -> StudyRow:
+    to_truth = root @ inverter.whitener
+
+    def spectrum(inverse: HostArray) -> HostArray:
+        return np.linalg.eigvalsh(to_truth @ inverse @ to_truth.T)
+
+    # First, so that any compile falls outside the timing.
+    singles: list[float] = []
+
+    def note_singles(result: tuple[Any, Any]) -> None:
+        inverses, kept = map(to_host, result)
+        singles.extend(error_of_spectrum(spectrum(inverse)) for inverse in inverses[kept])
+
+    first = range(min(q, _SINGLES))
+    size = inverter.batch_size(len(first))
+    inverter.rows.backend.run(lambda piece: inverter.invert(inverter.grams(piece)), first, size, note_singles)
+
+    moments, curve, seconds = Moments.empty(len(root)), [], 0.0
+
+    def add(part: Moments) -> None:
+        nonlocal moments
+        moments += part
+        bar.update(part.drawn)
+
+    while moments.drawn < q:
+        began = time.perf_counter()
+        runner(inverter, range(moments.drawn, min(max(2 * moments.drawn, 1), q)), add)
+        seconds += time.perf_counter() - began
+        curve.append((moments.drawn, error_of_spectrum(spectrum(moments.mean)) if moments.kept else math.nan))
+
+    ratios = spectrum(moments.mean) if moments.kept else np.full(len(root), math.nan)
+    centre = float(np.sqrt(ratios[0] * ratios[-1]))
+    return StudyRow(
+        method=label,
+        m=inverter.m,
+        q=q,
+        single_error=float(np.median(singles)) if singles else math.nan,
+        error=curve[-1][1],
+        noise=moments.noise if moments.kept else math.nan,
+        bias=_beyond_noise(ratios, moments),
+        best_bias=_beyond_noise(ratios / centre, moments),
+        gamma=inverter.gamma,
+        best_gamma=inverter.gamma * centre,
+        rejected=1 - moments.kept / q,
+        seconds=seconds,
+        curve=tuple(curve),
+    )
+
+
+def _beyond_noise(ratios: HostArray, moments: Moments) -> float:
+    """The part of the error that noise cannot explain, or 0 unless that is clear."""
+    if moments.kept < 2:
+        return math.nan
+    error, noise = error_of_spectrum(ratios), moments.noise + 1e-12
+    margin = 1.15 + (2 + 8 / (moments.kept - 1)) * len(ratios) ** (-2 / 3)
+    return (1 + error) / (1 + noise) - 1 if error > margin * noise else 0.0

@@ -1,0 +1,98 @@
+"""The two conditions that give a sketch a small inversion bias, measured."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ._checks import check_integer
+from ._families import Family
+from ._inputs import as_real_array
+from ._moments import error_of_spectrum
+from ._plan import default_m
+from ._problem import make_problem
+from ._residence import to_host
+from ._sketcher import Sketcher
+from ._types import HostArray, Seed
+
+__all__ = ["bai_silverstein", "distortion"]
+
+
+def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> Any:
+    """The smallest η with ‖Ax‖² / (1 + η) ≤ ‖SAx‖² ≤ (1 + η)·‖Ax‖² for every x.
+
+    `sketch` is S·A, (m, d), for a float, or a stack (q, m, d), for q values on the host. A sketch
+    that loses a direction of A has infinite distortion. With a ridge, both sides gain ridge·‖x‖².
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(1000, 4, rng=0)
+    >>> gs.diagnostics.distortion(gs.sketch(A, 400, rng=0), A) < 0.4
+    True
+    """
+    problem = make_problem(A, ridge=ridge, weights=weights)
+    sketches, d = to_host(as_real_array(sketch, "sketch")), problem.rows.d
+    if sketches.ndim not in (2, 3) or sketches.shape[-1] != d or not np.isfinite(sketches).all():
+        raise ValueError(f"sketch must be S·A, finite and of shape (m, {d}) or (q, m, {d}), got shape {sketches.shape}")
+    whitener = problem.exact_factor.whitener
+    white = sketches @ whitener
+    ratios = np.linalg.eigvalsh(white.swapaxes(-1, -2) @ white + problem.ridge * whitener.T @ whitener)
+    ratios[ratios < 1e-14 * d * ratios[..., -1:]] = 0
+    return error_of_spectrum(ratios) if sketches.ndim == 2 else np.array(list(map(error_of_spectrum, ratios)))
+
+
+def bai_silverstein(
+    A: Any,
+    method: str | Family = "less",
+    *,
+    m: int | None = None,
+    samples: int = 60_000,
+    weights: Any = None,
+    rng: Seed = None,
+    backend: str = "auto",
+) -> float:
+    """A Monte Carlo estimate of the restricted Bai-Silverstein constant α of a method on A.
+
+    α is the largest Var[xᵀBx] / tr(B²) over positive semidefinite B in the column span of A, where
+    xᵀ/√m is a row of S. It is 2 for a Gaussian sketch, and the inversion bias is O(α·√d / m).
+
+    A third of the `samples` rows goes to searching for the worst B, a third to choosing among the
+    candidates, and a third to measuring it. So noise does not inflate the result, and it is low if
+    the search misses. `m` matters only to methods whose rows depend on it, such as "sparse_iid".
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> round(gs.diagnostics.bai_silverstein(gs.datasets.gaussian(50, 3, rng=0), "gaussian", rng=0))
+    2
+    """
+    samples = check_integer("samples", samples, minimum=30)
+    sketcher = Sketcher(A, method, weights=weights, rng=rng, backend=backend)
+    problem = sketcher._state[0]
+    m = default_m(sketcher._sketching_family(), problem.rows.n, problem.rows.d) if m is None else check_integer("m", m)
+    whitener = problem.exact_factor.whitener * math.sqrt(m)
+    white = to_host(sketcher.sketch(m, 3 * -(-samples // (3 * m)))) @ whitener
+    search, choose, measure = white.reshape(3, -1, problem.rows.d)
+    worst = max(_candidates(search), key=lambda B: float(_forms(choose, B).var()))
+    return float(_forms(measure, worst).var(ddof=1))
+
+
+def _forms(rows: HostArray, B: HostArray) -> HostArray:
+    return np.einsum("ij,ij->i", rows @ B, rows)
+
+
+def _candidates(rows: HostArray) -> list[HostArray]:
+    """Matrices of unit norm, by power iteration within the semidefinite cone from a few starts."""
+    lengths = np.einsum("ij,ij->i", rows, rows)
+    starts = [np.eye(rows.shape[1]), *(np.outer(rows[i], rows[i]) for i in np.argsort(lengths)[-3:])]
+    candidates = []
+    for B in starts:
+        for _ in range(8):
+            if not B.any():
+                break
+            candidates.append(B / np.linalg.norm(B))
+            forms = _forms(rows, candidates[-1])
+            values, vectors = np.linalg.eigh(rows.T * (forms - forms.mean()) @ rows)
+            B = vectors * values.clip(0) @ vectors.T
+    return candidates
