@@ -1,7 +1,9 @@
 """Timing, tables and the matrices that the benchmarks share."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,18 @@ class Table:
 
     def row(self, *cells: object) -> None:
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+@contextmanager
+def figure(name: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+    """Axes to draw on, saved as docs/figures/NAME.png."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(2.5 + 4.5 * columns, 0.8 + 3.4 * rows), layout="constrained")
+    yield canvas.subplots(rows, columns, squeeze=False).ravel()
+    folder = Path(__file__).parent.parent / "docs" / "figures"
+    folder.mkdir(exist_ok=True)
+    canvas.savefig(folder / f"{name}.png", dpi=100)
 
 
 def seconds(value: float) -> str:

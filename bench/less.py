@@ -37,7 +37,7 @@ def baseline(A: Any, p: Any, m: int, q: int) -> Any:
 def _sum_rows(flat: Any, d: int, index: Any) -> Any:
     total, ahead = np.zeros(d), max(2, 256 // d)
     for t in range(len(index) - ahead):
-        add_scaled(total, 0, flat, index[t] * d, 1.0, d, index[t + ahead] * d)
+        add_scaled(total, 0, flat, (index[t] * d,), (1.0,), d, index[t + ahead] * d)
     return total
 
 
