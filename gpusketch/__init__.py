@@ -1,6 +1,6 @@
 """Nearly unbiased inverse covariance estimates from sparse sketches, on GPUs and CPUs."""
 
-from . import datasets, diagnostics
+from . import datasets, diagnostics, stats
 from ._api import inverse_covariance, inverse_estimates, leverage_scores, sketch, spectral_error
 from ._errors import BackendUnavailableError, RankDeficientError, SketchWarning
 from ._estimate import Estimate
@@ -20,6 +20,8 @@ from ._families import (
     Uniform,
 )
 from ._sketcher import Sketcher
+from ._solvers.lstsq import LstsqResult, lstsq
+from ._solvers.newton import NewtonResult, NewtonStep, newton_sketch
 from ._study import bias_study
 from ._study_result import BiasStudy, StudyRow
 from ._version import __version__
@@ -37,6 +39,9 @@ __all__ = [
     "LESSBernoulli",
     "LESSUniform",
     "Leverage",
+    "LstsqResult",
+    "NewtonResult",
+    "NewtonStep",
     "Rademacher",
     "RankDeficientError",
     "SketchWarning",
@@ -52,6 +57,9 @@ __all__ = [
     "inverse_covariance",
     "inverse_estimates",
     "leverage_scores",
+    "lstsq",
+    "newton_sketch",
     "sketch",
     "spectral_error",
+    "stats",
 ]

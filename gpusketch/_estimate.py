@@ -72,6 +72,14 @@ class Estimate:
         return self._record.rounding + (0.0 if moments is None else moments.noise)
 
     @property
+    def bias(self) -> float:
+        """An estimate of the error that more sketches would not remove.
+
+        It carries noise of its own, about sqrt(d / m) times ``error``, so it errs on the high side.
+        """
+        return 0.0 if self._record.moments is None else self._record.moments.bias
+
+    @property
     def m(self) -> int:
         """The rows in each sketch; 0 for an exact result."""
         return self._record.m

@@ -25,6 +25,11 @@ def rows_needed(dimension: float, tol: float) -> float:
     return 4 * max(dimension, 1.0) / tol / tol
 
 
+def tuned_to_noise(problem: Problem, family: Family, m: int, q: int) -> Family:
+    """The cheapest form of the family whose bias stays well below the noise of q sketches."""
+    return family._tuned(problem, m, math.sqrt(max(problem.dimension, 1.0) / (q * m)) / 2)
+
+
 @dataclass(frozen=True)
 class Plan:
     family: Family

@@ -45,6 +45,11 @@ class Problem:
         probes = 4 if self.leverage == "given" else 16  # given scores are only being checked
         return coarse_geometry(self.rows, self.ridge, self.labels, self.key, probes)
 
+    def with_geometry(self, geometry: Geometry) -> "Problem":
+        problem = replace(self)
+        vars(problem)["geometry"] = geometry
+        return problem
+
     @lazy
     def exact_factor(self) -> Factor:
         factor = factorize(self.rows, self.ridge, self.labels)

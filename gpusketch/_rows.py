@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ._backends.protocol import Backend, Operand, Table
-from ._inputs import Labels, describe_non_finite, is_sparse
+from ._inputs import Labels, as_values, describe_non_finite, is_sparse
 from ._residence import to_host
 from ._types import FLOAT64, Array, DType, HostArray, Matrix, T
 
@@ -30,6 +30,9 @@ class RowSet(Protocol):
     def promoted(self) -> "RowSet":
         """The same rows, processed in float64."""
 
+    def with_target(self, value: Any, name: str, *, columns: bool = False) -> tuple["RowSet", tuple[int, ...]]:
+        """The rows with a checked value, or with `columns` perhaps several, for each; and the values' shape."""
+
     def map(self, function: Callable[..., "Rows"], *args: Any) -> "RowSet": ...
     def each(self, function: Callable[..., T], *args: Any) -> list[T]: ...
     def sum(self, function: Callable[..., Any], *args: Any) -> Any: ...
@@ -42,14 +45,15 @@ class Rows(Operand):
     backend: Backend
     scores: Array | None = None
     table: Table | None = None
-    prepared: Any = None  # a family's own
-
-    @property
-    def width(self) -> float:
-        return float(self.data.nnz / self.n if is_sparse(self.data) else self.d)
+    target: Array | None = None
+    prepared: Any = None  # a family's or a solver's own
 
     def promoted(self) -> "Rows":
         return replace(self, data=self.backend.adopt(self.data, FLOAT64), dtype=FLOAT64)
+
+    def with_target(self, value: Any, name: str, *, columns: bool = False) -> tuple["Rows", tuple[int, ...]]:
+        target = self.backend.asarray(as_values(value, name, self.n, per="row of the matrix", columns=columns))
+        return replace(self, target=target), target.shape
 
     def map(self, function: Callable[..., "Rows"], *args: Any) -> "Rows":
         return function(self, *args)
@@ -69,9 +73,6 @@ class Rows(Operand):
         block, weights = self.block(span, dtype), self.weights_in(span)
         block = block.toarray() if is_sparse(block) else block
         return block if weights is None else block * weights.astype(dtype)[:, None]
-
-    def weights_in(self, span: range) -> Array | None:
-        return None if self.root_weights is None else self.root_weights[span.start : span.stop]
 
     def block_rows(self, columns: int = 0) -> int:
         """How many rows to take at a time for a product with that many dense columns."""

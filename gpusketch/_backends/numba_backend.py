@@ -7,15 +7,16 @@ import scipy.sparse
 
 from .._random import Batch, Law
 from .._threads import thread_count
-from .._types import Array, DType, HostArray, Matrix
+from .._types import FLOAT64, Array, DType, HostArray, Matrix
 from .numba_kernels.cholesky import invert_factors
 from .numba_kernels.combine import combine
 from .numba_kernels.gather import MAX_LOOKAHEAD, gather
 from .numba_kernels.hadamard import transform_panels
+from .numba_kernels.residual import residual_gradient
 from .numba_kernels.scatter import QUEUE, scatter, scatter_queued
 from .numba_kernels.stream import fill_values
 from .numpy_backend import NumpyBackend, aligned_empty, is_plain
-from .protocol import Operand, Table
+from .protocol import SUM_RUN, Operand, Table
 
 _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19
@@ -50,7 +51,7 @@ def _weights(operand: Operand) -> HostArray:
 
 
 def _row_bytes(operand: Operand) -> float:
-    return max(1.0, float(operand.data.size) / operand.n) * operand.dtype.itemsize
+    return max(1.0, operand.width) * operand.dtype.itemsize
 
 
 def _lookahead(operand: Operand) -> int:
@@ -145,3 +146,17 @@ class NumbaBackend(NumpyBackend):
         succeeded = np.empty(len(grams), bool)
         invert_factors(grams, succeeded)
         return grams.transpose(0, 2, 1) @ grams, succeeded
+
+    def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
+        if x.shape[1] > 1:  # BLAS then does better
+            return super().residual_gradient(operand, span, x, target)
+        if scipy.sparse.issparse(operand.data):
+            values, columns, pointers = _kernel_matrix(operand.data, operand.dtype)
+            matrix = values, columns, pointers[span.start : span.stop + 1]
+        else:
+            matrix = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+        out, weights = np.zeros(operand.d + 1), _weights(operand)[span.start : span.stop]
+        right = _frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
+        run = int(SUM_RUN * operand.d / max(operand.width, 1))
+        residual_gradient(out, matrix, len(span), weights, _frozen(x.reshape(-1)), right, run, _lookahead(operand))
+        return out[:, None]

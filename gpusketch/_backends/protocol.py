@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from .._inputs import is_sparse
 from .._random import Batch, Law
-from .._types import Array, DType, Matrix, T
+from .._types import FLOAT64, Array, DType, Matrix, T
 
 MASS_BITS = 62
+SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,14 @@ class Operand:
     @property
     def d(self) -> int:
         return int(self.data.shape[1])
+
+    @property
+    def width(self) -> float:
+        """Stored entries a row."""
+        return float(self.data.nnz / self.n if is_sparse(self.data) else self.d)
+
+    def weights_in(self, span: range) -> Array | None:
+        return None if self.root_weights is None else self.root_weights[span.start : span.stop]
 
 
 def ignore(_: object) -> None:
@@ -119,3 +129,21 @@ class Backend(ABC):
 
     def squared_norms(self, block: Array) -> Array:
         return (block * block).sum(axis=1)
+
+    def residual_rows(self, operand: Operand, columns: int) -> int:
+        """How many rows to give `residual_gradient` at a time."""
+        rows = int(self.block_bytes / (8 * max(operand.width, columns, 1)))
+        return max(1, rows // SUM_RUN) * SUM_RUN
+
+    def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
+        """Aᵀ·diag(w)·(target - A·x) over some rows, in float64, with the squared residuals as a last row."""
+        block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
+        residual = -(block @ x) if target is None else target - block @ x
+        weighted = residual if weights is None else residual * (weights**2)[:, None]
+        runs = 0 if is_sparse(block) or x.shape[1] > SUM_RUN else len(span) // SUM_RUN
+        split = runs * SUM_RUN
+        gradient = block[split:].T @ weighted[split:] if split else block.T @ weighted
+        if runs:
+            stacked = weighted[:split].reshape(runs, SUM_RUN, -1).transpose(0, 2, 1)
+            gradient += (stacked @ block[:split].reshape(runs, SUM_RUN, -1)).sum(axis=0).T
+        return self.xp.concatenate([gradient, (weighted * residual).sum(axis=0)[None]])

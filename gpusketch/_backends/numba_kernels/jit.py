@@ -5,24 +5,16 @@ from typing import Any
 
 import numba
 
-
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable place for the cache
-        return numba.njit(**options)(function)
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    return _compile(function)
-
-
-def reordering_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered into vector lanes."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    try:
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # no writable place for the cache
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels to call. LLVM inlines it, so the loops around it can be vectorised."""
-    return numba.njit(function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)

@@ -1,4 +1,4 @@
-"""Adding one row of A to the output, for each way that A is stored.
+"""Operations on one row of A, for each way that A is stored.
 
 A matrix is a flat C-ordered array, a two-dimensional array of any layout and dtype, or a CSR tuple.
 """
@@ -16,6 +16,11 @@ _OPTIONS = {"forceinline": True, "_nrt": False}
 def add_row(out: Any, at: int, matrix: Any, row: int, scale: float, d: int, ahead: int) -> None:
     """out[at:at + d] += scale * matrix[row], while fetching row `ahead`."""
     raise TypeError("add_row exists only inside compiled kernels")
+
+
+def dot_row(matrix: Any, row: int, x: Any) -> float:
+    """matrix[row] @ x, for a flat or a CSR matrix."""
+    raise TypeError("dot_row exists only inside compiled kernels")
 
 
 def locate_row(matrix: Any, row: int) -> None:
@@ -56,3 +61,21 @@ def _locate_row(matrix: Any, row: Any) -> Any:
         return
 
     return compressed if isinstance(matrix, types.BaseTuple) else dense
+
+
+@overload(dot_row, jit_options=_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})
+def _dot_row(matrix: Any, row: Any, x: Any) -> Any:
+    def flat(matrix: Any, row: Any, x: Any) -> Any:
+        total = 0.0
+        for j in range(len(x)):
+            total += matrix[uint64(row * len(x) + j)] * x[j]
+        return total
+
+    def compressed(matrix: Any, row: Any, x: Any) -> Any:
+        values, columns, pointers = matrix
+        total = 0.0
+        for entry in range(pointers[uint64(row)], pointers[uint64(row + 1)]):
+            total += values[uint64(entry)] * x[uint64(columns[uint64(entry)])]
+        return total
+
+    return compressed if isinstance(matrix, types.BaseTuple) else flat

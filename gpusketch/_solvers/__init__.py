@@ -1,0 +1,1 @@
+"""Solvers that use sketched inverses as preconditioners."""

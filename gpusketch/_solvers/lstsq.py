@@ -1,0 +1,203 @@
+"""Least squares by the iterative Hessian sketch."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._averaging import average, report_rejections
+from .._checks import check_integer, check_number
+from .._errors import warn
+from .._factor import Factor, factorize
+from .._families import LESS, Family, family_from
+from .._inversion import check_sketch_size, make_inverter
+from .._memory import host_memory, require_memory
+from .._pilot import factor_of_sketch, pilot_batch, scatter_of
+from .._plan import Plan, default_m, tuned_to_noise
+from .._problem import Problem, make_problem
+from .._random import Batch
+from .._residence import to_host
+from .._rows import Rows
+from .._sketcher import check_size_range
+from .._types import FLOAT64, Array, HostArray, Seed
+from .preconditioner import within_row_space
+from .refinement import Refined, refine
+
+_SMALL_WORK = 1e8  # n·d²
+_PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
+
+
+@dataclass(frozen=True)
+class LstsqResult:
+    """What `lstsq` returns. With several right-hand sides, norms and variances have one entry for each."""
+
+    x: Array
+    converged: bool
+    n_iter: int  # 0 for a direct solve
+    residual_norm: Any  # ‖√weights·(A·x - b)‖, without the ridge term
+    rank: int
+    df_resid: int  # n - rank
+    columns: tuple[Any, ...] | None  # A's column names
+
+    @property
+    def residual_variance(self) -> Any:
+        """residual_norm² / df_resid: the `scale` for `gpusketch.stats`. NaN if the fit has no freedom left."""
+        return self.residual_norm**2 / (self.df_resid if self.df_resid > 0 else math.nan)
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    ridge: float = 0.0,
+    weights: Any = None,
+    tol: float | None = None,
+    method: str | Family = "auto",
+    m: int | None = None,
+    q: int | None = None,
+    rng: Seed = None,
+    backend: str = "auto",
+) -> LstsqResult:
+    """Minimise Σ wᵢ·(aᵢᵀx - bᵢ)² + ridge·‖x‖², as accurately as a direct solver.
+
+    It starts from the solution of a sketched problem, and runs conjugate gradients on the exact
+    gradient with a sketched inverse as preconditioner, under iterative refinement [1]_. Dependent
+    columns give the solution of least norm.
+
+    Parameters
+    ----------
+    b : array_like, (n,) or (n, k)
+    tol : float, optional
+        Stop once ‖A·(x - x*)‖ ≤ tol·‖A·x‖. By default, go on to the limit of float64.
+    method : str or sketch family
+        "auto" uses one sparse sign sketch, or a direct solve if the problem is small. "exact" is
+        always direct. Any other method gives a preconditioner averaged from q sketches (1 by default).
+
+    The other parameters are those of `inverse_covariance`.
+
+    References
+    ----------
+    .. [1] Epperly, Meier, Nakatsukasa, arXiv:2406.03468.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(500, 3, rng=0)
+    >>> gs.lstsq(A, A @ [1.0, 2.0, 3.0]).x.round(12).tolist()
+    [1.0, 2.0, 3.0]
+    """
+    accuracy = 0.0 if tol is None else check_number("tol", tol)
+    m, q = None if m is None else check_integer("m", m), None if q is None else check_integer("q", q)
+    automatic = isinstance(method, str) and method == "auto"
+    family = (None if q is None else LESS()) if automatic else family_from(method)
+    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    rows, shape = problem.rows.with_target(b, "b", columns=True)
+    # Powers of two scale exactly, and keep the squares within range.
+    units = np.ldexp(1.0, np.frexp(np.max(rows.each(_target_peaks), axis=0))[1] - 1)
+    problem = replace(problem, rows=rows.map(_with_scaled_target, units))
+    n, d = rows.n, rows.d
+
+    direct = n < d or (family is None and (not automatic or (is_small(n, d) and m is None)))
+    if n < d and isinstance(problem.rows, Rows):
+        solution, rank = _solve_wide(problem, problem.rows)
+    else:
+        solution, rank = (None if direct else _solve_sketched(problem, family, m, q, accuracy)) or _solve_direct(
+            problem, accuracy
+        )
+    if not solution.converged:
+        warn("lstsq did not converge: A is too ill-conditioned; pass ridge=, or drop nearly dependent columns")
+    norm = solution.residual_norm * units
+    x = problem.residence.deliver((solution.x * units).reshape(d, *shape[1:]))
+    norm = problem.residence.deliver(norm) if len(shape) == 2 else float(norm[0])
+    return LstsqResult(x, solution.converged, solution.steps, norm, rank, max(n - rank, 0), problem.labels.columns)
+
+
+def is_small(n: int, d: int) -> bool:
+    """Whether a sketch would save nothing."""
+    return n * d * d <= _SMALL_WORK or n < 16 * d
+
+
+def _target_peaks(rows: Rows) -> HostArray:
+    assert rows.target is not None
+    return to_host(abs(rows.target.reshape(rows.n, -1)).max(axis=0))
+
+
+def _with_scaled_target(rows: Rows, units: HostArray) -> Rows:
+    assert rows.target is not None
+    return replace(rows, target=rows.target.reshape(rows.n, -1) / rows.backend.asarray(units))
+
+
+def _target_sketch_of(rows: Rows, batch: Batch, nnz: int) -> Array:
+    return scatter_of(replace(rows, data=rows.target, dtype=FLOAT64), batch, nnz)
+
+
+def _solve_direct(problem: Problem, tol: float) -> tuple[Refined, int]:
+    rows = problem.rows
+    factor = factorize(rows, problem.ridge, problem.labels)
+    x = np.zeros((rows.d, len(rows.each(_target_peaks)[0])))
+    solution = refine(rows, problem.ridge, factor, within_row_space(factor.whitener, factor), x, tol)
+    return replace(solution, steps=0), factor.rank
+
+
+def _solve_sketched(
+    problem: Problem, family: Family | None, m: int | None, q: int | None, tol: float
+) -> tuple[Refined, int] | None:
+    """None if the sketch has failed, which a direct solve then makes good."""
+    rows, backend = problem.rows, problem.rows.backend
+    if family is None and m is not None:
+        check_sketch_size(problem, m, "none")
+    batch = pilot_batch(
+        problem.key, m if family is None and m is not None else _balanced_size(rows.n, rows.d, rows.width)
+    )
+    nnz = min(_PILOT_NONZEROS, batch.m)
+    sketch = rows.sum(scatter_of, batch, nnz)[0]
+    factor = factor_of_sketch(rows, sketch, problem.ridge, problem.labels)
+    if factor is None or not factor.rank:
+        return None
+    root = within_row_space(factor.whitener, factor)
+
+    # Seminormal equations lose digits, so the sketched problem gets one refinement of its own.
+    sketch, target = sketch.astype(FLOAT64, copy=False), rows.sum(_target_sketch_of, batch, nnz)[0]
+    x = np.zeros((rows.d, target.shape[1]))
+    for _ in range(2):
+        x += root @ (root.T @ (to_host(sketch.T @ (target - sketch @ backend.asarray(x))) - problem.ridge * x))
+
+    if family is not None:
+        factor, root = _averaged_preconditioner(problem, family, m, q or 1)
+    solution = refine(rows, problem.ridge, factor, root, x, tol)
+    return (solution, factor.rank) if solution.converged else None
+
+
+def _balanced_size(n: int, d: int, width: float) -> int:
+    """The m at which a larger sketch costs as much to factor as it saves in passes over A."""
+    pass_cost = n * (width if width == d else 3 * width)
+    return int(max(min(30 * pass_cost / d**2, 32 * d, n / 4), 4 * d, 256))
+
+
+def _averaged_preconditioner(problem: Problem, family: Family, m: int | None, q: int) -> tuple[Factor, HostArray]:
+    problem, m = (
+        replace(problem, leverage=family._leverage_mode),
+        m or default_m(family, problem.rows.n, problem.rows.d),
+    )
+    check_size_range(family, problem, m)
+    check_sketch_size(problem, m, "auto")
+    family = tuned_to_noise(problem, family, m, q)
+    inverter = make_inverter(problem, family, family._prepare(problem), m, "auto")
+    moments = average(inverter, Plan(family, m, q), 0, False)
+    report_rejections(moments.drawn, moments.kept, m)
+    factor = problem.geometry.factor
+    return factor, within_row_space(inverter.whitener @ moments.root, factor)
+
+
+def _solve_wide(problem: Problem, rows: Rows) -> tuple[Refined, int]:
+    """By the SVD, which unlike the d×d methods stays small when d is large."""
+    problem.require_finite()
+    require_memory("a direct solve of this wide A", 32 * rows.n * rows.d, host_memory(), "use scipy.sparse.linalg.lsmr")
+    everything = range(rows.n)
+    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, replace(rows, data=rows.target)))
+    left, values, right = np.linalg.svd(A, full_matrices=False)
+    kept = values > float(np.finfo(rows.dtype).eps) * math.sqrt(rows.d) * values[0]
+    gains = 1 / (values[kept] + problem.ridge / values[kept])
+    x = right[kept].T @ (gains[:, None] * (left[:, kept].T @ b))
+    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0)), rows.d if problem.ridge else int(kept.sum())

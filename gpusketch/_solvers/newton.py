@@ -1,0 +1,163 @@
+"""The Distributed Newton Sketch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._averaging import report_rejections, run_locally
+from .._checks import check_integer, check_number
+from .._errors import warn
+from .._families import Family, family_from
+from .._inversion import check_correction
+from .._plan import default_m
+from .._problem import Problem, make_problem
+from .._sketcher import check_size_range
+from .._types import Array, Seed
+from .hessian import InverseHessians
+from .losses import Loss, Terms, loss_from
+from .objective import evaluate, line_search
+
+DEFAULT_TOL = 1e-14
+_DEFAULT_Q = 4
+_SETTLED = 0.1  # a change of a prediction, on the log scale
+_VANISHED = 1e-28  # of the objective at the start: all that rounding leaves of a perfect fit
+_PATIENCE = 6
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    objective: float  # after the step
+    gap: float  # the estimated distance of the objective from its minimum, before the step
+    step: float  # the length that the line search took; 1 is the full step
+    refreshed: bool  # whether scores were computed afresh
+
+
+@dataclass(frozen=True)
+class NewtonResult:
+    """What `newton_sketch` returns."""
+
+    x: Array
+    converged: bool
+    n_iter: int
+    history: tuple[NewtonStep, ...]
+    objective: float
+    columns: tuple[Any, ...] | None  # X's column names
+
+
+def newton_sketch(
+    X: Any,
+    y: Any,
+    *,
+    loss: str | Callable[[Array, Array], Terms] = "logistic",
+    ridge: float = 0.0,
+    weights: Any = None,
+    m: int | None = None,
+    q: int | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = 100,
+    method: str | Family = "less",
+    correction: str | float = "auto",
+    rng: Seed = None,
+    backend: str = "auto",
+    callback: Callable[[Array], object] | None = None,
+) -> NewtonResult:
+    """Minimise (1/n)·Σ wᵢ·loss(xᵀφᵢ, yᵢ) + (ridge/2)·‖x‖², where φᵢ are the rows of X.
+
+    Each step applies the average of q corrected inverse Hessian sketches to the exact gradient, with
+    a line search [1]_. Near the solution the error shrinks by about sqrt(d / (q·(m - d))) a step.
+    Separable data, or no convergence, gives a warning and ``converged=False``.
+
+    Parameters
+    ----------
+    loss : {"logistic", "squared", "poisson"} or callable
+        log(1 + exp(∓z)) for y in {0, 1} or {-1, 1}; (z - y)² / 2; exp(z) - y·z. Or a convex
+        ``loss(z, y)`` that returns the value and its first two derivatives in z, elementwise. It is
+        called on blocks of rows, from several threads, with CuPy arrays on the CUDA backend.
+    m, q : int, optional
+        The size and number of the sketches in each step: max(8·d, 64) and 4 by default.
+    tol : float
+        Stop once the objective is within tol, relative to its size, of the minimum.
+    method : str or sketch family
+        "exact" gives plain Newton steps.
+    callback : callable, optional
+        Called with x after each step.
+
+    The other parameters are those of `inverse_covariance`.
+
+    References
+    ----------
+    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
+       arXiv:2011.10695.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> fit = gs.newton_sketch(np.ones((40, 1)), np.arange(40) < 30, rng=0)
+    >>> fit.converged, bool(np.isclose(fit.x[0], np.log(3)))
+    (True, True)
+    """
+    chosen_loss, family, correction = loss_from(loss), family_from(method), check_correction(correction)
+    tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
+    m, q = None if m is None else check_integer("m", m), _DEFAULT_Q if q is None else check_integer("q", q)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got callback={callback!r}")
+    problem = make_problem(X, ridge=ridge, weights=weights, rng=rng, backend=backend, name="X")
+    if family is not None:
+        m = m or default_m(family, problem.rows.n, problem.rows.d)
+        check_size_range(family, problem, m)
+        problem = problem.suited_to(4 * q * family._work(problem.rows, m))
+    problem = replace(problem, rows=problem.rows.with_target(y, "y")[0])
+    if chosen_loss.check_targets:
+        chosen_loss.check_targets(problem.rows)
+    hessians = InverseHessians(problem, family, m or 0, q, correction, run_locally)
+    result, complaint = _iterate(problem, chosen_loss, hessians, tol, max_iter, callback)
+    if hessians.drawn:
+        report_rejections(hessians.drawn, hessians.kept, hessians.m)
+    if complaint:
+        warn(f"newton_sketch did not converge: {complaint}")
+    return result
+
+
+def _iterate(
+    problem: Problem,
+    loss: Loss,
+    hessians: InverseHessians,
+    tol: float,
+    max_iter: int,
+    callback: Callable[[Array], object] | None,
+) -> tuple[NewtonResult, str]:
+    point = evaluate(problem.rows, np.zeros(problem.rows.d), loss, problem.ridge)
+    if not math.isfinite(point.value):
+        problem.require_finite()
+        raise ValueError("the loss or its gradient is not finite at x = 0; rescale X and y, or check the loss")
+    floor, history, adrift = _VANISHED * point.magnitude, list[NewtonStep](), list[float]()
+    complaint = f"it stopped at max_iter={max_iter}; raise max_iter, m or q, or pass ridge="
+    while len(history) < max_iter:
+        root, rows, refreshed = hessians.at(point.rows)
+        whitened = root.T @ point.gradient
+        gap = float(whitened @ whitened) / 2
+        close = gap <= tol * point.magnitude + floor
+        found = line_search(replace(point, rows=rows), -root @ whitened, loss, problem.ridge)
+        if found is None:
+            complaint = "" if close else "no step lowers the objective; raise tol, or check the loss's derivatives"
+            break
+        point, step = found
+        history.append(NewtonStep(point.value, gap, step, refreshed))
+        if callback is not None:
+            callback(problem.residence.deliver(point.x.copy()))
+
+        # Without a minimiser the objective settles, but some predictions move on at an undiminished pace.
+        moving = loss.flattens and point.movement > _SETTLED * step
+        if close and not moving:
+            complaint = ""
+            break
+        settled = gap <= 1e-12 * history[0].gap or close
+        adrift = [*adrift, point.movement / step] if moving and settled and not problem.ridge else []
+        if len(adrift) >= _PATIENCE and adrift[-1] > adrift[-_PATIENCE] / 2:
+            complaint = "the data are separable, so some coefficients grow without bound; pass ridge= greater than 0"
+            break
+    x = problem.residence.deliver(point.x)
+    return NewtonResult(x, not complaint, len(history), tuple(history), point.value, problem.labels.columns), complaint
