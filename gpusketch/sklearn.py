@@ -1,0 +1,207 @@
+"""scikit-learn estimators on the sketched solvers. Parameters that scikit-learn has mean the same here.
+
+`method`, `m`, `q` and `backend` go to `lstsq` or `newton_sketch`, and so does `tol`, with its meaning
+there. With ``method="auto"``, small problems are solved without sketching.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from ._checks import check_flag, check_number
+from ._errors import import_extra
+from ._inputs import as_non_negative
+from ._solvers.lstsq import is_small, lstsq
+from ._solvers.newton import DEFAULT_TOL, newton_sketch
+from ._types import HostArray, Matrix
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.metrics import d2_tweedie_score  # noqa: E402
+from sklearn.utils import check_random_state, compute_class_weight  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SketchedLogisticRegression", "SketchedPoissonRegressor", "SketchedRidge"]
+
+
+def _sample_weights(sample_weight: Any, n: int) -> HostArray:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
+    weights = as_non_negative(sample_weight, "sample_weight", n)
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every sample; at least one weight must be positive")
+    return weights
+
+
+class _Linear(BaseEstimator):
+    fit_intercept: bool
+    coef_: HostArray
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _design(self, X: Matrix, ridge: float, weights: HostArray) -> tuple[Matrix, float]:
+        """X with its intercept column, and that column's value.
+
+        The solvers are blind to a column's units, and the ridge is not. So a huge constant, whose
+        coefficient is tiny, leaves the intercept unpenalised to far below rounding.
+        """
+        if not check_flag("fit_intercept", self.fit_intercept):
+            return X, 0.0
+        largest = max(1.0, math.sqrt(ridge / weights.mean()), float(X.max()), -float(X.min()))
+        constant = 2.0 ** (40 + math.frexp(largest)[1])
+        column = np.full((X.shape[0], 1), constant)
+        return (
+            scipy.sparse.hstack([X, column], "csr") if scipy.sparse.issparse(X) else np.hstack([X, column])
+        ), constant
+
+    def _options(self) -> dict[str, Any]:
+        seed = check_random_state(self.random_state).randint(2**31)
+        return {"method": self.method, "m": self.m, "q": self.q, "tol": self.tol, "rng": seed, "backend": self.backend}
+
+    def _store(self, x: HostArray, constant: float) -> None:
+        self.coef_, self.intercept_ = (x[:-1].T, x[-1] * constant) if constant else (x.T, 0.0)
+
+    def _fit_newton(self, X: Matrix, y: HostArray, weights: HostArray, loss: str, ridge: float) -> int:
+        (design, constant), options = self._design(X, ridge, weights), self._options()
+        if isinstance(self.method, str) and self.method == "auto":
+            options["method"] = "exact" if is_small(*X.shape) and self.m is None and self.q is None else "less"
+        fit = newton_sketch(design, y, loss=loss, ridge=ridge, weights=weights, max_iter=self.max_iter, **options)
+        self._store(fit.x, constant)
+        return fit.n_iter
+
+    def _linear_predictor(self, X: Any) -> HostArray:
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+
+
+class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
+    """Minimises Σ wᵢ·(yᵢ - xᵢᵀcoef - intercept)² + alpha·‖coef‖², as `sklearn.linear_model.Ridge` does.
+
+    Examples
+    --------
+    >>> from gpusketch.sklearn import SketchedRidge
+    >>> SketchedRidge(alpha=0).fit([[0], [1], [2]], [5, 7, 9]).predict([[3]]).round(9)
+    array([11.])
+    """
+
+    def __init__(
+        self, alpha: Any = 1.0, *, fit_intercept: bool = True, tol: float | None = None, method: Any = "auto",
+        m: int | None = None, q: int | None = None, random_state: Any = None, backend: str = "auto",
+    ) -> None:  # fmt: skip
+        self.alpha, self.fit_intercept, self.tol = alpha, fit_intercept, tol
+        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True)
+        weights, targets = _sample_weights(sample_weight, X.shape[0]), y.reshape(len(y), -1)
+        alphas = np.array([check_number("alpha", alpha, allow_zero=True) for alpha in np.ravel(self.alpha).tolist()])
+        if len(alphas) not in (1, targets.shape[1]):
+            raise ValueError(f"alpha must be one number, or one for each of the {targets.shape[1]} targets")
+        alphas = np.resize(alphas, targets.shape[1])
+
+        # A wide problem is solved by the SVD, which does see units: centre it instead.
+        centred = self.fit_intercept and X.shape[0] <= X.shape[1]
+        if centred:
+            X = X.toarray() if scipy.sparse.issparse(X) else X
+            centre, level = np.average(X, 0, weights), np.average(targets, 0, weights)
+            design, constant, targets = X - centre, 0.0, targets - level
+        else:
+            design, constant = self._design(X, alphas.max(), weights)
+        x, self.n_iter_ = np.empty((design.shape[1], len(alphas))), 0
+        for alpha in np.unique(alphas):
+            fit = lstsq(design, targets[:, alphas == alpha], ridge=alpha, weights=weights, **self._options())
+            x[:, alphas == alpha], self.n_iter_ = fit.x, max(self.n_iter_, fit.n_iter)
+        single = len(alphas) == 1
+        self._store(x[:, 0] if single else x, constant)
+        if centred:
+            self.intercept_ = (level[0] if single else level) - self.coef_ @ centre
+        return self
+
+    def predict(self, X: Any) -> HostArray:
+        return self._linear_predictor(X)
+
+
+class SketchedLogisticRegression(ClassifierMixin, _Linear):
+    """Two-class `sklearn.linear_model.LogisticRegression` with the L2 penalty; ``C=numpy.inf`` has none."""
+
+    def __init__(
+        self, C: float = 1.0, *, fit_intercept: bool = True, class_weight: Any = None, tol: float = DEFAULT_TOL,
+        max_iter: int = 100, method: Any = "auto", m: int | None = None, q: int | None = None,
+        random_state: Any = None, backend: str = "auto",
+    ) -> None:  # fmt: skip
+        self.C, self.fit_intercept, self.class_weight = C, fit_intercept, class_weight
+        self.tol, self.max_iter = tol, max_iter
+        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        weights = _sample_weights(sample_weight, len(y))
+        if len(classes) > 2:
+            raise ValueError("Only binary classification is supported. For more classes, use OneVsRestClassifier")
+        if len(np.unique(labels[weights > 0])) < 2:
+            raise ValueError("y holds only one class with positive weight, and two classes are needed")
+        weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)[labels]
+        ridge = 0.0 if math.inf == self.C else 1 / (check_number("C", self.C) * len(y))
+        self.n_iter_ = np.array([self._fit_newton(X, labels, weights, "logistic", ridge)])
+        self.classes_, self.coef_, self.intercept_ = classes, self.coef_[None], np.array([self.intercept_])
+        return self
+
+    def decision_function(self, X: Any) -> HostArray:
+        return self._linear_predictor(X)[:, 0]
+
+    def predict(self, X: Any) -> HostArray:
+        second = self.decision_function(X) > 0
+        return self.classes_[second.astype(int)]
+
+    def predict_proba(self, X: Any) -> HostArray:
+        return scipy.special.expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict_log_proba(self, X: Any) -> HostArray:
+        return scipy.special.log_expit(np.outer(self.decision_function(X), [-1, 1]))
+
+
+class SketchedPoissonRegressor(RegressorMixin, _Linear):
+    """`sklearn.linear_model.PoissonRegressor`: half the mean deviance, plus (alpha/2)·‖coef‖²."""
+
+    def __init__(
+        self, alpha: float = 1.0, *, fit_intercept: bool = True, tol: float = DEFAULT_TOL, max_iter: int = 100,
+        method: Any = "auto", m: int | None = None, q: int | None = None, random_state: Any = None,
+        backend: str = "auto",
+    ) -> None:  # fmt: skip
+        self.alpha, self.fit_intercept, self.tol, self.max_iter = alpha, fit_intercept, tol, max_iter
+        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        weights = _sample_weights(sample_weight, len(y))
+        ridge = check_number("alpha", self.alpha, allow_zero=True) * weights.mean()
+        self.n_iter_ = self._fit_newton(X, y, weights, "poisson", ridge)
+        return self
+
+    def predict(self, X: Any) -> HostArray:
+        return np.exp(self._linear_predictor(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D², the share of the deviance that is explained."""
+        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))

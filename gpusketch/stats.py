@@ -1,0 +1,123 @@
+"""Regression statistics from an `Estimate` Q of (AᵀA)⁻¹, each with the error that sketching adds.
+
+`scale` is the variance of the noise, such as ``lstsq(A, b).residual_variance``; it is 1 for logistic
+and Poisson fits whose Hessian weights went into the estimate. With a ridge, scale·Q is the posterior
+covariance under the matching Gaussian prior, and not the sampling covariance of the ridge fit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import check_number
+from ._errors import import_extra
+from ._estimate import Estimate
+from ._inputs import as_values, is_pandas
+from ._residence import to_host
+
+__all__ = [
+    "Statistic",
+    "a_optimality",
+    "confidence_intervals",
+    "prediction_variance",
+    "standard_errors",
+    "v_optimality",
+]
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A value, and how far the sketch may have moved it.
+
+    Attributes
+    ----------
+    value
+        A float, an array, or a pandas object if the input had labels.
+    error : float
+        Its relative error, from the estimate's noise and bias. For an interval, that of the width.
+    bounds : tuple
+        Two values between which the exact one lies, if `error` holds. For intervals, the narrowest and widest.
+    """
+
+    value: Any
+    error: float
+    bounds: tuple[Any, Any]
+
+
+def _error_of(estimate: Estimate) -> float:
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate must come from inverse_covariance, got {type(estimate).__name__}")
+    return estimate.error + estimate.bias
+
+
+def _statistic(value: Any, error: float) -> Statistic:
+    return Statistic(value, error, (value / (1 + error), value * (1 + error)))
+
+
+def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) -> Any:
+    if estimate.columns is None or estimate._residence.device:
+        return estimate._residence.deliver(values)
+    pandas = import_extra("pandas", "io")
+    index = list(estimate.columns)
+    return pandas.Series(values, index) if names is None else pandas.DataFrame(values, index, names)
+
+
+def _deviations(estimate: Estimate, scale: float) -> tuple[Any, float]:
+    error = math.sqrt(1 + _error_of(estimate)) - 1
+    return np.sqrt(check_number("scale", scale, allow_zero=True) * to_host(estimate.diagonal())), error
+
+
+def standard_errors(estimate: Estimate, scale: float) -> Statistic:
+    """sqrt(scale·Q_jj) for each coefficient.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> gs.stats.standard_errors(gs.inverse_covariance(np.ones((100, 1)), method="exact"), 4.0).value
+    array([0.2])
+    """
+    deviations, error = _deviations(estimate, scale)
+    return _statistic(_by_column(estimate, deviations), error)
+
+
+def confidence_intervals(
+    estimate: Estimate, coefficients: Any, scale: float, *, level: float = 0.95, df: float | None = None
+) -> Statistic:
+    """(d, 2) intervals around the coefficients: Student's t with `df` degrees of freedom, or normal."""
+    from scipy.special import ndtri, stdtrit
+
+    if check_number("level", level) >= 1:
+        raise ValueError(f"level must be between 0 and 1, got level={level}")
+    deviations, error = _deviations(estimate, scale)
+    estimate._check_names(coefficients.index if is_pandas(coefficients, "Series") else None, "coefficients")
+    centre = to_host(as_values(coefficients, "coefficients", len(deviations), per="column of A"))
+    quantile = ndtri((1 + level) / 2) if df is None else stdtrit(check_number("df", df), (1 + level) / 2)
+
+    def intervals(stretch: float) -> Any:
+        half = quantile * deviations * stretch
+        return _by_column(estimate, np.column_stack([centre - half, centre + half]), ["lower", "upper"])
+
+    return Statistic(intervals(1), error, (intervals(1 / (1 + error)), intervals(1 + error)))
+
+
+def prediction_variance(estimate: Estimate, X: Any, scale: float) -> Statistic:
+    """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
+    error = _error_of(estimate)
+    values = estimate.quadratic_form(X) * check_number("scale", scale, allow_zero=True)
+    if is_pandas(X, "DataFrame") and not estimate._residence.device:
+        values = import_extra("pandas", "io").Series(values, X.index)
+    return _statistic(values, error)
+
+
+def a_optimality(estimate: Estimate) -> Statistic:
+    """tr(Q): the summed variance of the coefficients, for unit noise."""
+    error = _error_of(estimate)
+    return _statistic(estimate.trace(), error)
+
+
+def v_optimality(estimate: Estimate, X: Any) -> Statistic:
+    """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise."""
+    error = _error_of(estimate)
+    return _statistic(float(np.mean(to_host(estimate.quadratic_form(X)))), error)
