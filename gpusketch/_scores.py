@@ -11,7 +11,7 @@ from ._pilot import factor_of_sketch, pilot_batch, scatter_of
 from ._random import Batch, Law, Stream, random_values
 from ._residence import to_host
 from ._rows import Rows, RowSet, squared_norms_of
-from ._types import FLOAT64, DType, HostArray, lazy
+from ._types import FLOAT64, Array, DType, HostArray, lazy
 
 _CHEAP_WORK = 2e9  # multiply-adds below which exact scores are not worth avoiding
 _PROFILE_BINS = 256
@@ -57,6 +57,32 @@ def _with_scores(rows: Rows, basis: HostArray, dtype: DType) -> Rows:
     return replace(rows, scores=scores)
 
 
+def _with_heavy_rows_rescored(rows: Rows, whitener: HostArray, threshold: float) -> Rows:
+    """Replace large projected scores by whole row norms.
+
+    A heavy row can stand alone for a direction of A, so the error in its score does not average out.
+    The two are blended, so that rounding cannot make a score jump.
+    """
+    backend, scores = rows.backend, rows.scores
+    assert scores is not None
+    heavy, right = backend.xp.flatnonzero(scores > threshold), backend.asarray(whitener, rows.dtype)
+
+    def work(span: range) -> tuple[Array, Array]:
+        chosen = heavy[span.start : span.stop]
+        product = rows.data[chosen].astype(rows.dtype) @ right
+        if rows.root_weights is not None:
+            product *= rows.root_weights[chosen][:, None]
+        trust = (scores[chosen] / threshold - 1).clip(0, 1)
+        return chosen, scores[chosen] + trust * (backend.squared_norms(product) - scores[chosen])
+
+    backend.run(work, range(len(heavy)), rows.block_rows(rows.d), lambda result: scores.__setitem__(*result))
+    return rows
+
+
+def _with_projected_scores(rows: Rows, basis: HostArray, whitener: HostArray, threshold: float) -> Rows:
+    return _with_heavy_rows_rescored(_with_scores(rows, basis, rows.dtype), whitener, threshold)
+
+
 def score_total_of(rows: Rows) -> float:
     assert rows.scores is not None
     return float(rows.scores.sum())
@@ -80,7 +106,10 @@ def _sketched(rows: RowSet, ridge: float, labels: Labels, key: int, m: int, nnz:
     if probes < rank:
         normals = random_values(Batch(key, rank, stream=Stream.PROJECTION), Law.NORMAL, range(rank), range(probes))
         basis = basis @ np.linalg.qr(normals)[0] * math.sqrt(rank / probes)
-    scored = rows.map(_with_scores, basis, rows.dtype)
+        # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
+        scored = rows.map(_with_projected_scores, basis, factor.whitener, max(8, rank / probes) * rank / rows.n)
+    else:
+        scored = rows.map(_with_scores, basis, rows.dtype)
     total = scored.sum(score_total_of)
     # A direction that the sketch shrank is blown up by the whitener, and shows in the total.
     if not total <= 1.5 * dimension + 0.5:

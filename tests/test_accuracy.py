@@ -76,6 +76,12 @@ def test_coarse_scores_are_good_enough(fast_backend, coarse_scores, make, ridge)
     assert 0.5 < est.error / error < 2
 
 
+def test_coarse_scores_leave_no_bias_on_rows_of_leverage_1(fast_backend, coarse_scores):
+    A = coherent(20_000, 40)
+    est = gs.inverse_covariance(A, 160, 2000, method=gs.LESS(8), rng=0, backend=fast_backend)
+    assert true_error(est, A) < 1.5 * noise_level(40, 160, 2000)
+
+
 @pytest.mark.parametrize(("d", "m", "q"), [(8, 32, 8), (8, 64, 200), (32, 128, 3), (32, 64, 50), (64, 512, 16)])
 def test_estimated_error_tracks_the_true_one(fast_backend, d, m, q):
     A = heavy_tailed(1500, d)

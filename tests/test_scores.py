@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import gpusketch as gs
+from gpusketch import _scores
 from gpusketch._inputs import Labels
 from gpusketch._problem import make_problem
+from gpusketch._residence import to_host
 from gpusketch._scores import accurate_geometry, sketching_is_faster
 
 from .helpers import coherent, conditioned, gaussian, heavy_tailed, sparse, true_scores
@@ -68,6 +71,15 @@ def test_sketched_scores_on_every_backend(backend, make, dtype):
     scores = gs.leverage_scores(A, backend=backend, **options)
     np.testing.assert_allclose(scores, gs.leverage_scores(A, backend="numpy", **options), rtol=1e-4)
     np.testing.assert_allclose(scores, true_scores(A, 5.0, weights), rtol=0.3, atol=1e-15)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_coarse_scores_are_accurate_for_heavy_rows(backend, form, monkeypatch):
+    monkeypatch.setattr(_scores, "_CHEAP_WORK", 0)
+    A, weights = coherent(2100, 34), np.linspace(1, 2, 2100)
+    geometry, exact = make_problem(form(A), weights=weights, backend=backend).geometry, true_scores(A, 0, weights)
+    assert not geometry.exact
+    np.testing.assert_allclose(to_host(geometry.rows.scores)[exact > 0.99], 1, rtol=0.15)
 
 
 def test_a_sketch_finds_the_rank_without_the_exact_product():

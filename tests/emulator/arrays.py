@@ -184,8 +184,7 @@ class csr_matrix:
         return scipy.sparse.csr_array(unwrap((self.data, self.indices, self.indptr)), shape=self.shape, copy=True)
 
     def __getitem__(self, key):
-        assert isinstance(key, slice)
-        return _from_host(self._host()[key])
+        return _from_host(self._host()[unwrap(key)])
 
     def __matmul__(self, other):
         if isinstance(other, csr_matrix):
