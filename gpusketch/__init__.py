@@ -19,6 +19,8 @@ from ._families import (
     SparseSign,
     Uniform,
 )
+from ._record import Run
+from ._results import load, merge
 from ._sketcher import Sketcher
 from ._solvers.lstsq import LstsqResult, lstsq
 from ._solvers.newton import NewtonResult, NewtonStep, newton_sketch
@@ -44,6 +46,7 @@ __all__ = [
     "NewtonStep",
     "Rademacher",
     "RankDeficientError",
+    "Run",
     "SketchWarning",
     "Sketcher",
     "SparseIID",
@@ -57,7 +60,9 @@ __all__ = [
     "inverse_covariance",
     "inverse_estimates",
     "leverage_scores",
+    "load",
     "lstsq",
+    "merge",
     "newton_sketch",
     "sketch",
     "spectral_error",

@@ -8,14 +8,16 @@ import numpy as np
 from ._checks import check_choice, check_integer
 from ._estimate import Estimate
 from ._families import Family, family_from
+from ._files import PathLike
 from ._inputs import as_values
 from ._inversion import check_correction
+from ._job import check_request
 from ._moments import error_of_spectrum
 from ._problem import make_problem
 from ._residence import to_host
 from ._rows import Rows
 from ._scores import sketching_is_faster
-from ._sketcher import Sketcher, check_average_arguments
+from ._sketcher import Sketcher
 from ._types import Array, Seed
 
 
@@ -33,6 +35,8 @@ def inverse_covariance(
     backend: str = "auto",
     progress: bool | None = None,
     start: int = 0,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
 ) -> Estimate:
     """Estimate (AᵀA)⁻¹ by averaging the corrected inverses of q sketches.
 
@@ -42,7 +46,7 @@ def inverse_covariance(
     Parameters
     ----------
     A : array_like, sparse matrix or DataFrame, (n, d)
-        On the host or a device. It is never modified.
+        On the host or a device, or a dask.array chunked by rows. It is never modified.
     m : int, optional
         Rows in each sketch. The default is max(8·d, 64), or what `tol` needs.
     q : int, optional
@@ -62,6 +66,10 @@ def inverse_covariance(
         By default, long runs show a bar on a terminal.
     start : int
         The number of the first sketch.
+    checkpoint : path, optional
+        Save there as the run goes, and resume from there: also with `rng` left out or `q` raised.
+    client : dask.distributed.Client, optional
+        Split the sketches over its workers. The result is the same as without.
 
     Raises
     ------
@@ -81,9 +89,9 @@ def inverse_covariance(
     >>> gs.spectral_error(est, A) < 0.05
     True
     """
-    check_average_arguments(m, q, start, tol, correction, progress)  # before the costly preparation
-    sketcher = Sketcher(A, method, ridge=ridge, weights=weights, rng=rng, backend=backend)
-    return sketcher.inverse_covariance(m, q, start=start, tol=tol, correction=correction, progress=progress)
+    request, family = check_request(m, q, start, tol, correction, progress, checkpoint, client), family_from(method)
+    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend, client=client)
+    return Sketcher._from_problem(request.reseeded(problem), family)._estimate(request)
 
 
 def inverse_estimates(
@@ -154,8 +162,8 @@ def leverage_scores(
     if method == "auto":
         method = "sketch" if sketching_is_faster(problem.rows) else "exact"
     geometry = replace(problem, leverage=method).geometry
-    parts = geometry.rows.each(_final_scores, 1.0 if geometry.exact else geometry.score_scale)
-    return problem.residence.deliver(parts[0] if len(parts) == 1 else np.concatenate(parts))
+    scale = 1.0 if geometry.exact else geometry.score_scale
+    return problem.residence.deliver(geometry.rows.collect(_final_scores, scale))
 
 
 def _final_scores(rows: Rows, scale: float) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ._backends.protocol import ignore
 from ._errors import warn
 from ._inversion import Inverter
 from ._moments import Moments
@@ -21,21 +22,37 @@ def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Moments]
     inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), consume)
 
 
-def average(inverter: Inverter, plan: Plan, start: int, progress: bool | None) -> Moments:
-    moments = Moments.empty(inverter.whitener.shape[1])
-    with progress_bar(progress, next(plan.stages())) as bar:
+def average(
+    inverter: Inverter,
+    plan: Plan,
+    runner: Runner = run_locally,
+    *,
+    start: int = 0,
+    moments: Moments | None = None,
+    progress: bool | None = False,
+    watch: Callable[[Moments], None] = ignore,
+) -> Moments:
+    """Go on from `moments`, the sums of the first sketches. `watch` sees the sums after each batch."""
+    total = moments or Moments.empty(inverter.whitener.shape[1])
+    with progress_bar(progress, next(plan.stages()), total.drawn) as bar:
 
         def add(part: Moments) -> None:
-            nonlocal moments
-            moments += part
+            nonlocal total
+            total += part
+            watch(total)
             bar.update(part.drawn)
 
         for stage in plan.stages():
             bar.total = stage
-            run_locally(inverter, range(start + moments.drawn, start + stage), add)
-            if plan.is_met(moments) or plan.is_futile(moments):
+            if stage > total.drawn:
+                runner(inverter, range(start + total.drawn, start + stage), add)
+            if stage == total.drawn and (plan.is_met(total) or plan.is_futile(total)):
                 break
-    return moments
+    return total
+
+
+def moments_of(inverter: Inverter, sketches: range, runner: Runner = run_locally) -> Moments:
+    return average(inverter, Plan(inverter.family, inverter.m, len(sketches)), runner, start=sketches.start)
 
 
 def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01, effect: str = "left out") -> None:

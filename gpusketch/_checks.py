@@ -3,8 +3,11 @@
 import math
 import numbers
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+
+from ._errors import import_extra
 
 
 def check_integer(name: str, value: object, minimum: int = 1, maximum: int = 2**55) -> int:
@@ -38,3 +41,9 @@ def check_flag(name: str, value: object) -> bool | None:
     if value is not None and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True, False or None, got {name}={value!r}")
     return None if value is None else bool(value)
+
+
+def check_client(client: Any) -> Any:
+    if client is not None and not isinstance(client, import_extra("distributed", "dask").Client):
+        raise TypeError(f"client must be a dask.distributed.Client, got client={client!r}; wrap it in Client(...)")
+    return client

@@ -1,38 +1,18 @@
 """The result of the main job."""
 
-from dataclasses import dataclass
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
-from ._inputs import as_real_array, as_values, column_names, is_sparse
-from ._moments import Moments
+from ._files import PathLike, as_path
+from ._inputs import as_real_array, as_values, column_names, is_dask_array, is_sparse
 from ._problem import make_problem
+from ._record import Record, Run
 from ._residence import Residence, to_host
 from ._rows import require_finite, squared_norms_of
+from ._storage import write_record
 from ._types import FLOAT64, Array, HostArray, lazy
-
-
-@dataclass(frozen=True)
-class Record:
-    """Everything that an estimate is made from. The matrix is whitener·moments.mean·whitenerᵀ."""
-
-    whitener: HostArray
-    moments: Moments | None  # None for an exact result, whose whitener is exact
-    m: int
-    backend: str
-    columns: tuple[Any, ...] | None
-    rounding: float  # the error from floating point alone
-
-
-def require_representable(whitener: HostArray) -> None:
-    size = np.abs(whitener).max(axis=1)
-    if not (size.min() > 1e-150 and size.max() < 1e150):
-        column = int(np.abs(np.log(size)).argmax())
-        raise ValueError(
-            f"the inverse is outside the range of float64: its entry ({column}, {column}) would be near "
-            f"1e{2 * np.log10(size[column]):+.0f}; rescale that column of A"
-        )
 
 
 class Estimate:
@@ -82,7 +62,7 @@ class Estimate:
     @property
     def m(self) -> int:
         """The rows in each sketch; 0 for an exact result."""
-        return self._record.m
+        return int(self._record.settings["m"])
 
     @property
     def q(self) -> int:
@@ -96,13 +76,27 @@ class Estimate:
 
     @property
     def backend(self) -> str:
-        """The backend that computed it."""
+        """The backend that computed it; several are joined by "+", and a dask.array gives "dask"."""
         return self._record.backend
 
     @property
     def columns(self) -> tuple[Any, ...] | None:
         """A's column names, if it had any."""
         return self._record.columns
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The data's shape and fingerprint, and the options, that runs must share to be merged."""
+        return deepcopy(self._record.settings)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """The seeds and ranges of the sketches that went in."""
+        return self._record.runs
+
+    def save(self, path: PathLike) -> None:
+        """Write one .npz file, atomically and under exactly this name, for `load`, `merge` or ``checkpoint=``."""
+        write_record(as_path(path, "path"), self._record)
 
     def solve(self, b: Any) -> Array:
         """The estimate times b, a vector of length d or a (d, k) matrix."""
@@ -114,15 +108,14 @@ class Estimate:
     def quadratic_form(self, X: Any) -> Any:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
         self._check_names(column_names(X) or (X.index if hasattr(X, "iloc") else None), "X")
-        if not is_sparse(X) and column_names(X) is None:
+        if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
             X = as_real_array(X, "X")
         single = len(X.shape) == 1
         problem = make_problem(X.reshape(1, -1) if single else X, name="X")
         if problem.rows.d != len(self._root):
             raise ValueError(f"X must have {len(self._root)} columns, as A has, got shape {X.shape}")
         problem.rows.each(require_finite, problem.labels)
-        parts = problem.rows.each(squared_norms_of, self._root, FLOAT64)
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = problem.rows.collect(squared_norms_of, self._root, FLOAT64)
         return float(values[0]) if single else self._residence.deliver(values)
 
     def trace(self, C: Any = None) -> float:

@@ -48,6 +48,10 @@ def is_pandas(value: object, kind: str) -> bool:
     return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
 
 
+def is_dask_array(value: object) -> bool:
+    return "dask.array" in sys.modules and isinstance(value, sys.modules["dask.array"].Array)
+
+
 def column_names(value: Any) -> tuple[Any, ...] | None:
     names = getattr(value, "column_names", None) or getattr(value, "columns", None)
     return None if names is None else tuple(names)
@@ -80,6 +84,8 @@ def check_real(dtype: DType, name: str) -> None:
 
 def as_real_array(value: Any, name: str) -> Matrix:
     """A dense array of any shape, on the side where it already is."""
+    if type(value).__module__.startswith("dask.dataframe") and value.ndim == 2:
+        raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True), or {name}.compute()")
     if is_pandas(value, "DataFrame"):
         return _from_frame(value, name)
     if is_pandas(value, "Series"):
@@ -154,7 +160,9 @@ def _as_csr(matrix: Matrix, name: str) -> Matrix:
     return csr if csr.dtype == dtype else csr.astype(dtype)
 
 
-def as_values(value: Any, name: str, length: int, *, per: str = "row of A", columns: bool = False) -> Matrix:
+def as_values(
+    value: Any, name: str, length: int, *, per: str = "row of A", columns: bool = False, first_row: int = 0
+) -> Matrix:
     """A finite float64 vector, or with `columns` also a matrix, with `length` rows. Device data stays there."""
     array = as_real_array(value.toarray() if is_sparse(value) else value, name)
     if array.shape[:1] != (length,) or array.ndim > 1 + columns or array.size == 0:
@@ -163,15 +171,17 @@ def as_values(value: Any, name: str, length: int, *, per: str = "row of A", colu
     if not float(abs(array).max()) < np.inf:
         host = to_host(array)
         index = tuple(np.argwhere(~np.isfinite(host))[0])
-        raise ValueError(f"{name} holds {describe_non_finite(host[index])} in row {index[0]}; replace or drop it")
+        raise ValueError(
+            f"{name} holds {describe_non_finite(host[index])} in row {first_row + index[0]}; replace or drop it"
+        )
     return array
 
 
-def as_non_negative(value: Any, name: str, length: int) -> Matrix:
-    array = as_values(value, name, length)
+def as_non_negative(value: Any, name: str, length: int, first_row: int = 0) -> Matrix:
+    array = as_values(value, name, length, first_row=first_row)
     if float(array.min()) < 0:
         row = int(array.argmin())
-        raise ValueError(f"{name} must be non-negative, got {name}[{row}]={float(array[row])}")
+        raise ValueError(f"{name} must be non-negative, got {name}[{first_row + row}]={float(array[row])}")
     return array
 
 

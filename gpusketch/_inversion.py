@@ -34,10 +34,14 @@ class Inverter:
     gram_first: bool
     trace_limit: float
 
+    @property
+    def work(self) -> float:
+        """Roughly the multiply-adds for one sketch."""
+        return self.family._work(self.rows, self.m) + self.m * self.rows.d**2
+
     def batch_size(self, total: int) -> int:
         d = self.rows.d
-        work = self.family._work(self.rows, self.m) + self.m * d * d
-        return self.rows.backend.batch_size(max(self.m, 2 * d) * d * self.rows.dtype.itemsize, work, total)
+        return self.rows.backend.batch_size(max(self.m, 2 * d) * d * self.rows.dtype.itemsize, self.work, total)
 
     def grams(self, sketches: range) -> Array:
         """The whitened, uncorrected Gram matrices, without the ridge."""
@@ -66,7 +70,8 @@ class Inverter:
         inverses, kept = self.invert(grams)
         stacked = inverses.reshape(-1, inverses.shape[2])
         total, squares = to_host(inverses.sum(axis=0, dtype=FLOAT64)), to_host(stacked.T @ stacked)
-        return Moments(len(sketches), int(kept.sum()), total, squares.astype(FLOAT64, copy=False), gram_sum)
+        backends = frozenset([self.rows.backend.name])
+        return Moments(len(sketches), int(kept.sum()), total, squares.astype(FLOAT64, copy=False), gram_sum, backends)
 
 
 def _times(stack: Array, matrix: Array) -> Array:
@@ -78,6 +83,12 @@ def check_correction(correction: object) -> str | float:
     if isinstance(correction, numbers.Real):
         return check_number("correction", correction)
     return check_choice("correction", correction, ("auto", "paper", "none"))
+
+
+def check_size_range(family: Family, problem: Problem, m: int) -> None:
+    smallest, largest = family._size_range(problem.rows.n)
+    if not smallest <= m <= largest:
+        raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on {problem.rows.n} rows, got m={m}")
 
 
 def check_sketch_size(problem: Problem, m: int, correction: str | float) -> None:
@@ -122,3 +133,20 @@ def make_inverter(problem: Problem, family: Family, rows: RowSet, m: int, correc
         gram_first=factor.amplification <= _GRAM_FIRST[rows.dtype] and extent < 120,
         trace_limit=(1 / singular + 10 * rows.d) / min(gamma, 1.0),
     )
+
+
+def require_representable(whitener: HostArray) -> None:
+    size = np.abs(whitener).max(axis=1)
+    if not (size.min() > 1e-150 and size.max() < 1e150):
+        column = int(np.abs(np.log(size)).argmax())
+        raise ValueError(
+            f"the inverse is outside the range of float64: its entry ({column}, {column}) would be near "
+            f"1e{2 * np.log10(size[column]):+.0f}; rescale that column of A"
+        )
+
+
+def checked_inverter(problem: Problem, family: Family, rows: RowSet, m: int, correction: str | float) -> Inverter:
+    check_sketch_size(problem, m, correction)
+    problem.geometry.factor.require_full_rank(problem.labels, problem.ridge)
+    require_representable(problem.geometry.factor.whitener)
+    return make_inverter(problem, family, rows, m, correction)

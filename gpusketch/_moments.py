@@ -1,7 +1,7 @@
 """Running sums over sketches, in whitened coordinates, and what they say about the average."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -16,10 +16,11 @@ class Moments:
     inverses: HostArray  # Σ Q_k over the kept sketches
     squares: HostArray  # Σ Q_k² over the kept sketches
     grams: HostArray  # Σ of the uncorrected Gram matrices, ridge included, over all sketches
+    backends: frozenset[str] = frozenset()
 
     @classmethod
     def empty(cls, d: int) -> "Moments":
-        return cls(0, 0, *np.zeros((3, d, d)))
+        return cls(0, 0, np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d)))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
@@ -28,7 +29,19 @@ class Moments:
             self.inverses + other.inverses,
             self.squares + other.squares,
             self.grams + other.grams,
+            self.backends | other.backends,
         )
+
+    def transformed(self, change: HostArray) -> "Moments":
+        """The sums for change·Q_k·changeᵀ.
+
+        The squares cannot be carried over exactly unless `change` is orthogonal. Their spread is
+        rescaled so that `noise` stays as it is, up to terms of relative order 1/d.
+        """
+        inverses, back = change @ self.inverses @ change.T, np.linalg.inv(change)
+        growth = np.trace(inverses) / np.trace(self.inverses) if self.kept else 0.0
+        squares = growth * (change @ self.spread @ change.T) + inverses @ inverses / max(self.kept, 1)
+        return replace(self, inverses=inverses, squares=squares, grams=back.T @ self.grams @ back)
 
     @property
     def mean(self) -> HostArray:

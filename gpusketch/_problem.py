@@ -7,8 +7,9 @@ from ._backends import place, requested_backend
 from ._checks import check_number
 from ._errors import RankDeficientError
 from ._factor import Factor, factorize
-from ._inputs import Labels, as_input, as_non_negative, working_dtype
-from ._random import key_from
+from ._fingerprint import fingerprints
+from ._inputs import Labels, as_input, as_non_negative, is_dask_array, working_dtype
+from ._random import Seeding, seeding_from
 from ._residence import Residence
 from ._rows import Rows, RowSet, require_finite
 from ._scores import Geometry, accurate_geometry, coarse_geometry, exact_geometry
@@ -22,11 +23,20 @@ _TINY_WORK = 3e8  # in multiply-adds, counting a draw as 100; about half a secon
 class Problem:
     rows: RowSet
     ridge: float
-    key: int
+    seeding: Seeding
     labels: Labels
     residence: Residence
+    backend_name: str  # as requested
     leverage: str = "auto"  # how to get scores: "auto", "exact", "sketch", or "given" by the caller
     provisional: bool = False  # "auto" chose NumPy only because A is small
+
+    @property
+    def key(self) -> int:
+        return self.seeding.key
+
+    @lazy
+    def fingerprints(self) -> tuple[str, str | None]:
+        return fingerprints(self.rows)
 
     def require_finite(self) -> RowSet:
         return self.rows if "geometry" in vars(self) else self._checked_rows  # scoring reads every entry
@@ -74,25 +84,38 @@ class Problem:
         """The same problem on a faster backend, if this much work repays the wait. `last` makes the choice final."""
         if not self.provisional or work <= _TINY_WORK:
             return replace(self, provisional=False) if last and self.provisional else self
-        assert isinstance(self.rows, Rows)
-        return replace(self, rows=moved(self.rows, "auto"), provisional=False)
-
-
-def moved(rows: Rows, backend_name: str, *, tiny: bool = False) -> Rows:
-    """The rows and their weights on the named backend."""
-    backend, data = place(backend_name, rows.data, rows.dtype, tiny=tiny)
-    weights = None if rows.root_weights is None else backend.asarray(rows.root_weights)
-    return Rows(data, rows.dtype, weights, rows.offset, backend=backend)
+        rows = self.rows
+        assert isinstance(rows, Rows)
+        backend, data = place("auto", rows.data, rows.dtype)
+        weights = None if rows.root_weights is None else backend.asarray(rows.root_weights)
+        return replace(self, rows=Rows(data, rows.dtype, weights, backend=backend), provisional=False)
 
 
 def make_problem(
-    A: Any, *, ridge: float = 0.0, weights: Any = None, rng: Seed = 0, backend: str = "auto", name: str = "A"
+    A: Any,
+    *,
+    ridge: float = 0.0,
+    weights: Any = None,
+    rng: Seed = 0,
+    backend: str = "auto",
+    name: str = "A",
+    client: Any = None,
 ) -> Problem:
-    ridge, backend, key = check_number("ridge", ridge, allow_zero=True), requested_backend(backend), key_from(rng)
+    ridge, local_name, seeding = (
+        check_number("ridge", ridge, allow_zero=True),
+        requested_backend(backend),
+        seeding_from(rng),
+    )
+    if is_dask_array(A):
+        from ._dask.chunked import chunked_rows
+
+        return Problem(
+            chunked_rows(A, name, weights, backend, client), ridge, seeding, Labels(name), Residence(), backend
+        )
     checked = as_input(A, name)
     data, dtype = checked.data, working_dtype(checked.data.dtype)
-    root_weights = None if weights is None else as_non_negative(weights, "weights", data.shape[0]) ** 0.5
-    tiny = backend == "auto" and not checked.residence.device and data.size <= _TINY_ENTRIES
+    weights = None if weights is None else as_non_negative(weights, "weights", data.shape[0])
+    tiny = local_name == "auto" and not checked.residence.device and data.size <= _TINY_ENTRIES
     chosen, data = place(backend, data, dtype, tiny=tiny)
-    rows = Rows(data, dtype, None if weights is None else chosen.asarray(root_weights), backend=chosen)
-    return Problem(rows, ridge, key, checked.labels, checked.residence, provisional=tiny)
+    rows = Rows(data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)), backend=chosen)
+    return Problem(rows, ridge, seeding, checked.labels, checked.residence, backend, provisional=tiny)

@@ -4,9 +4,11 @@ A block of four 32-bit words is Philox4x32-10 of the counter (block, row, sketch
 64-bit key. Any change to what a seed draws must raise STREAM_VERSION.
 """
 
+import numbers
+import secrets
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,14 +69,22 @@ class Batch:
         return replace(self, stream=stream)
 
 
-def key_from(rng: Seed) -> int:
+class Seeding(NamedTuple):
+    key: int
+    seed: int | None  # an rng= that gives this key again, where there is one
+    chosen: bool  # by the caller
+
+
+def seeding_from(rng: Seed) -> Seeding:
+    seed = secrets.randbits(63) if rng is None else rng
     try:
-        generator = np.random.default_rng(rng)
+        generator = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise type(error)(
             f"rng must be None, a non-negative integer, a SeedSequence or a Generator, got rng={rng!r}"
         ) from error
-    return int(generator.integers(2**64, dtype=np.uint64))
+    key = int(generator.integers(2**64, dtype=np.uint64))
+    return Seeding(key, int(seed) if isinstance(seed, numbers.Integral) else None, rng is not None)
 
 
 def philox(counter: tuple[Any, Any, Any, Any], key: int) -> tuple[HostArray, ...]:

@@ -36,6 +36,8 @@ class RowSet(Protocol):
     def map(self, function: Callable[..., "Rows"], *args: Any) -> "RowSet": ...
     def each(self, function: Callable[..., T], *args: Any) -> list[T]: ...
     def sum(self, function: Callable[..., Any], *args: Any) -> Any: ...
+    def collect(self, function: Callable[..., Array], *args: Any) -> Array:
+        """One float for each row, kept where the rows are."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +48,8 @@ class Rows(Operand):
     scores: Array | None = None
     table: Table | None = None
     target: Array | None = None
-    prepared: Any = None  # a family's or a solver's own
+    prepared: Any = None  # a family's own
+    state: Any = None  # a solver's own
 
     def promoted(self) -> "Rows":
         return replace(self, data=self.backend.adopt(self.data, FLOAT64), dtype=FLOAT64)
@@ -62,6 +65,9 @@ class Rows(Operand):
         return [function(self, *args)]
 
     def sum(self, function: Callable[..., Any], *args: Any) -> Any:
+        return function(self, *args)
+
+    def collect(self, function: Callable[..., Array], *args: Any) -> Array:
         return function(self, *args)
 
     def block(self, span: range, dtype: DType) -> Matrix:

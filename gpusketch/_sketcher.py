@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ._averaging import average, report_rejections, report_shortfall
-from ._checks import check_flag, check_integer, check_number
-from ._estimate import Estimate, Record, require_representable
-from ._factor import ONE_PASS_LIMIT
+from ._averaging import report_rejections
+from ._checks import check_integer
+from ._estimate import Estimate
 from ._families import Family, family_from
-from ._inversion import Inverter, check_correction, check_sketch_size, make_inverter
+from ._files import PathLike
+from ._inversion import Inverter, check_correction, check_size_range, checked_inverter
+from ._job import Request, averaged_estimate, check_request, exact_estimate
 from ._memory import host_memory, require_memory
-from ._moments import Moments
-from ._plan import DEFAULT_Q, default_m, make_plan, rows_needed
+from ._plan import DEFAULT_Q, default_m, rows_needed
 from ._problem import Problem, make_problem
 from ._random import Batch
 from ._residence import to_host
@@ -86,7 +86,7 @@ class Sketcher:
 
     def _inverter(self, m: int, q: int, correction: str | float) -> Inverter:
         family, problem, rows = self._ready_for(m, q)
-        return _checked_inverter(problem, family, rows, m, correction)
+        return checked_inverter(problem, family, rows, m, correction)
 
     def _ready_for(self, m: int, count: float) -> tuple[Family, Problem, RowSet]:
         family, (problem, rows) = self._sketching_family(), self._state
@@ -130,7 +130,7 @@ class Sketcher:
         correction = check_correction(correction)
         family, problem, rows = self._ready_for(m, q)
         out = _allocate(problem, (q, rows.d, rows.d), FLOAT64)
-        inverter = _checked_inverter(problem, family, rows, m, correction)
+        inverter = checked_inverter(problem, family, rows, m, correction)
         backend, kept_counts = rows.backend, list[int]()
 
         def work(sketches: range) -> int:
@@ -154,56 +154,26 @@ class Sketcher:
         tol: float | None = None,
         correction: str | float = "auto",
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        client: Any = None,
     ) -> Estimate:
         """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
-        m, q, start, tol, correction = check_average_arguments(m, q, start, tol, correction, progress)
-        problem, rows = self._state
+        return self._estimate(check_request(m, q, start, tol, correction, progress, checkpoint, client))
+
+    def _estimate(self, request: Request) -> Estimate:
+        problem = self._state[0]
         if self._family is None:
-            factor = problem.exact_factor
-            require_representable(factor.whitener)
-            return Estimate(_record(problem, factor.whitener, None, 0, factor.amplification), problem.residence)
-
-        size = m or default_m(self._family, problem.rows.n, rows.d)
-        family, problem, rows = self._ready_for(
-            size, q or (DEFAULT_Q if tol is None else rows_needed(rows.d, tol) / size)
-        )
-        plan = make_plan(problem, family, m, q, tol)
-        inverter = _checked_inverter(problem, plan.family, rows, plan.m, correction)
-        moments = average(inverter, plan, start, progress)
-        report_rejections(moments.drawn, moments.kept, plan.m)
-        report_shortfall(plan, moments)
-        record = _record(problem, inverter.whitener, moments, plan.m, problem.geometry.factor.amplification)
-        return Estimate(record, problem.residence)
-
-
-def check_size_range(family: Family, problem: Problem, m: int) -> None:
-    smallest, largest = family._size_range(problem.rows.n)
-    if not smallest <= m <= largest:
-        raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on {problem.rows.n} rows, got m={m}")
+            return exact_estimate(problem, request)
+        if (reseeded := request.reseeded(problem)) is not problem:
+            return Sketcher._from_problem(reseeded, self._family)._estimate(request)
+        m = request.m or default_m(self._family, problem.rows.n, problem.rows.d)
+        count = request.q or (DEFAULT_Q if request.tol is None else rows_needed(problem.rows.d, request.tol) / m)
+        family, problem, rows = self._ready_for(m, count)
+        return averaged_estimate(problem, family, rows, request)
 
 
 def check_start(start: object) -> int:
     return check_integer("start", start, minimum=0)
-
-
-def check_average_arguments(
-    m: object, q: object, start: object, tol: object, correction: object, progress: object
-) -> tuple[int | None, int | None, int, float | None, str | float]:
-    check_flag("progress", progress)
-    return (
-        None if m is None else check_integer("m", m),
-        None if q is None else check_integer("q", q),
-        check_start(start),
-        None if tol is None else check_number("tol", tol),
-        check_correction(correction),
-    )
-
-
-def _checked_inverter(problem: Problem, family: Family, rows: RowSet, m: int, correction: str | float) -> Inverter:
-    check_sketch_size(problem, m, correction)
-    problem.geometry.factor.require_full_rank(problem.labels, problem.ridge)
-    require_representable(problem.geometry.factor.whitener)
-    return make_inverter(problem, family, rows, m, correction)
 
 
 def _allocate(problem: Problem, shape: tuple[int, int, int], dtype: Any) -> Array:
@@ -212,8 +182,3 @@ def _allocate(problem: Problem, shape: tuple[int, int, int], dtype: Any) -> Arra
     fix = "lower q and go through the sketches with start=, or use inverse_covariance, which keeps only their sum"
     require_memory(f"a result of shape {shape}", needed, available, fix)
     return problem.residence.xp.empty(shape, dtype)
-
-
-def _record(problem: Problem, whitener: Array, moments: Moments | None, m: int, amplification: float) -> Record:
-    rounding = float(np.finfo(FLOAT64).eps) * amplification * (amplification if amplification <= ONE_PASS_LIMIT else 1)
-    return Record(whitener, moments, m, problem.rows.backend.name, problem.labels.columns, rounding)

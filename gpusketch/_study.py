@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ._averaging import Runner, run_locally
-from ._checks import check_flag, check_integer
+from ._averaging import Runner
+from ._checks import check_client, check_flag, check_integer
+from ._cluster import runner_for
 from ._families import Family, family_from
-from ._inversion import Inverter, check_correction, check_sketch_size
+from ._inversion import Inverter, check_correction, check_size_range, check_sketch_size
 from ._moments import Moments, error_of_spectrum
 from ._problem import make_problem
 from ._progress import progress_bar
 from ._residence import to_host
-from ._sketcher import Sketcher, check_size_range
+from ._sketcher import Sketcher
 from ._study_result import BiasStudy, StudyRow
 from ._types import HostArray, Seed
 
@@ -34,6 +35,7 @@ def bias_study(
     rng: Seed = None,
     backend: str = "auto",
     progress: bool | None = None,
+    client: Any = None,
 ) -> BiasStudy:
     """Compare sketches by the true error of one inverse and of the average of q, at each size m.
 
@@ -59,7 +61,7 @@ def bias_study(
     if not sizes:
         raise ValueError("m is empty; give at least one sketch size")
     check_flag("progress", progress)
-    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend, client=check_client(client))
     problem.require_tall()
     problem = problem.suited_to(sum(q * f._work(problem.rows, size) for _, f in families for size in sizes), last=True)
     root = problem.exact_factor.root
@@ -69,11 +71,11 @@ def bias_study(
             check_size_range(family, problem, size)
 
     rows = []
-    with progress_bar(progress, len(families) * len(sizes) * q) as bar:
+    with progress_bar(progress, len(families) * len(sizes) * q) as bar, runner_for(problem, client) as runner:
         for label, family in families:
             sketcher = Sketcher._from_problem(problem, family)
             for size in sizes:
-                rows.append(_measure(label, sketcher._inverter(size, q, correction), root, q, run_locally, bar))
+                rows.append(_measure(label, sketcher._inverter(size, q, correction), root, q, runner, bar))
     return BiasStudy(tuple(rows))
 
 

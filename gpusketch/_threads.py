@@ -62,7 +62,6 @@ class _Blas:
 
 _blas = _Blas()
 _local = threading.local()
-single_threaded_blas = _blas.single_threaded
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_blas.after_fork)
 
@@ -85,6 +84,17 @@ def thread_count() -> int:
     return min(*limits, _blas.allowed())
 
 
+@contextmanager
+def confined_to_this_thread() -> Iterator[None]:
+    """For code that someone else's pool runs, and that should not start threads of its own."""
+    before, _local.in_pool = getattr(_local, "in_pool", False), True
+    try:
+        with _blas.single_threaded():
+            yield
+    finally:
+        _local.in_pool = before
+
+
 def _enter_pool() -> None:
     _local.in_pool = True
 
@@ -99,7 +109,7 @@ def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume:
             consume(work(piece))
         return
     pending: deque[Future[T]] = deque()
-    with single_threaded_blas(), ThreadPoolExecutor(threads, "gpusketch", _enter_pool) as pool:
+    with _blas.single_threaded(), ThreadPoolExecutor(threads, "gpusketch", _enter_pool) as pool:
         try:
             for piece in pieces:
                 pending.append(pool.submit(work, piece))

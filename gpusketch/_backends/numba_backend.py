@@ -10,6 +10,7 @@ from .._threads import thread_count
 from .._types import FLOAT64, Array, DType, HostArray, Matrix
 from .numba_kernels.cholesky import invert_factors
 from .numba_kernels.combine import combine
+from .numba_kernels.digest import row_digests
 from .numba_kernels.gather import MAX_LOOKAHEAD, gather
 from .numba_kernels.hadamard import transform_panels
 from .numba_kernels.residual import residual_gradient
@@ -146,6 +147,13 @@ class NumbaBackend(NumpyBackend):
         succeeded = np.empty(len(grams), bool)
         invert_factors(grams, succeeded)
         return grams.transpose(0, 2, 1) @ grams, succeeded
+
+    def row_digests(self, block: Matrix, keys: Array) -> Array:
+        if scipy.sparse.issparse(block):
+            return super().row_digests(block, keys)
+        out = np.empty(len(block), np.uint64)
+        row_digests(out, _frozen(block), keys)
+        return out
 
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         if x.shape[1] > 1:  # BLAS then does better

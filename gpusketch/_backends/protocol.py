@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._inputs import is_sparse
 from .._random import Batch, Law
 from .._types import FLOAT64, Array, DType, Matrix, T
@@ -129,6 +131,15 @@ class Backend(ABC):
 
     def squared_norms(self, block: Array) -> Array:
         return (block * block).sum(axis=1)
+
+    def row_digests(self, block: Matrix, keys: Array) -> Array:
+        """For each row, Σ_j keys[j]·(x ^ (x >> 32)) modulo 2**64, where x is entry j's bits as a float64."""
+        bits = ((block.data if is_sparse(block) else block).astype(FLOAT64) + 0.0).view(np.uint64)  # -0.0 becomes 0.0
+        bits ^= bits >> np.uint64(32)
+        if not is_sparse(block):
+            return (bits * keys).sum(axis=1)
+        running = self.xp.concatenate([self.xp.zeros(1, np.uint64), (bits * keys[block.indices]).cumsum()])
+        return running[block.indptr[1:]] - running[block.indptr[:-1]]
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         """How many rows to give `residual_gradient` at a time."""

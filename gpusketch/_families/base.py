@@ -67,6 +67,10 @@ class Family(ABC):
     def _parameters(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
+    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+        """The parameters, with the defaults worked out."""
+        return self._parameters()
+
     def __repr__(self) -> str:
         shown = (
             f"{name}=<{len(value)} scores>" if isinstance(value, np.ndarray) else f"{name}={value!r}"

@@ -27,6 +27,9 @@ class PerColumn(Family):
     def _nnz(self, m: int) -> int:
         return self.nnz_per_column or min(_DEFAULT_NONZEROS, m)
 
+    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+        return {"nnz_per_column": self._nnz(m)}
+
     def _size_range(self, n: int) -> tuple[int, int]:
         return self.nnz_per_column or 1, super()._size_range(n)[1]
 

@@ -39,6 +39,9 @@ class PerRow(Family):
     def _nnz(self, d: int) -> int:
         return self.nnz_per_row or d
 
+    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+        return self._parameters() | {"nnz_per_row": self._nnz(d)}
+
     def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> Family:
         if self.nnz_per_row is not None:
             return self

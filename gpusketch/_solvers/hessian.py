@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._averaging import Runner, report_rejections
+from .._averaging import Runner, moments_of, report_rejections
 from .._factor import factorize
 from .._families import Family
 from .._inversion import check_sketch_size, make_inverter
@@ -48,13 +48,7 @@ class InverseHessians:
         check_sketch_size(problem, self.m, self.correction)
         family = tuned_to_noise(problem, self.family, self.m, self.q)
         inverter = make_inverter(problem, family, family._prepare(problem), self.m, self.correction)
-        moments = Moments.empty(geometry.factor.rank)
-
-        def add(part: Moments) -> None:
-            nonlocal moments
-            moments += part
-
-        self.runner(inverter, range(self.drawn, self.drawn + self.q), add)
+        moments = moments_of(inverter, range(self.drawn, self.drawn + self.q), self.runner)
         if not moments.kept and stale is not None:
             self.geometry = None
             return self.at(rows)

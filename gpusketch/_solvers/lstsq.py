@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging import average, report_rejections
+from .._averaging import moments_of, report_rejections
 from .._checks import check_integer, check_number
 from .._errors import warn
 from .._factor import Factor, factorize
 from .._families import LESS, Family, family_from
-from .._inversion import check_sketch_size, make_inverter
+from .._inversion import check_size_range, check_sketch_size, make_inverter
 from .._memory import host_memory, require_memory
 from .._pilot import factor_of_sketch, pilot_batch, scatter_of
-from .._plan import Plan, default_m, tuned_to_noise
+from .._plan import default_m, tuned_to_noise
 from .._problem import Problem, make_problem
 from .._random import Batch
 from .._residence import to_host
 from .._rows import Rows
-from .._sketcher import check_size_range
 from .._types import FLOAT64, Array, HostArray, Seed
 from .preconditioner import within_row_space
 from .refinement import Refined, refine
@@ -184,7 +183,7 @@ def _averaged_preconditioner(problem: Problem, family: Family, m: int | None, q:
     check_sketch_size(problem, m, "auto")
     family = tuned_to_noise(problem, family, m, q)
     inverter = make_inverter(problem, family, family._prepare(problem), m, "auto")
-    moments = average(inverter, Plan(family, m, q), 0, False)
+    moments = moments_of(inverter, range(q))
     report_rejections(moments.drawn, moments.kept, m)
     factor = problem.geometry.factor
     return factor, within_row_space(inverter.whitener @ moments.root, factor)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging import report_rejections, run_locally
-from .._checks import check_integer, check_number
+from .._averaging import report_rejections
+from .._checks import check_client, check_integer, check_number
+from .._cluster import runner_for
 from .._errors import warn
 from .._families import Family, family_from
-from .._inversion import check_correction
+from .._inversion import check_correction, check_size_range
 from .._plan import default_m
 from .._problem import Problem, make_problem
-from .._sketcher import check_size_range
 from .._types import Array, Seed
 from .hessian import InverseHessians
 from .losses import Loss, Terms, loss_from
@@ -63,6 +63,7 @@ def newton_sketch(
     rng: Seed = None,
     backend: str = "auto",
     callback: Callable[[Array], object] | None = None,
+    client: Any = None,
 ) -> NewtonResult:
     """Minimise (1/n)·Σ wᵢ·loss(xᵀφᵢ, yᵢ) + (ridge/2)·‖x‖², where φᵢ are the rows of X.
 
@@ -104,7 +105,9 @@ def newton_sketch(
     m, q = None if m is None else check_integer("m", m), _DEFAULT_Q if q is None else check_integer("q", q)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
-    problem = make_problem(X, ridge=ridge, weights=weights, rng=rng, backend=backend, name="X")
+    problem = make_problem(
+        X, ridge=ridge, weights=weights, rng=rng, backend=backend, name="X", client=check_client(client)
+    )
     if family is not None:
         m = m or default_m(family, problem.rows.n, problem.rows.d)
         check_size_range(family, problem, m)
@@ -112,8 +115,9 @@ def newton_sketch(
     problem = replace(problem, rows=problem.rows.with_target(y, "y")[0])
     if chosen_loss.check_targets:
         chosen_loss.check_targets(problem.rows)
-    hessians = InverseHessians(problem, family, m or 0, q, correction, run_locally)
-    result, complaint = _iterate(problem, chosen_loss, hessians, tol, max_iter, callback)
+    with runner_for(problem, client) as runner:
+        hessians = InverseHessians(problem, family, m or 0, q, correction, runner)
+        result, complaint = _iterate(problem, chosen_loss, hessians, tol, max_iter, callback)
     if hessians.drawn:
         report_rejections(hessians.drawn, hessians.kept, hessians.m)
     if complaint:

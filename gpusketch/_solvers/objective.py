@@ -19,7 +19,7 @@ _TRIALS = 60
 class _Part:
     weights: Array | None  # the caller's
     predictions: Array
-    sums: HostArray  # the gradient, then the loss and its absolute value
+    sums: Array  # the gradient, then the loss and its absolute value
     movement: float
 
 
@@ -34,7 +34,7 @@ class Point:
 
 
 def _evaluated(rows: Rows, x: HostArray, loss: Loss, total_rows: int) -> Rows:
-    backend, xp, before = rows.backend, rows.backend.xp, rows.prepared
+    backend, xp, before = rows.backend, rows.backend.xp, rows.state
     weights = before.weights if before else None if rows.root_weights is None else rows.root_weights**2
     x, predictions, roots = backend.asarray(x), xp.empty(rows.n), xp.empty(rows.n)
     assert rows.target is not None
@@ -59,11 +59,11 @@ def _evaluated(rows: Rows, x: HostArray, loss: Loss, total_rows: int) -> Rows:
         if scores is not None:
             # Under an unchanged whitener, a row's score is proportional to its weight.
             scores = xp.where(roots > 0, scores * (roots / rows.root_weights) ** 2, 0.0)
-    return replace(rows, root_weights=roots, scores=scores, prepared=_Part(weights, predictions, sums, movement))
+    return replace(rows, root_weights=roots, scores=scores, state=_Part(weights, predictions, sums, movement))
 
 
 def _summary_of(rows: Rows) -> tuple[HostArray, float]:
-    return rows.prepared.sums, rows.prepared.movement
+    return to_host(rows.state.sums), rows.state.movement
 
 
 def evaluate(rows: RowSet, x: HostArray, loss: Loss, ridge: float) -> Point:
