@@ -80,7 +80,7 @@ def _non_zeros(ax: Any) -> None:
     A = gs.datasets.coherent(2000, d, rng=0)
     rough = gs.leverage_scores(A) * np.random.default_rng(0).chisquare(16, len(A))
     table = Table("Non-zeros a row, coherent 2,000×32, q=40,000: error", ["scores", "m", *map(str, counts), "noise"])
-    for colour, (name, scores) in enumerate([("exact", "exact"), ("coarse", rough)]):
+    for colour, (name, scores) in enumerate([("exact", "exact"), ("noisy", rough)]):
         for m, style in ((4 * d, "o-"), (16 * d, "s--")):
             study = gs.bias_study(A, [gs.LESS(s, leverage=scores) for s in counts], m, 40_000, rng=0)
             ax.loglog(

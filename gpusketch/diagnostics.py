@@ -17,6 +17,8 @@ from ._types import HostArray, Seed
 
 __all__ = ["bai_silverstein", "distortion"]
 
+_PLAIN_ROWS = 32
+
 
 def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> Any:
     """The smallest η with ‖Ax‖² / (1 + η) ≤ ‖SAx‖² ≤ (1 + η)·‖Ax‖² for every x.
@@ -86,7 +88,8 @@ def _candidates(rows: HostArray) -> list[HostArray]:
     """Matrices of unit norm, by power iteration within the semidefinite cone from a few starts."""
     lengths = np.einsum("ij,ij->i", rows, rows)
     starts = [np.eye(rows.shape[1]), *(np.outer(rows[i], rows[i]) for i in np.argsort(lengths)[-3:])]
-    candidates = []
+    # Under row sampling all rows are equally long, and the worst B is one of them.
+    candidates = [np.outer(row, row) / (row @ row) for row in rows[lengths > 0][:_PLAIN_ROWS]]
     for B in starts:
         for _ in range(8):
             if not B.any():

@@ -48,13 +48,16 @@ def test_uniform_sampling_meets_the_lower_bound():
 
 
 def test_alpha_stays_bounded_only_for_less():
-    def alpha(method, d):
-        return gs.diagnostics.bai_silverstein(gs.datasets.coherent(300, d, rng=0), method, samples=90_000, rng=0)
+    def alpha(method, d, seed=0):
+        return gs.diagnostics.bai_silverstein(gs.datasets.coherent(300, d, rng=0), method, samples=90_000, rng=seed)
 
     for d in (8, 32):
         assert 1.5 < alpha("less", d) < 3.3  # at most 3, from E[x⁴] with signs
         assert alpha("gaussian", d) == pytest.approx(2, rel=0.15)
-        assert alpha("leverage", d) == pytest.approx(d - 1, rel=0.2)  # one row of leverage 1, hit with chance 1/d
+        for seed in range(4):
+            assert alpha("leverage", d, seed) == pytest.approx(
+                d - 1, rel=0.2
+            )  # one row of leverage 1, hit with chance 1/d
         assert alpha("sparse_iid", d) == pytest.approx(d - 1, rel=0.2)  # m/s - 1, with m = 8d and s = 8
 
 
