@@ -1,5 +1,6 @@
 """On a real cluster of two worker processes, on loopback."""
 
+import json
 import os
 import signal
 import time
@@ -12,6 +13,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpusketch as gs
 from gpusketch import _scores
+from gpusketch._cli import main
 from gpusketch._moments import Moments
 
 from .helpers import assert_close, dense, gaussian, heavy_tailed, noise_level, sparse, true_error, true_scores
@@ -186,3 +188,15 @@ def test_bad_input(client):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_the_command_line_uses_a_scheduler(client, tmp_path, capsys):
+    A = gaussian(100, 2)
+    np.save(tmp_path / "a.npy", A)
+    client.register_plugin(Ledger())
+    assert (
+        main(["estimate", str(tmp_path / "a.npy"), "--seed", "0", "--json", "--scheduler", client.scheduler.address])
+        == 0
+    )
+    assert_close(np.array(json.loads(capsys.readouterr().out)["matrix"]), gs.inverse_covariance(A, rng=0).matrix)
+    assert sum(on_workers(client, lambda worker: worker.plugins["ledger"].tasks)) > 0

@@ -1,0 +1,112 @@
+"""The commands' flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from .._backends import LOADERS
+from .._families import FAMILIES
+from .._version import __version__
+from . import commands
+from .doctor import doctor
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gpusketch: error: {message}; see '{self.prog} --help'\n")
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(text, text)
+    if len(delimiter) != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return delimiter
+
+
+def _sizes(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of integers such as 64,128")
+    return list(map(int, text.split(",")))
+
+
+def _correction(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help=".npy, sparse .npz, Matrix Market, LIBSVM, Parquet or a text table"
+    )
+    add = parser.add_argument
+    add("--columns", metavar="LIST", help="names, positions from 0, or ranges such as 2-5, separated by commas")
+    add("--intercept", action="store_true", help="add a first column of ones")
+    add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
+    add("--correction", type=_correction, default="auto", metavar="C", help="auto, paper, none or a number")
+    add("--seed", type=int, metavar="S", help="by default a fresh one")
+    add("--backend", default="auto", choices=("auto", *LOADERS))
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers draw the sketches")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
+    add = parser.add_argument_group("text tables, where the file alone is ambiguous").add_argument
+    add("--delimiter", type=_delimiter, metavar="D", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; the other may then separate thousands")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first line names the columns")
+    add("--skip", type=int, default=0, metavar="N", help="ignore the first N lines")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Without abbreviations, a new flag cannot break an old job script.
+    parser = _Parser(
+        prog="gpusketch", description="Estimate inverse covariance matrices by sketching.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"gpusketch {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: object, summary: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    estimate = command("estimate", commands.estimate, "average the inverses of many sketches of a matrix")
+    add = estimate.add_argument
+    add("--m", type=int, help="rows in each sketch")
+    add("--q", type=int, help="the number of sketches; with --tol, the most")
+    add("--tol", type=float, metavar="T", help="add sketches until the error is below T")
+    add("--method", default="less", choices=(*FAMILIES, "exact"), metavar="NAME", help="%(choices)s")
+    add("--start", type=int, default=0, metavar="K", help="the number of the first sketch")
+    add("--checkpoint", type=Path, metavar="PATH", help="save there as the run goes, and resume from there")
+    _add_input(estimate)
+
+    study = command("study", commands.study, "compare the inversion bias of several sketches")
+    add = study.add_argument
+    add(
+        "--methods",
+        "--method",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"default: {' '.join(commands.STUDIED)}",
+    )
+    add("--m", type=_sizes, nargs="+", action="extend", help="one or more sketch sizes; default: 8 times the columns")
+    add("--q", type=int, default=1000, help="sketches for each method and size; default: %(default)s")
+    add(
+        "--csv", type=Path, nargs="?", const=Path("-"), metavar="PATH", help="write CSV there, or in place of the table"
+    )
+    add("--plot", type=Path, metavar="PATH", help="draw the error against q, as .png, .pdf or .svg")
+    _add_input(study)
+
+    merge = command("merge", commands.merge, "combine results with different seeds or disjoint --start ranges")
+    merge.add_argument("results", type=Path, nargs="+", metavar="RESULT")
+    show = command("show", commands.show, "print a saved result or checkpoint")
+    show.add_argument("result", type=Path, metavar="RESULT")
+    for sub in (estimate, merge):
+        sub.add_argument("--out", type=Path, required=sub is merge, metavar="RESULT.npz", help="save the result there")
+    for sub in (estimate, merge, show):
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+    command("doctor", lambda _: doctor(), "check the backends and GPUs of this machine")
+    return parser

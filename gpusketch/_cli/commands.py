@@ -1,0 +1,125 @@
+"""What each command does. Every output path is checked before any work."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from .. import _results
+from .._api import inverse_covariance
+from .._errors import import_extra
+from .._estimate import Estimate
+from .._files import check_writable, replacing
+from .._job import check_request
+from .._readers import TableOptions, read_matrix
+from .._storage import read_record
+from .._study import bias_study
+from .report import estimate_as_json, estimate_as_text, study_as_csv
+
+STUDIED = ("less", "leverage", "less_uniform", "uniform")
+_CONNECT_SECONDS = 10
+
+
+def tell(message: str) -> None:
+    print(f"gpusketch: {message}", file=sys.stderr)
+
+
+def _check_output(flag: str, path: Path, others: Iterable[Path]) -> None:
+    for other in others:
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise ValueError(
+                f"{flag} {path} would overwrite {other}, which this command also uses; choose another path"
+            )
+    check_writable(path)
+
+
+def _check_result_output(path: Path | None, inputs: Iterable[Path]) -> None:
+    if path is None:
+        return
+    _check_output("--out", path, inputs)
+    if path.exists() and path.stat().st_size:
+        try:
+            read_record(path)
+        except ValueError as error:
+            raise ValueError(
+                f"--out {path} exists and is no result that can be read; delete it, or choose another path"
+            ) from error
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        return import_extra("distributed", "dask").Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"--scheduler {address} cannot be reached ({error}); give a running one as tcp://HOST:PORT"
+        ) from error
+
+
+def _matrix(arguments: Namespace) -> Any:
+    options = TableOptions(arguments.delimiter, arguments.decimal, arguments.header, arguments.skip, arguments.encoding)
+    return read_matrix(arguments.file, arguments.columns, arguments.intercept, options, tell)
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    shared = {name: getattr(arguments, name) for name in ("ridge", "correction", "backend", "progress")}
+    return shared | {"rng": arguments.seed}
+
+
+def _deliver(result: Estimate, out: Path | None, as_json: bool) -> None:
+    saved = False
+    try:
+        if out is not None:
+            result.save(out)
+            saved = True
+    finally:  # a full disk must not lose the result
+        print(estimate_as_json(result) if as_json else estimate_as_text(result, brief=saved))
+
+
+def estimate(arguments: Namespace) -> None:
+    _check_result_output(arguments.out, [arguments.file])
+    if arguments.checkpoint is not None:
+        _check_output("--checkpoint", arguments.checkpoint, [arguments.file])
+    job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "checkpoint")}
+    check_request(**job, correction=arguments.correction, progress=None, client=None)  # before a long read
+    with _client(arguments.scheduler) as client:
+        result = inverse_covariance(
+            _matrix(arguments), method=arguments.method, client=client, **job, **_options(arguments)
+        )
+    _deliver(result, arguments.out, arguments.json)
+
+
+def study(arguments: Namespace) -> None:
+    csv_path = None if arguments.csv == Path("-") else arguments.csv
+    if csv_path is not None:
+        _check_output("--csv", csv_path, [arguments.file])
+    if arguments.plot is not None:
+        _check_output("--plot", arguments.plot, filter(None, [arguments.file, csv_path]))
+        figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(7.5, 4.5), layout="constrained")
+        if (kind := arguments.plot.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
+            raise ValueError(f"--plot {arguments.plot} has no known image ending; use .png, .pdf or .svg")
+    methods = ",".join(arguments.methods or STUDIED).split(",")
+    with _client(arguments.scheduler) as client:
+        matrix = _matrix(arguments)
+        sizes = [m for group in arguments.m for m in group] if arguments.m else max(8 * matrix.shape[1], 64)
+        result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments))
+    print(study_as_csv(result).rstrip() if arguments.csv and csv_path is None else result)
+    if csv_path is not None:
+        with replacing(csv_path) as file:
+            file.write(study_as_csv(result).encode())
+    if arguments.plot is not None:
+        result.plot(figure.subplots())
+        with replacing(arguments.plot) as file:
+            figure.savefig(file, format=kind)
+
+
+def merge(arguments: Namespace) -> None:
+    _check_result_output(arguments.out, arguments.results)
+    _deliver(_results.merge(arguments.results), arguments.out, arguments.json)
+
+
+def show(arguments: Namespace) -> None:
+    _deliver(_results.load(arguments.result), None, arguments.json)

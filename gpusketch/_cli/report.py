@@ -1,0 +1,58 @@
+"""Results as text, JSON and CSV."""
+
+import csv
+import io
+import json
+import math
+from dataclasses import asdict
+
+from .._estimate import Estimate
+from .._study_result import COLUMNS, BiasStudy
+
+_BRIEF_COLUMNS = 12
+
+
+def estimate_as_json(estimate: Estimate) -> str:
+    n, d = estimate.settings["shape"]
+    fields = {name: getattr(estimate, name) for name in ("m", "q", "n_rejected", "error", "bias", "backend", "columns")}
+    for name in ("error", "bias"):
+        fields[name] = fields[name] if math.isfinite(fields[name]) else None  # JSON has no infinity
+    fields |= {
+        "settings": estimate.settings,
+        "runs": list(map(asdict, estimate.runs)),
+        "matrix": estimate.matrix.tolist(),
+    }
+    return json.dumps({"n": n, "d": d, "method": estimate.settings["method"], **fields}, allow_nan=False, default=str)
+
+
+def estimate_as_text(estimate: Estimate, *, brief: bool) -> str:
+    settings = estimate.settings
+    n, d = settings["shape"]
+    lines = [
+        f"data      {n} x {d}, {settings['dtype']}, fingerprint {settings['fingerprint']}",
+        f"method    {settings['method']}, ridge {settings['ridge']:g}, on {estimate.backend}",
+    ]
+    if estimate.q:
+        lines.append(f"sketches  q={estimate.q} of m={estimate.m} rows, {estimate.n_rejected} rejected")
+    for run in estimate.runs:
+        lines.append(
+            f"seed      {'not recorded' if run.seed is None else run.seed}, sketches {run.start} to {run.stop - 1}"
+        )
+    lines.append(f"error     {estimate.error:.3g}")
+    if brief and d > _BRIEF_COLUMNS:
+        return "\n".join(lines)
+    names = list(map(str, estimate.columns or range(d)))
+    width = max(map(len, names))
+    rows = (
+        name.ljust(width) + "".join(f" {x:13.6e}" for x in row)
+        for name, row in zip(names, estimate.matrix, strict=True)
+    )
+    return "\n".join([*lines, "", *rows])
+
+
+def study_as_csv(study: BiasStudy) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [COLUMNS, *([getattr(row, name) for name in COLUMNS] for row in study)]
+    )
+    return text.getvalue()
