@@ -10,6 +10,7 @@ from ._inversion import Inverter
 from ._moments import Moments
 from ._plan import Plan
 from ._progress import progress_bar
+from ._threads import small_algebra
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
 
@@ -34,7 +35,7 @@ def average(
 ) -> Moments:
     """Go on from `moments`, the sums of the first sketches. `watch` sees the sums after each batch."""
     total = moments or Moments.empty(inverter.whitener.shape[1])
-    with progress_bar(progress, next(plan.stages()), total.drawn) as bar:
+    with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
 
         def add(part: Moments) -> None:
             nonlocal total

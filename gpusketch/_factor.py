@@ -14,6 +14,7 @@ from ._errors import RankDeficientError
 from ._inputs import Labels
 from ._memory import host_memory, require_memory
 from ._rows import RowSet, column_peaks_of, gram_of, require_finite
+from ._threads import small_algebra
 from ._types import FLOAT32, HostArray
 
 RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
@@ -51,6 +52,11 @@ class Factor:
 
 def factorize(rows: RowSet, ridge: float, labels: Labels, one_pass_limit: float = ONE_PASS_LIMIT) -> Factor:
     require_memory(f"the d×d matrices for d={rows.d} columns", 12 * 8 * rows.d**2, host_memory(), "use fewer columns")
+    with small_algebra(rows.d):
+        return _factorize(rows, ridge, labels, one_pass_limit)
+
+
+def _factorize(rows: RowSet, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
     gram, scale = _unit_gram(rows, ridge, labels)
     floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
 

@@ -28,7 +28,7 @@ def _digest_of(rows: Rows) -> int:
         numbers = backend.xp.arange(rows.offset + span.start, rows.offset + span.stop, dtype=np.uint64)
         return int(_mixed(backend.row_digests(rows.block(span, rows.dtype), keys) + numbers * _GOLDEN).sum())
 
-    return int(backend.sum(work, range(rows.n), 2 * rows.block_rows()))
+    return int(backend.sum(work, range(rows.n), 4 * rows.block_rows()))
 
 
 def _weights_digest_of(rows: Rows) -> int:

@@ -43,7 +43,7 @@ class Plan:
         count = self.first_check
         while self.tol is not None and count < self.limit:
             yield count
-            count += -(-count // 10)
+            count += 2 * -(-count // 20)
         yield self.limit
 
     def is_met(self, moments: Moments) -> bool:
@@ -75,5 +75,6 @@ def make_plan(problem: Problem, family: Family, m: int | None, q: int | None, to
         m = min(max(default_m(family, rows.n, rows.d), math.ceil(wanted)), largest)
         while m < largest and family._tuned(problem, m, allowed)._bias(problem, m) > allowed:
             m = min(2 * m, largest)
-    first_check = max(_FEWEST_SKETCHES, math.ceil(needed / max(m - problem.dimension, 1)))
+    # The margins mean that no run stops before about 1.3 times the rows that the noise alone needs.
+    first_check = max(_FEWEST_SKETCHES, 2 * math.ceil(0.65 * needed / max(m - problem.dimension, 1)))
     return Plan(family._tuned(problem, m, allowed), m, q or 100 * first_check, tol, first_check)

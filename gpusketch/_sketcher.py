@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ._averaging import report_rejections
 from ._checks import check_integer
@@ -121,6 +120,8 @@ class Sketcher:
         operator = family._operator(problem, require_one_part(rows, "operator()"), Batch(problem.key, m, index))
         if root_weights is None:
             return operator
+        from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
         weights = scipy.sparse.diags_array(to_host(root_weights))
         return operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
 

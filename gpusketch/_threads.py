@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
@@ -93,6 +93,14 @@ def confined_to_this_thread() -> Iterator[None]:
             yield
     finally:
         _local.in_pool = before
+
+
+def small_algebra(d: int) -> AbstractContextManager[None]:
+    """For work on d×d matrices between runs of the pool.
+
+    BLAS threads gain nothing on small ones, and afterwards spin on the cores that the pool needs.
+    """
+    return _blas.single_threaded() if d <= 512 else nullcontext()
 
 
 def _enter_pool() -> None:

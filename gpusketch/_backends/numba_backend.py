@@ -155,6 +155,10 @@ class NumbaBackend(NumpyBackend):
         row_digests(out, _frozen(block), keys)
         return out
 
+    def residual_rows(self, operand: Operand, columns: int) -> int:
+        # The kernel needs no block in cache, and longer calls spend less time in Python.
+        return super().residual_rows(operand, columns) * (8 if columns == 1 else 1)
+
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         if x.shape[1] > 1:  # BLAS then does better
             return super().residual_gradient(operand, span, x, target)

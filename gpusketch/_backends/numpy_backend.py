@@ -20,6 +20,7 @@ from .protocol import Backend, Operand, Table, ignore
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23
 _PIECE_DRAWS = 2**18
+_FEWEST_TASKS = 64  # fixed, so that sums are added in one order for any number of threads
 _BATCH_BYTES = 2**22
 _BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
 
@@ -43,6 +44,11 @@ def _is_mapped(array: Any) -> bool:
     while array is not None and not isinstance(array, mmap.mmap):
         array = getattr(array, "base", None)
     return array is not None
+
+
+def _task_size(whole: range, size: int) -> int:
+    """Pieces are sized for the cache, and handed to threads in groups to save on handovers."""
+    return size * min(max(len(whole) // size // _FEWEST_TASKS, 1), 16)
 
 
 def _dense(matrix: Matrix) -> Array:
@@ -82,7 +88,14 @@ class NumpyBackend(Backend):
         rounds = -(-total // (largest * threads))
         return -(-total // (rounds * threads))
 
+    def sum(self, work: Callable[[range], Any], whole: range, size: int) -> Any:
+        add_up = super().sum
+        return add_up(lambda group: add_up(work, group, size), whole, _task_size(whole, size))
+
     def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
+        if consume is ignore and _task_size(whole, size) > size:
+            return self.run(lambda group: self.run(work, group, size), whole, _task_size(whole, size), id)
+
         def quiet_work(piece: range) -> T:
             # Callers find non-finite values in the results and say where they came from.
             with np.errstate(over="ignore", invalid="ignore"):

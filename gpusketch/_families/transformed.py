@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._backends.numpy_backend import NumpyBackend
 from .._backends.protocol import Backend
@@ -50,6 +49,8 @@ class _Transformed(Sampled):
         return with_uniform_sampler(problem.rows.promoted().map(transform, problem.key))
 
     def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
         sampling, host, n = super()._operator(problem, rows, batch), NumpyBackend(), problem.rows.n
         key, padded = problem.key, rows.n
 

@@ -15,6 +15,7 @@ from .._families import Family, family_from
 from .._inversion import check_correction, check_size_range
 from .._plan import default_m
 from .._problem import Problem, make_problem
+from .._threads import small_algebra
 from .._types import Array, Seed
 from .hessian import InverseHessians
 from .losses import Loss, Terms, loss_from
@@ -115,7 +116,7 @@ def newton_sketch(
     problem = replace(problem, rows=problem.rows.with_target(y, "y")[0])
     if chosen_loss.check_targets:
         chosen_loss.check_targets(problem.rows)
-    with runner_for(problem, client) as runner:
+    with runner_for(problem, client) as runner, small_algebra(problem.rows.d):
         hessians = InverseHessians(problem, family, m or 0, q, correction, runner)
         result, complaint = _iterate(problem, chosen_loss, hessians, tol, max_iter, callback)
     if hessians.drawn:

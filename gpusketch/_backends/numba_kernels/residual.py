@@ -14,7 +14,7 @@ def residual_gradient(
 ) -> None:
     """Add the gradient to out[:-1] and the squared residual to out[-1]. Short runs keep the rounding small."""
     d = len(x)
-    part = np.empty(d)
+    part, lost = np.empty(d), np.zeros(d)
     for at in range(0, n, run):
         part[:] = 0
         for i in range(at, min(at + run, n)):
@@ -22,5 +22,7 @@ def residual_gradient(
             weighted = residual * root_weights[i] ** 2 if len(root_weights) else residual
             out[d] += weighted * residual
             add_row(part, 0, matrix, i, weighted, d, min(i + lookahead, n - 1))
-        for j in range(d):
-            out[j] += part[j]
+        for j in range(d):  # Kahan's summation
+            term = part[j] - lost[j]
+            total = out[j] + term
+            out[j], lost[j] = total, (total - out[j]) - term
