@@ -1,0 +1,40 @@
+import argparse
+import platform
+
+import numba
+import numpy as np
+import scipy
+
+from gpusketch._threads import thread_count
+
+from . import families, gpu, less, paper, scaling, solvers, whole_call
+
+SECTIONS = {
+    "less": less.run,
+    "float32": less.run_float32,
+    "scores": less.run_scores,
+    "crossover": whole_call.run_crossover,
+    "startup": whole_call.run_startup,
+    "families": families.run,
+    "lstsq": solvers.run,
+    "logistic": solvers.run_logistic,
+    "workers": scaling.run_workers,
+    "checkpoint": scaling.run_checkpoint,
+    "growth": scaling.run_growth,
+    "traffic": scaling.run_traffic,
+    "gpu": gpu.run,
+}
+FIGURES = {"paper": paper.run, "newton": solvers.run_rates}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    parser.add_argument(
+        "sections", nargs="*", help=f"by default {', '.join(SECTIONS)}; on request {', '.join(FIGURES)}"
+    )
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS | FIGURES):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    versions = f"NumPy {np.__version__}, SciPy {scipy.__version__}, Numba {numba.__version__}"
+    print(f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}, {versions}")
+    for name in names:
+        (SECTIONS | FIGURES)[name]()
