@@ -60,6 +60,12 @@ class _Blas:
             self.limiter.restore_original_limits()
 
 
+# Read once, as OpenMP does: starting a Dask cluster sets OMP_NUM_THREADS=1 in the parent process too.
+_INHERITED_LIMITS = [
+    int(value)
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+    if (value := os.environ.get(name, "").split(",")[0]).isdecimal() and int(value) > 0
+]
 _blas = _Blas()
 _local = threading.local()
 if hasattr(os, "register_at_fork"):
@@ -74,14 +80,10 @@ def thread_count() -> int:
             raise ValueError(f"GPUSKETCH_NUM_THREADS must be a positive integer, got {chosen!r}")
         return int(chosen)
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
-        value = os.environ.get(name, "").split(",")[0]
-        if value.isdecimal() and int(value) > 0:
-            limits.append(int(value))
     # Asking Numba before its pool exists would start one, and that pool may not survive a fork.
     if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
         limits.append(sys.modules["numba"].get_num_threads())
-    return min(*limits, _blas.allowed())
+    return min(*limits, *_INHERITED_LIMITS, _blas.allowed())
 
 
 @contextmanager

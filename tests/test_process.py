@@ -89,9 +89,10 @@ def test_thread_limits_are_honoured(monkeypatch):
     with threadpoolctl.threadpool_limits(1):
         assert thread_count() == 1
     for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
-        with monkeypatch.context() as patch:
-            patch.setenv(name, "1")
-            assert thread_count() == 1
+        assert run_python("from gpusketch._threads import thread_count; print(thread_count())", **{name: "1"}) == "1"
+    before = thread_count()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as Dask does for the workers that it starts
+    assert thread_count() == before
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
