@@ -10,7 +10,7 @@ from ._estimate import Estimate
 from ._families import Family, family_from
 from ._files import PathLike
 from ._inputs import as_values
-from ._inversion import check_correction
+from ._inversion import check_correction, check_sketch_size
 from ._job import check_request
 from ._moments import error_of_spectrum
 from ._problem import make_problem
@@ -91,6 +91,9 @@ def inverse_covariance(
     """
     request, family = check_request(m, q, start, tol, correction, progress, checkpoint, client), family_from(method)
     problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend, client=client)
+    problem.require_tall()
+    if family is not None and request.m is not None and not problem.ridge:  # before the costly preparation
+        check_sketch_size(problem, request.m, request.correction)
     return Sketcher._from_problem(request.reseeded(problem), family)._estimate(request)
 
 

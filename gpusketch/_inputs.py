@@ -53,7 +53,9 @@ def is_dask_array(value: object) -> bool:
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
-    names = getattr(value, "column_names", None) or getattr(value, "columns", None)
+    # On the class, because pandas answers attribute lookups with its own labels.
+    attribute = next((name for name in ("column_names", "columns") if hasattr(type(value), name)), None)
+    names = None if attribute is None else getattr(value, attribute)
     return None if names is None else tuple(names)
 
 

@@ -45,6 +45,7 @@ FORMS = {
     "unmasked": lambda A: np.ma.array(A, mask=False),
     "dlpack": DLPackOnly,
     "frame": pd.DataFrame,
+    "frame with odd names": lambda A: pd.DataFrame(A, columns=["column_names", "columns", "shape", "T", "index"]),
     "mixed frame": lambda A: pd.DataFrame(A).astype({0: "Int64", 1: "float32", 2: "Float64", 3: object}),
     "arrow frame": lambda A: pd.DataFrame(A).astype({0: "int64[pyarrow]", 1: pd.SparseDtype(float, 0)}),
     "sparse integers": scipy.sparse.coo_array,

@@ -22,7 +22,6 @@ from .protocol import SUM_RUN, Operand, Table
 _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
-_MAX_BIN_BITS = 4  # with more bins, each one's walk through the output is too sparse to be prefetched
 _PREFETCH_BYTES = 2048
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
@@ -59,6 +58,11 @@ def _lookahead(operand: Operand) -> int:
     return int(min(max(_PREFETCH_BYTES // _row_bytes(operand), 2), MAX_LOOKAHEAD))
 
 
+def _bin_bit_limit(operand: Operand) -> int:
+    """With more bins, each one's walk through the output is too sparse to be prefetched, unless rows are long."""
+    return 4 if _row_bytes(operand) < 1024 else 6
+
+
 def _stream(batch: Batch) -> tuple[np.uint64, int, int]:
     return np.uint64(batch.key), int(batch.stream), batch.start
 
@@ -85,7 +89,7 @@ class NumbaBackend(NumpyBackend):
             return super().gather(operand, table, batch, nnz, law)
         out = aligned_empty((batch.n_rows, operand.d), operand.dtype)
         lookup = _frozen(table.edges), _frozen(table.guide), table.low, table.high, table.shift
-        bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _MAX_BIN_BITS)
+        bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
         bin_shift = max(0, (table.high - table.low).bit_length() - bin_bits)
 
         def work(rows: range) -> None:

@@ -61,6 +61,8 @@ class ClusterRunner:
     def _on_workers(self, name: str, source: object, content: Callable[[], Matrix]) -> Any:
         if name not in self._sent or self._sent[name][0] is not source:
             self._release(name)
+            if not self._client.nthreads():
+                self._client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
             future = self._client.scatter(_Parcel(content()), broadcast=True, hash=False)
             # Dask drops copies that no task is waiting for, and would then send them again. These tasks
             # ask for a resource that no worker has, so they wait until they are released.

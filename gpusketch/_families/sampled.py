@@ -112,7 +112,7 @@ class LESS(PerRow, _ByScore):
     """The leverage score sparsified embedding: each row of S mixes rows of A drawn by leverage.
 
     Its corrected inverse has bias O(√d / m), like a dense sub-gaussian sketch's, while S·A costs
-    m·nnz_per_row·d whatever n is [1]_.
+    m·nnz_per_row·d whatever n is (Dereziński et al., arXiv:2011.10695).
 
     Parameters
     ----------
@@ -122,11 +122,6 @@ class LESS(PerRow, _ByScore):
         The law of each draw's multiplier. Signs have the smaller bias.
     leverage : {"auto", "exact", "sketch"} or array_like of n scores
         "auto" is exact when that is cheap, and otherwise coarse. Given scores need no normalising.
-
-    References
-    ----------
-    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
-       arXiv:2011.10695.
 
     Examples
     --------

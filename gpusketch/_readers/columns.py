@@ -21,7 +21,7 @@ class NamedArray:
     """An array with column names, which need not have come through pandas."""
 
     array: HostArray
-    column_names: tuple[Any, ...]
+    column_names: tuple[Any, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -58,6 +58,10 @@ def _marked_encoding(start: bytes) -> str | None:
 def read_as_text(
     path: Path, encoding: str | None, note: Callable[[str], None], read: Callable[[io.TextIOWrapper], T]
 ) -> T:
+    try:
+        "0".encode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"--encoding {encoding} is not known; use a name such as cp1250") from error
     with ExitStack() as stack:
         file = _decompressed(path, stack)
         known = _marked_encoding(file.read(2048)) or encoding
@@ -72,8 +76,6 @@ def read_as_text(
 
         try:
             return attempt(known or "utf-8")
-        except LookupError as error:
-            raise ValueError(f"--encoding {encoding} is not known; use a name such as cp1250") from error
         except UnicodeDecodeError as error:
             if known:
                 raise ValueError(f"it is not valid {known} ({error.reason}); pass the right --encoding") from error
