@@ -40,13 +40,13 @@ def run() -> None:
     ]
     for work, matrix, method, beside, baseline, target in cases:
         ours = partial(gs.sketch, matrix, M, method=method, rng=0, backend="numba")
-        base, tuned = race(partial(baseline, matrix), ours, rounds=1 if method == "gaussian" else 5)
+        base, tuned = race(partial(baseline, matrix), ours, rounds=2 if method == "gaussian" else 3)
         table.row(work, beside, seconds(base), seconds(tuned), ratio(base, tuned, target))
 
     array = dense_matrix(2**20, D)
     spare = np.empty_like(array)
     *copies, tuned = race(
-        array.copy, partial(np.copyto, spare, array), partial(LOADERS["numba"]().hadamard, array), rounds=5
+        array.copy, partial(np.copyto, spare, array), partial(LOADERS["numba"]().hadamard, array), rounds=3
     )
     for name, copy in zip(("`A.copy()`", "`np.copyto`, into used memory"), copies, strict=True):
         table.row("Walsh-Hadamard, 2²⁰×64", f"6 × {name}", seconds(6 * copy), seconds(tuned), ratio(6 * copy, tuned, 1))

@@ -9,15 +9,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+TURN_SECONDS = 1.0
+
 
 def race(*contenders: Callable[[], object], rounds: int = 3) -> list[float]:
-    """The best warm time of each. They take turns, so that a slow spell of the machine hits all alike."""
+    """The best time of each. They take turns, so that a slow spell of the machine hits all alike.
+
+    A turn repeats its call for a second, so that a short one is timed warm, and not in the wake of the one before.
+    """
     best = [np.inf] * len(contenders)
-    for turn in range(rounds + 1):
+    for _ in range(rounds):
         for k, contender in enumerate(contenders):
-            seconds, _ = timed(contender)
-            if turn:
-                best[k] = min(best[k], seconds)
+            end = time.perf_counter() + TURN_SECONDS
+            best[k] = min(best[k], timed(contender)[0])
+            while time.perf_counter() < end:
+                best[k] = min(best[k], timed(contender)[0])
     return best
 
 

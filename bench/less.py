@@ -76,7 +76,7 @@ def run_float32() -> None:
     for n, d, m, q, _, _ in WORKLOADS[:3]:
         A = dense_matrix(n, d)
         sketchers = [gs.Sketcher(A.astype(dtype), rng=0, backend="numba") for dtype in (np.float64, np.float32)]
-        double, single = race(*(partial(sk.inverse_covariance, m, q) for sk in sketchers), rounds=7)
+        double, single = race(*(partial(sk.inverse_covariance, m, q) for sk in sketchers), rounds=4)
         table.row(f"{shape(n, d)}, m={m}, q={q}", seconds(double), seconds(single), ratio(double, single, 1.6))
 
 

@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gpusketch as gs
 from gpusketch import _checkpoint
@@ -29,19 +30,24 @@ def _cluster(workers: int) -> Iterator[Any]:
         yield client
 
 
-def run_workers() -> None:
-    A, m = dense_matrix(100_000, 32), 256
-    times: dict[int, list[float]] = {1: [], 2: []}
-    run = partial(gs.inverse_covariance, A, m, rng=0, backend="numba")
-    run(64)
-    q = math.ceil(35 / timed(partial(run, 4096))[0] * 4096)
-    for workers in (1, 2, 1, 2):
-        with _cluster(workers) as client:
-            run(512, client=client)
-            times[workers].append(timed(partial(run, q, client=client))[0])
-    table = Table("Single-threaded Dask workers, preparation and transfer included", ["work", "one", "two", "ratio"])
-    one, two = min(times[1]), min(times[2])
-    table.row(f"{shape(*A.shape)}, m={m}, q={q:,}", seconds(one), seconds(two), ratio(one, two, 1.7))
+def run_workers(shapes: Sequence[tuple[int, int]] = ((2000, 16), (100_000, 32))) -> None:
+    """One A fits a core's own cache, and one does not. Two local threads show what the hardware allows."""
+    header = ["work", "one worker", "two", "ratio", "two local threads beside one"]
+    table = Table("Single-threaded Dask workers, preparation and transfer included", header)
+    for n, d in shapes:
+        run = partial(gs.inverse_covariance, dense_matrix(n, d), 8 * d, rng=0, backend="numba")
+        sample = 2**22 // d**2
+        with threadpool_limits(1):
+            (serial,) = race(partial(run, sample))
+        (threaded,) = race(partial(run, sample))
+        q, times = math.ceil(40 / serial * sample), []
+        for workers in (1, 2):
+            with _cluster(workers) as client:
+                run(512, client=client)
+                times.append(timed(partial(run, q, client=client))[0])
+        one, two = times
+        work = f"{shape(n, d)}, m={8 * d}, q={q:,}"
+        table.row(work, seconds(one), seconds(two), ratio(one, two, 1.7), ratio(serial, threaded))
 
 
 def run_checkpoint() -> None:

@@ -34,11 +34,11 @@ def run_crossover() -> None:
     tolerances = (0.3, 0.1, 0.03)
     header = ["A", "`inv(A.T @ A)`", *(f"tol={tol}" for tol in tolerances), "true error at tol=0.1"]
     table = Table("Speed-up of `inverse_covariance(A, tol=...)` over the exact product", header)
-    for n, d in [(2_000_000, 16), (2_000_000, 64), (125_000, 256), (500_000, 256), (2_000_000, 256), (500_000, 1024)]:
+    for n, d in [(2_000_000, 16), (2_000_000, 64), (125_000, 256), (500_000, 256), (2_000_000, 256), (250_000, 1024)]:
         A = dense_matrix(n, d)
         calls = [partial(gs.inverse_covariance, A, tol=tol, rng=0, backend="numba") for tol in tolerances]
         calls = calls[: 2 if d > 256 else 3]  # the last would sketch more rows than A has, many times over
-        exact, *ours = race(partial(_exact, A), *calls, rounds=1 if d > 256 else 2)
+        exact, *ours = race(partial(_exact, A), *calls, rounds=2)
         cells = [ratio(exact, time, 2 if (n, d, k) == (2_000_000, 256, 1) else None) for k, time in enumerate(ours)]
         table.row(shape(n, d), seconds(exact), *[*cells, "not run"][:3], f"{gs.spectral_error(calls[1](), A):.3f}")
 

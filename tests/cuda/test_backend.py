@@ -178,9 +178,10 @@ def test_doctor_lists_gpus(emulated, nvml, capsys):
     assert "Stand-in at 00000000:00:00.0: 1 GB free of 2 GB, driver 1.0" in report and "cuda: ok" in report
 
 
-def test_the_gpu_benchmark_runs(emulated, nvml, capsys):
-    from bench import gpu
+def test_the_gpu_benchmark_runs(emulated, nvml, capsys, monkeypatch):
+    from bench import gpu, harness
 
+    monkeypatch.setattr(harness, "TURN_SECONDS", 0)
     gpu.run([(300, 8, 32, 2, False, 0), (300, 8, 32, 2, True, 0)], energy_seconds=0)
     report = capsys.readouterr().out
     assert len(re.findall(r"300×8, m=32, q=2 \|.*×.*% .* J \|", report)) == 2
