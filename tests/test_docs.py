@@ -1,0 +1,64 @@
+"""Examples in the docs and docstrings run, and the docs cover the public names."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import pytest
+
+import gpusketch as gs
+from examples import diamonds
+from gpusketch._cli.arguments import build_parser
+from gpusketch._families import FAMILIES
+
+from .helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(gs.__path__, "gpusketch.")]
+WITH_EXAMPLES = [
+    name
+    for name in MODULES
+    if ">>>" in "".join(p.read_text("utf-8") for p in ROOT.glob(name.replace(".", "/") + ".py"))
+]
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstrings(name):
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch, cupy):
+    """Blocks fenced as `py` need hardware or a cluster, and the text beside them says so."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GPUSKETCH_BACKEND", "numba")  # emulation is for the examples that ask for the GPU
+    namespace = {}
+    for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(code, page.name, "exec"), namespace)
+    assert "gs" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_commands_parse(page):
+    text = page.read_text("utf-8")
+    for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for command in re.findall(r"^gpusketch ([^#\n]+)", text, re.MULTILINE):
+        assert build_parser().parse_args(re.sub(r"\$\(\(.*?\)\)|\$\w+", "1", command).split()).run
+
+
+def test_every_public_name_is_documented():
+    api, sketches = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "sketches.md"))
+    modules = gs, gs.datasets, gs.diagnostics, gs.stats, importlib.import_module("gpusketch.sklearn")
+    assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", api)] == []
+    assert [name for name in FAMILIES if f"`{name}`" not in sketches] == []
+
+
+def test_the_demo_shows_the_bias_going(capsys):
+    diamonds.main()
+    _, estimated, true, uncorrected = map(float, capsys.readouterr().out.splitlines()[-1].split()[:4])
+    assert true / 2 < estimated < 2 * true < 0.03 and uncorrected > 0.3
