@@ -44,12 +44,17 @@ def is_sparse(value: object) -> bool:
     return bool(scipy.sparse.issparse(value)) or is_device_sparse(value)
 
 
+def _is_instance_if_loaded(value: object, module: str, kind: str) -> bool:
+    """Without importing the module, which may also be blocked or half imported."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
 def is_pandas(value: object, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+    return _is_instance_if_loaded(value, "pandas", kind)
 
 
 def is_dask_array(value: object) -> bool:
-    return "dask.array" in sys.modules and isinstance(value, sys.modules["dask.array"].Array)
+    return _is_instance_if_loaded(value, "dask.array", "Array")
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:

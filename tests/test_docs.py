@@ -47,7 +47,8 @@ def test_links_lead_somewhere_and_commands_parse(page):
     text = page.read_text("utf-8")
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    for command in re.findall(r"^gpusketch ([^#\n]+)", text, re.MULTILINE):
+    scripts = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    for command in re.findall(r"^gpusketch ([^#\n]+)", scripts, re.MULTILINE):
         assert build_parser().parse_args(re.sub(r"\$\(\(.*?\)\)|\$\w+", "1", command).split()).run
 
 

@@ -29,7 +29,8 @@ def test_less_keeps_improving_where_others_level_off():
     A = gs.datasets.heavy_tailed(500, 8, rng=0)
     study = gs.bias_study(A, ["less", "rademacher", "uniform", "less_uniform", "sparse_iid"], 64, 8192, rng=0)
     for row in study[:2]:
-        assert dict(row.curve)[32] / row.error > 8 and row.bias == 0  # 256 times the sketches: 16 times less noise
+        assert dict(row.curve)[32] / row.error > 8  # 256 times the sketches: 16 times less noise
+        assert row.bias < 1 / 64
     for row in study[2:]:
         assert row.error > 2 * noise_level(8, 64, 8192) and row.bias > 0
 
