@@ -41,7 +41,7 @@ def test_coefficients_match(ours, theirs, shared, solver, form, method, fit_inte
 @pytest.mark.parametrize("n", [6, 10, 11, 200])
 def test_ridge_with_several_targets_and_penalties(n):
     X, y = gaussian(n, 10) + 3, gaussian(n, 3, 1)
-    model, expected = SketchedRidge([1.0, 5.0, 1.0]).fit(X, y), Ridge([1.0, 5.0, 1.0]).fit(X, y)
+    model, expected = SketchedRidge(np.array([1.0, 5.0, 1.0])).fit(X, y), Ridge(np.array([1.0, 5.0, 1.0])).fit(X, y)
     assert_close(model.coef_, expected.coef_, 1e-9)
     assert_close(model.intercept_, expected.intercept_, 1e-9)
 
