@@ -1,32 +1,25 @@
 """Nearly unbiased inverse covariance estimates from sparse sketches, on GPUs and CPUs."""
 
+import sys as _sys
+
 from . import datasets, diagnostics, stats
-from ._api import inverse_covariance, inverse_estimates, leverage_scores, sketch, spectral_error
-from ._errors import BackendUnavailableError, RankDeficientError, SketchWarning
-from ._estimate import Estimate
-from ._families import (
-    LESS,
-    LESSRHT,
-    SRHT,
-    CountSketch,
-    Gaussian,
-    Haar,
-    LESSBernoulli,
-    LESSUniform,
-    Leverage,
-    Rademacher,
-    SparseIID,
-    SparseSign,
-    Uniform,
-)
-from ._record import Run
-from ._results import load, merge
-from ._sketcher import Sketcher
+from ._api.functions import inverse_covariance, inverse_estimates, leverage_scores, sketch, spectral_error
+from ._api.sketcher import Sketcher
+from ._base.errors import BackendUnavailableError, RankDeficientError, SketchWarning
+from ._base.version import __version__
+from ._families.dense import Gaussian, Haar, Rademacher
+from ._families.hashed import CountSketch, SparseSign
+from ._families.independent import LESSBernoulli, SparseIID
+from ._families.sampled import LESS, LESSUniform, Leverage, Uniform
+from ._families.transformed import LESSRHT, SRHT
+from ._results import old_pickles as _old_pickles
+from ._results.estimate import Estimate
+from ._results.merging import load, merge
+from ._results.record import Run
 from ._solvers.lstsq import LstsqResult, lstsq
 from ._solvers.newton import NewtonResult, NewtonStep, newton_sketch
-from ._study import bias_study
-from ._study_result import BiasStudy, StudyRow
-from ._version import __version__
+from ._study.bias import bias_study
+from ._study.result import BiasStudy, StudyRow
 
 __all__ = [
     "LESS",
@@ -68,3 +61,5 @@ __all__ = [
     "spectral_error",
     "stats",
 ]
+
+_old_pickles.register_old_names(_sys.modules[__name__])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._checks import check_integer, check_number
-from ._types import HostArray, Seed
+from ._base.checks import check_integer, check_number
+from ._base.types import HostArray, Seed
 
 __all__ = ["coherent", "gaussian", "heavy_tailed", "ill_conditioned", "lower_bound"]
 

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_integer
-from ._families import Family
-from ._inputs import as_real_array
-from ._moments import error_of_spectrum
-from ._plan import default_m
-from ._problem import make_problem
-from ._residence import to_host
-from ._sketcher import Sketcher
-from ._types import HostArray, Seed
+from ._api.drawing import draw_sketches
+from ._api.stages import Stages, require_sketching
+from ._averaging.moments import error_of_spectrum
+from ._averaging.sizes import chosen_m
+from ._base.checks import check_integer, check_optional_integer
+from ._base.device import to_host
+from ._base.random import seeding_from
+from ._base.types import HostArray, Seed
+from ._families.base import Family
+from ._families.registry import family_from
+from ._leverage.factor import exact_factor
+from ._matrix.checked import check_matrix
+from ._matrix.inputs import as_real_array
 
 __all__ = ["bai_silverstein", "distortion"]
 
@@ -33,13 +37,13 @@ def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) 
     >>> gs.diagnostics.distortion(gs.sketch(A, 400, rng=0), A) < 0.4
     True
     """
-    problem = make_problem(A, ridge=ridge, weights=weights)
-    sketches, d = to_host(as_real_array(sketch, "sketch")), problem.rows.d
+    matrix = check_matrix(A, ridge=ridge, weights=weights)
+    sketches, d = to_host(as_real_array(sketch, "sketch")), matrix.rows.d
     if sketches.ndim not in (2, 3) or sketches.shape[-1] != d or not np.isfinite(sketches).all():
         raise ValueError(f"sketch must be S·A, finite and of shape (m, {d}) or (q, m, {d}), got shape {sketches.shape}")
-    whitener = problem.exact_factor.whitener
+    whitener = exact_factor(matrix).whitener
     white = sketches @ whitener
-    ratios = np.linalg.eigvalsh(white.swapaxes(-1, -2) @ white + problem.ridge * whitener.T @ whitener)
+    ratios = np.linalg.eigvalsh(white.swapaxes(-1, -2) @ white + matrix.ridge * whitener.T @ whitener)
     ratios[ratios < 1e-14 * d * ratios[..., -1:]] = 0
     return error_of_spectrum(ratios) if sketches.ndim == 2 else np.array(list(map(error_of_spectrum, ratios)))
 
@@ -70,12 +74,13 @@ def bai_silverstein(
     2
     """
     samples = check_integer("samples", samples, minimum=30)
-    sketcher = Sketcher(A, method, weights=weights, rng=rng, backend=backend)
-    problem = sketcher._state[0]
-    m = default_m(sketcher._sketching_family(), problem.rows.n, problem.rows.d) if m is None else check_integer("m", m)
-    whitener = problem.exact_factor.whitener * math.sqrt(m)
-    white = to_host(sketcher.sketch(m, 3 * -(-samples // (3 * m)))) @ whitener
-    search, choose, measure = white.reshape(3, -1, problem.rows.d)
+    family, m, seeding = require_sketching(family_from(method)), check_optional_integer("m", m), seeding_from(rng)
+    matrix = check_matrix(A, weights=weights, backend=backend)
+    matrix.require_tall()
+    m = chosen_m(family, matrix.rows, m)
+    count, whitener = 3 * -(-samples // (3 * m)), exact_factor(matrix).whitener * math.sqrt(m)
+    white = to_host(draw_sketches(Stages(matrix, family, seeding).suited_to_drawing(m, count), m, count, 0)) @ whitener
+    search, choose, measure = white.reshape(3, -1, matrix.rows.d)
     worst = max(_candidates(search), key=lambda B: float(_forms(choose, B).var()))
     return float(_forms(measure, worst).var(ddof=1))
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from ._checks import check_flag, check_number
-from ._errors import import_extra
-from ._inputs import as_non_negative
+from ._base.checks import check_flag, check_number
+from ._base.errors import import_extra
+from ._base.types import HostArray, Matrix
+from ._matrix.inputs import as_non_negative
 from ._solvers.lstsq import is_small, lstsq
 from ._solvers.newton import DEFAULT_TOL, newton_sketch
-from ._types import HostArray, Matrix
 
 import_extra("sklearn", "sklearn")
 

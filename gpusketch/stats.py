@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_number
-from ._errors import import_extra
-from ._estimate import Estimate
-from ._inputs import as_values, is_pandas
-from ._residence import to_host
+from ._base.checks import check_number
+from ._base.device import to_host
+from ._base.errors import import_extra
+from ._matrix.inputs import as_values, check_names, is_pandas
+from ._results.estimate import Estimate, residence_of
 
 __all__ = [
     "Statistic",
@@ -57,8 +57,8 @@ def _statistic(value: Any, error: float) -> Statistic:
 
 
 def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) -> Any:
-    if estimate.columns is None or estimate._residence.device:
-        return estimate._residence.deliver(values)
+    if estimate.columns is None or residence_of(estimate).device:
+        return residence_of(estimate).deliver(values)
     pandas = import_extra("pandas", "io")
     index = list(estimate.columns)
     return pandas.Series(values, index) if names is None else pandas.DataFrame(values, index, names)
@@ -91,7 +91,7 @@ def confidence_intervals(
     if check_number("level", level) >= 1:
         raise ValueError(f"level must be between 0 and 1, got level={level}")
     deviations, error = _deviations(estimate, scale)
-    estimate._check_names(coefficients.index if is_pandas(coefficients, "Series") else None, "coefficients")
+    check_names(coefficients.index if is_pandas(coefficients, "Series") else None, estimate.columns, "coefficients")
     centre = to_host(as_values(coefficients, "coefficients", len(deviations), per="column of A"))
     quantile = ndtri((1 + level) / 2) if df is None else stdtrit(check_number("df", df), (1 + level) / 2)
 
@@ -106,7 +106,7 @@ def prediction_variance(estimate: Estimate, X: Any, scale: float) -> Statistic:
     """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
     error = _error_of(estimate)
     values = estimate.quadratic_form(X) * check_number("scale", scale, allow_zero=True)
-    if is_pandas(X, "DataFrame") and not estimate._residence.device:
+    if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
         values = import_extra("pandas", "io").Series(values, X.index)
     return _statistic(values, error)
 

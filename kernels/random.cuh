@@ -1,4 +1,4 @@
-// The random stream that gpusketch/_random.py defines.
+// The random stream that gpusketch/_base/random.py defines.
 #pragma once
 #include "common.cuh"
 

@@ -1,12 +1,14 @@
 import importlib
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from . import emulator
 from .emulator.simt import SANITIZE
+from .tools import HAS_CUPY, require_compiler
 
-HAS_GPU = not SANITIZE and importlib.import_module("cupy").cuda.is_available()
+HAS_GPU = HAS_CUPY and not SANITIZE and importlib.import_module("cupy").cuda.is_available()
 
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -14,14 +16,32 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def _refusing_skips(report):
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome, report.longrepr = "failed", f"nothing may be skipped under CI=true: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _refusing_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refusing_skips((yield))
+
+
 @pytest.fixture(autouse=True)
 def _default_environment(monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one of its estimator checks
     monkeypatch.delenv("GPUSKETCH_BACKEND", raising=False)
 
 
 @pytest.fixture
 def emulated(monkeypatch):
     """`import cupy` gives the stand-in. The value is its pretend GPU."""
+    require_compiler()
     return emulator.install(monkeypatch.setitem)
 
 

@@ -1,8 +1,8 @@
 """Examples in the docs and docstrings run, and the docs cover the public names."""
 
+import ast
 import doctest
 import importlib
-import pkgutil
 import re
 
 import pytest
@@ -10,30 +10,33 @@ import pytest
 import gpusketch as gs
 from examples import diamonds
 from gpusketch._cli.arguments import build_parser
-from gpusketch._families import FAMILIES
+from gpusketch._families.registry import FAMILIES
 
 from .helpers import ROOT
 
+DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(gs.__path__, "gpusketch.")]
-WITH_EXAMPLES = [
-    name
-    for name in MODULES
-    if ">>>" in "".join(p.read_text("utf-8") for p in ROOT.glob(name.replace(".", "/") + ".py"))
-]
+WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpusketch/**/*.py")) if ">>>" in path.read_text("utf-8")]
 
 
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
-def test_docstrings(name):
-    outcome = doctest.testmod(importlib.import_module(name))
-    assert outcome.attempted and not outcome.failed
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_docstrings(path):
+    """From the source text, because doctest passes over a class that goes by its public name."""
+    nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, DOCUMENTED)]
+    names = vars(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
+    runner = doctest.DocTestRunner()
+    for node in nodes:
+        runner.run(doctest.DocTestParser().get_doctest(ast.get_docstring(node) or "", {**names}, path.name, None, 0))
+    assert runner.tries and not runner.failures
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, cupy):
+def test_examples_run(page, tmp_path, monkeypatch, request):
     """Blocks fenced as `py` need hardware or a cluster, and the text beside them says so."""
+    if "import cupy" in page.read_text("utf-8"):
+        request.getfixturevalue("cupy")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GPUSKETCH_BACKEND", "numba")  # emulation is for the examples that ask for the GPU
     namespace = {}
@@ -59,6 +62,7 @@ def test_every_public_name_is_documented():
     assert [name for name in FAMILIES if f"`{name}`" not in sketches] == []
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_bias_going(capsys):
     diamonds.main()
     _, estimated, true, uncorrected = map(float, capsys.readouterr().out.splitlines()[-1].split()[:4])

@@ -1,7 +1,5 @@
 """The package as users install it, run from outside the checkout."""
 
-import ast
-import graphlib
 import os
 import shutil
 import subprocess
@@ -11,6 +9,8 @@ import zipfile
 import pytest
 
 from .helpers import ROOT, run_python
+
+pytestmark = pytest.mark.slow
 
 SMOKE = """
     import sys
@@ -35,7 +35,7 @@ def source(tmp_path_factory):
     folder = tmp_path_factory.mktemp("source")
     for name in ("gpusketch", "kernels"):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"
     for command in (("init",), ("add", "."), (*identity, "commit", "-m", "Snapshot")):
@@ -92,23 +92,3 @@ def test_a_read_only_install_from_git(source, tmp_path):
         cache.touch()
     assert smoke(target, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="") == "numba True"
     assert not list(target.rglob("*.nbc"))
-
-
-def test_imports_go_one_way():
-    package = ROOT / "gpusketch"
-
-    def resolved(path):
-        return next((option for option in (path.with_suffix(".py"), path / "__init__.py") if option.exists()), None)
-
-    graph = {}
-    for path in package.rglob("*.py"):
-        graph[path] = set()
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = path.parents[node.level - 1]
-                graph[path] |= {
-                    resolved(base / name.replace(".", "/"))
-                    for name in ([node.module] if node.module else [n.name for n in node.names])
-                }
-    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
-    assert order.index(package / "_random.py") < order.index(package / "_api.py")

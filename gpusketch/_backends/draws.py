@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from .._random import Batch, Law, Stream, random_bits, random_buckets, random_values, signs_of
-from .._types import HostArray, Matrix
+from .._base.random import Batch, Law, Stream, random_bits, random_buckets, random_values, signs_of
+from .._base.types import HostArray, Matrix
 from .protocol import MASS_BITS, Table
 
 _CACHED_DRAWS = 2**15

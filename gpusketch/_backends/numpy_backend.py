@@ -9,11 +9,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._memory import host_memory
-from .._random import Batch, Law, random_values
-from .._residence import to_host
-from .._threads import run_in_threads, thread_count
-from .._types import Array, DType, Matrix, T
+from .._base.device import to_host
+from .._base.memory import host_memory
+from .._base.random import Batch, Law, random_values
+from .._base.threads import run_in_threads, thread_count
+from .._base.types import Array, DType, Matrix, T
 from .draws import draw_entries, padded_to_csr, sign_columns
 from .protocol import Backend, Operand, Table, ignore
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from .._random import Batch, Law
-from .._residence import to_host
-from .._types import FLOAT32, FLOAT64, Array, DType
+from .._base.device import to_host
+from .._base.random import Batch, Law
+from .._base.types import FLOAT32, FLOAT64, Array, DType
 from .numpy_backend import NumpyBackend
 from .protocol import MASS_BITS, Backend, Operand, Table
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._inputs import is_sparse
-from .._random import Batch, Law
-from .._types import FLOAT64, Array, DType, Matrix, T
+from .._base.device import is_sparse
+from .._base.random import Batch, Law
+from .._base.types import FLOAT64, Array, DType, Matrix, T
 
 MASS_BITS = 62
 SUM_RUN = 32  # terms added one after another, where rounding matters

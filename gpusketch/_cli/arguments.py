@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from .._backends import LOADERS
-from .._families import FAMILIES
-from .._version import __version__
+from .._backends.choice import LOADERS
+from .._base.version import __version__
+from .._families.registry import FAMILIES
 from . import commands
 from .doctor import doctor
 

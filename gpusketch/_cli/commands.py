@@ -7,15 +7,17 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from .. import _results
-from .._api import inverse_covariance
-from .._errors import import_extra
-from .._estimate import Estimate
-from .._files import check_writable, replacing
-from .._job import check_request
-from .._readers import TableOptions, read_matrix
-from .._storage import read_record
-from .._study import bias_study
+from .._api.functions import inverse_covariance
+from .._api.request import check_request
+from .._averaging.sizes import default_m
+from .._base.errors import import_extra
+from .._base.files import check_writable, replacing
+from .._results import merging
+from .._results.estimate import Estimate
+from .._results.storage import read_record
+from .._study.bias import bias_study
+from .readers.formats import read_matrix
+from .readers.table import TableOptions
 from .report import estimate_as_json, estimate_as_text, study_as_csv
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
@@ -104,7 +106,7 @@ def study(arguments: Namespace) -> None:
     methods = ",".join(arguments.methods or STUDIED).split(",")
     with _client(arguments.scheduler) as client:
         matrix = _matrix(arguments)
-        sizes = [m for group in arguments.m for m in group] if arguments.m else max(8 * matrix.shape[1], 64)
+        sizes = [m for group in arguments.m for m in group] if arguments.m else default_m(matrix.shape[1])
         result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments))
     print(study_as_csv(result).rstrip() if arguments.csv and csv_path is None else result)
     if csv_path is not None:
@@ -118,8 +120,8 @@ def study(arguments: Namespace) -> None:
 
 def merge(arguments: Namespace) -> None:
     _check_result_output(arguments.out, arguments.results)
-    _deliver(_results.merge(arguments.results), arguments.out, arguments.json)
+    _deliver(merging.merge(arguments.results), arguments.out, arguments.json)
 
 
 def show(arguments: Namespace) -> None:
-    _deliver(_results.load(arguments.result), None, arguments.json)
+    _deliver(merging.load(arguments.result), None, arguments.json)

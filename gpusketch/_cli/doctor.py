@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._api import inverse_covariance
-from .._backends import LOADERS
+from .._api.functions import inverse_covariance
+from .._api.sketcher import Sketcher
+from .._backends.choice import LOADERS
 from .._backends.cuda.loader import NoGpuError
 from .._backends.parity import parity_failures
-from .._errors import BackendUnavailableError
-from .._nvml import describe_gpus
-from .._sketcher import Sketcher
-from .._threads import thread_count
-from .._version import __version__
+from .._base.errors import BackendUnavailableError
+from .._base.nvml import describe_gpus
+from .._base.threads import thread_count
+from .._base.version import __version__
 
 
 def _failures(name: str) -> list[str]:

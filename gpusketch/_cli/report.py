@@ -6,8 +6,8 @@ import json
 import math
 from dataclasses import asdict
 
-from .._estimate import Estimate
-from .._study_result import COLUMNS, BiasStudy
+from .._results.estimate import Estimate
+from .._study.result import COLUMNS, BiasStudy
 
 _BRIEF_COLUMNS = 12
 

@@ -1,21 +1,28 @@
-"""What a sketch family defines."""
+"""What a sketch family defines, and what the other layers may ask of one."""
 
+import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from .._problem import Problem
-from .._random import Batch
-from .._rows import Rows, RowSet
-from .._types import Array, HostArray
+from .._backends.protocol import Backend
+from .._base.types import Array, HostArray, Matrix, Operator
+from .._leverage.preparation import Scoring
+from .._leverage.prepared import PreparedMatrix
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import RowSet
 
 DRAW_WORK = 100  # multiply-adds that one random draw is worth
 
 
 class Family(ABC):
-    """A distribution over sketching matrices S with E[SᵀS] = I. Subclasses are frozen dataclasses."""
+    """A distribution over sketching matrices S with E[SᵀS] = I. Subclasses are frozen dataclasses.
+
+    Users hold these values, so the methods are private to this layer. Other layers use a `Source`.
+    """
 
     _name: ClassVar[str]
 
@@ -23,51 +30,35 @@ class Family(ABC):
         """Subclasses check their parameters here."""
 
     @property
-    def _leverage_mode(self) -> str:
-        return "auto"
-
-    def _prepare(self, problem: Problem) -> RowSet:
-        """The rows that `_apply` works on. A family whose sketches could miss a NaN checks for one here."""
-        return problem.rows
-
-    def _promoted(self, problem: Problem, rows: RowSet) -> RowSet:
-        """The prepared rows in float64, for a problem that float32 cannot resolve."""
-        return rows.promoted()
+    def _scoring(self) -> Scoring | None:
+        """How the scores that it draws by are found; None if it draws by none."""
+        return None
 
     @abstractmethod
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
-        """What one part of the rows adds to the batch's sketches."""
-
-    def _sketch(self, rows: RowSet, batch: Batch) -> Array:
-        return rows.sum(self._apply, batch)
+    def _source(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> "Source": ...
 
     @abstractmethod
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
-        """The batch's one S, on the host and without the rows' weights."""
-
-    @abstractmethod
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         """Roughly the multiply-adds in one sketch."""
 
     def _size_range(self, n: int) -> tuple[int, int]:
         """The smallest and largest m."""
         return 1, 2**31 - 1
 
-    def _correction(self, problem: Problem, m: int) -> float:
-        return m / (m - problem.dimension - 1)
+    def _correction(self, prepared: PreparedMatrix, m: int) -> float:
+        return m / (m - prepared.dimension - 1)
 
-    def _bias(self, problem: Problem, m: int) -> float:
+    def _bias(self, prepared: PreparedMatrix, m: int) -> float:
         """Roughly the bias that the correction leaves."""
-        return (problem.dimension + 1) / m**2
+        return (prepared.dimension + 1) / m**2
 
-    def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> "Family":
-        """The cheapest choice of the parameters left open that keeps the bias within bounds."""
+    def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         return self
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
-    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+    def _resolved(self, d: int, m: int) -> dict[str, object]:
         """The parameters, with the defaults worked out."""
         return self._parameters()
 
@@ -78,7 +69,7 @@ class Family(ABC):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         values = self._parameters().values()
         return type(self), *(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
 
@@ -89,31 +80,90 @@ class Family(ABC):
         return hash(self._identity())
 
 
+class Source(ABC):
+    """A family bound to a matrix and a key, ready to draw."""
+
+    family: Family
+    rows: RowSet[object]
+    key: int
+
+    @abstractmethod
+    def sketches(self, m: int, numbers: range) -> Array:
+        """S·A for each of those sketches, (count, m, d)."""
+
+    @abstractmethod
+    def operator(self, matrix: CheckedMatrix, m: int, number: int) -> Operator:
+        """One S, on the host and without the rows' weights."""
+
+    @abstractmethod
+    def tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> "Source":
+        """The cheapest choice of the parameters left open that keeps the bias within bounds."""
+
+    @abstractmethod
+    def promoted(self, matrix: CheckedMatrix) -> "Source":
+        """The same in float64, for a matrix that float32 cannot resolve."""
+
+    @abstractmethod
+    def detached(self) -> Callable[[Backend, Matrix], "Source"]:
+        """A function that can be sent to a worker, and rebuilds this there from its own copy of `rows.data`."""
+
+    def correction(self, prepared: PreparedMatrix, m: int) -> float:
+        return self.family._correction(prepared, m)
+
+    def bias(self, prepared: PreparedMatrix, m: int) -> float:
+        return self.family._bias(prepared, m)
+
+    def settings(self, m: int) -> dict[str, object]:
+        """The name and the parameters, as plain values with the defaults worked out."""
+        parameters = self.family._resolved(self.rows.d, m)
+        for name, value in parameters.items():
+            if isinstance(value, np.ndarray):
+                parameters[name] = "given:" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
+        return {"method": self.family._name, **parameters}
+
+
+def make_source(family: Family, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:
+    """`prepared` is called only if the family draws by scores."""
+    return family._source(matrix, key, prepared)
+
+
+def scoring_of(family: Family) -> Scoring | None:
+    return family._scoring
+
+
+def size_range(family: Family, n: int) -> tuple[int, int]:
+    return family._size_range(n)
+
+
+def sketch_work(family: Family, rows: RowSet[object], m: int) -> float:
+    return family._work(rows, m)
+
+
 class ScoreDependent(Family):
     """A family whose bias depends on how the leverage is spread over the rows."""
 
     @abstractmethod
-    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
+    def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
         """For rows of this leverage, how far E‖x‖²xxᵀ exceeds its Gaussian value d + 2."""
 
-    def _correction(self, problem: Problem, m: int) -> float:
+    def _correction(self, prepared: PreparedMatrix, m: int) -> float:
         # γ solves mean(γ / (1 + γ·load / m)) = 1. That is the first-order formula for small loads, and
         # stays finite when a few rows are too heavy for any scalar to help.
-        leverage, share = problem.geometry.profile
-        load = np.maximum(problem.dimension + 1 + self._excess(problem, m, leverage), 0) / m
-        low, high = 1.0, 4 * super()._correction(problem, m)
+        leverage, share = prepared.profile
+        load = np.maximum(prepared.dimension + 1 + self._excess(prepared, m, leverage), 0) / m
+        low, high = 1.0, 4 * super()._correction(prepared, m)
         for _ in range(60):
             gamma = (low + high) / 2
             low, high = (gamma, high) if share @ (gamma / (1 + gamma * load)) < 1 else (low, gamma)
         return high
 
-    def _bias(self, problem: Problem, m: int) -> float:
-        leverage, _ = problem.geometry.profile
-        return super()._bias(problem, m) + float(np.abs(leverage * self._excess(problem, m, leverage)).max()) / m
+    def _bias(self, prepared: PreparedMatrix, m: int) -> float:
+        leverage, _ = prepared.profile
+        return super()._bias(prepared, m) + float(np.abs(leverage * self._excess(prepared, m, leverage)).max()) / m
 
 
 class SignBased(ScoreDependent):
     """Every column of S has length exactly 1, so rows of high leverage vary less than under a Gaussian."""
 
-    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
+    def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
         return -2 * leverage

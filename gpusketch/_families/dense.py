@@ -2,23 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from .._backends.numpy_backend import NumpyBackend
-from .._inputs import is_sparse
-from .._memory import host_memory, require_memory
-from .._problem import Problem
-from .._random import Batch, Law, Stream
-from .._rows import Rows, RowSet
-from .._types import FLOAT64, Array, DType, HostArray
-from .base import DRAW_WORK, Family, SignBased
+from .._base.device import is_sparse
+from .._base.memory import host_memory, require_memory
+from .._base.random import Batch, Law, Stream
+from .._base.types import FLOAT64, Array, DType, HostArray, Operator, public
+from .._leverage.prepared import PreparedMatrix
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Rows, RowSet
+from .base import DRAW_WORK, SignBased
+from .drawn import Streamed
 
 _TILES_PER_TASK = 16
 
 
-def _products(rows: Rows, batch: Batch, law: Law, dtype: DType, with_gram: bool = False) -> Array:
+def _products(rows: Rows[object], batch: Batch, law: Law, dtype: DType, with_gram: bool = False) -> Array:
     """G·A for each sketch's matrix G of independent values; `with_gram` appends the columns of G·Gᵀ."""
     backend, m, d = rows.backend, batch.m, rows.d
     entries = backend.block_bytes // 8
@@ -46,21 +48,22 @@ def _products(rows: Rows, batch: Batch, law: Law, dtype: DType, with_gram: bool 
     return backend.sum(work, range(rows.n), _TILES_PER_TASK * width)
 
 
-class _Dense(Family):
+class _Dense(Streamed):
     _law: ClassVar[Law]
 
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
+    def _apply(self, rows: Rows[object], batch: Batch) -> Array:
         return _products(rows, batch, self._law, rows.dtype) / math.sqrt(batch.m)
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[object], batch: Batch) -> Operator:
         require_memory("the dense operator", 16 * batch.m * rows.n, host_memory(), "use sketch(), which never holds it")
         values = NumpyBackend().fill(batch.on(Stream.ENTRIES), self._law, range(batch.m), range(rows.n), FLOAT64)
         return values / math.sqrt(batch.m)
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return m * rows.n * (DRAW_WORK / 2 + rows.width)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian(_Dense):
     """Independent normal entries. The correction m / (m - d - 1) is exact. S·A costs m·n·d."""
@@ -69,6 +72,7 @@ class Gaussian(_Dense):
     _law: ClassVar[Law] = Law.NORMAL
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Rademacher(_Dense, SignBased):
     """Independent entries ±1/√m. S·A costs m·n·d."""
@@ -77,6 +81,7 @@ class Rademacher(_Dense, SignBased):
     _law: ClassVar[Law] = Law.SIGN
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Haar(_Dense):
     """sqrt(n / m) times uniformly random orthonormal rows, for m ≤ n. Its correction is exact.
@@ -87,10 +92,10 @@ class Haar(_Dense):
     _name: ClassVar[str] = "haar"
     _law: ClassVar[Law] = Law.NORMAL
 
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
+    def _apply(self, rows: Rows[object], batch: Batch) -> Array:
         return _products(rows, batch, self._law, FLOAT64, with_gram=True)
 
-    def _sketch(self, rows: RowSet, batch: Batch) -> Array:
+    def _sketch(self, rows: RowSet[object], batch: Batch) -> Array:
         xp, m, d = rows.backend.xp, batch.m, rows.d
         require_memory(f"a Haar sketch of m={m} rows", 64 * m * m, rows.backend.memory(), "lower m")
         out, group = xp.empty((batch.count, m, d), rows.dtype), max(1, rows.backend.block_bytes // (8 * m * m))
@@ -100,15 +105,15 @@ class Haar(_Dense):
             out[k : k + group] = xp.linalg.solve(lower, both[:, :, :d]) * math.sqrt(rows.n / m)
         return out
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> HostArray:
-        basis, triangle = np.linalg.qr(super()._operator(problem, rows, batch).T)
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[object], batch: Batch) -> HostArray:
+        basis, triangle = np.linalg.qr(super()._operator(matrix, rows, batch).T)
         return (basis * np.sign(triangle.diagonal())).T * math.sqrt(rows.n / batch.m)
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return super()._work(rows, m) + rows.n * m * m
 
     def _size_range(self, n: int) -> tuple[int, int]:
         return 1, n
 
-    def _correction(self, problem: Problem, m: int) -> float:
-        return super()._correction(problem, m) * (1 - (problem.dimension + 1) / problem.rows.n)
+    def _correction(self, prepared: PreparedMatrix, m: int) -> float:
+        return super()._correction(prepared, m) * (1 - (prepared.dimension + 1) / prepared.rows.n)

@@ -1,15 +1,16 @@
 """Sketches that send each row of A to a few rows of S·A."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from .._backends.draws import sign_columns
-from .._checks import check_integer
-from .._problem import Problem
-from .._random import Batch, Stream
-from .._rows import Rows, RowSet
-from .._types import Array
+from .._base.checks import check_integer
+from .._base.random import Batch, Stream
+from .._base.types import Array, Operator, public
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Rows, RowSet
 from .base import DRAW_WORK, Family, SignBased
+from .drawn import Streamed
 
 _DEFAULT_NONZEROS = 8
 
@@ -27,28 +28,29 @@ class PerColumn(Family):
     def _nnz(self, m: int) -> int:
         return self.nnz_per_column or min(_DEFAULT_NONZEROS, m)
 
-    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+    def _resolved(self, d: int, m: int) -> dict[str, object]:
         return {"nnz_per_column": self._nnz(m)}
 
     def _size_range(self, n: int) -> tuple[int, int]:
         return self.nnz_per_column or 1, super()._size_range(n)[1]
 
 
-class _Hashed(SignBased):
+class _Hashed(Streamed, SignBased):
     def _nnz(self, m: int) -> int:
         return 1
 
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
+    def _apply(self, rows: Rows[object], batch: Batch) -> Array:
         return rows.backend.scatter(rows, batch.on(Stream.BUCKETS), self._nnz(batch.m))
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[object], batch: Batch) -> Operator:
         nnz = self._nnz(batch.m)
         return sign_columns(batch.on(Stream.BUCKETS), batch.start, range(rows.n), nnz) * nnz**-0.5
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return rows.n * self._nnz(m) * (DRAW_WORK / 4 + rows.width)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class CountSketch(_Hashed):
     """One entry ±1 in each column of S. One pass over A; singular if two rows of leverage 1 collide."""
@@ -56,6 +58,7 @@ class CountSketch(_Hashed):
     _name: ClassVar[str] = "countsketch"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseSign(PerColumn, _Hashed):
     """s entries ±1/√s in each column of S, one in each of s bands of rows.

@@ -7,19 +7,23 @@ row independently with chance π_i, so a row of S needs only the process's few p
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._backends.draws import padded_to_csr
 from .._backends.protocol import Backend
-from .._problem import Problem
-from .._random import Batch, Law, Stream
-from .._residence import to_host
-from .._rows import Rows, RowSet, require_one_part
-from .._types import FLOAT64, Array, HostArray
-from .base import DRAW_WORK, Family, ScoreDependent
+from .._base.device import to_host
+from .._base.random import Batch, Law, Stream
+from .._base.types import FLOAT64, Array, HostArray, Operator, public
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.scores import Scores, score_total_of
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Other, Rows, RowSet, require_one_part
+from .base import DRAW_WORK, ScoreDependent
+from .drawn import Drawn
 from .hashed import PerColumn
 from .sampled import PerRow
 from .scored import Scored
@@ -61,15 +65,15 @@ def _entries(backend: Backend, layout: _Layout, batch: Batch, rows: range, law: 
     return columns.astype(np.int32), values
 
 
-class _Independent(ScoreDependent):
+class _Independent(Drawn[Other], ScoreDependent):
     @property
     def _law(self) -> Law:
         return Law.SIGN
 
     @abstractmethod
-    def _layout(self, rows: Rows, m: int) -> _Layout: ...
+    def _layout(self, rows: Rows[Other], m: int) -> _Layout: ...
 
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
+    def _apply(self, rows: Rows[Other], batch: Batch) -> Array:
         backend, layout = rows.backend, self._layout(rows, batch.m)
         out = backend.xp.empty((batch.n_rows, rows.d), rows.dtype)
 
@@ -81,13 +85,14 @@ class _Independent(ScoreDependent):
         )
         return out.reshape(batch.count, batch.m, rows.d)
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Other], batch: Batch) -> Operator:
         columns, values = _entries(rows.backend, self._layout(rows, batch.m), batch, range(batch.m), self._law)
         return padded_to_csr(to_host(columns), to_host(values), rows.n)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
-class LESSBernoulli(PerRow, Scored, _Independent):
+class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
     """LESS with independent entries: entry i is kept with chance min(1, nnz_per_row·p_i), and rescaled.
 
     The parameters are those of `LESS`.
@@ -96,32 +101,32 @@ class LESSBernoulli(PerRow, Scored, _Independent):
     _name: ClassVar[str] = "less_bernoulli"
     leverage: Any = "auto"
 
-    def _prepare(self, problem: Problem) -> RowSet:
-        require_one_part(problem.rows, f"method={self._name!r}")
-        return self._scored_rows(problem).map(self._with_layout)
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[_Layout]:
+        require_one_part(matrix.rows, f"method={self._name!r}")
+        return self._scored_rows(prepared()).map(self._with_layout)
 
-    def _with_layout(self, rows: Rows) -> Rows:
-        assert rows.scores is not None
-        total = float(rows.scores.sum())
-        chances = (rows.scores / total * self._nnz(rows.d)).clip(0, 1) if total else rows.scores
-        return replace(rows, scores=None, prepared=_lay_out(rows.backend.xp, chances))
+    def _with_layout(self, rows: Rows[Scores]) -> Rows[_Layout]:
+        scores, total = rows.facts.values, score_total_of(rows)
+        chances = (scores / total * self._nnz(rows.d)).clip(0, 1) if total else scores
+        return rows.knowing(_lay_out(rows.backend.xp, chances))
 
-    def _layout(self, rows: Rows, m: int) -> _Layout:
-        return rows.prepared
+    def _layout(self, rows: Rows[_Layout], m: int) -> _Layout:
+        return rows.facts
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return m * (self._nnz(rows.d) + 12) * (3 * DRAW_WORK + rows.width)
 
-    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
-        spacing = problem.dimension / self._nnz(problem.rows.d)  # leverage / chance, until the chance is 1
+    def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
+        spacing = prepared.dimension / self._nnz(prepared.rows.d)  # leverage / chance, until the chance is 1
         return self._law.fourth_moment * np.maximum(spacing, leverage) - 3 * leverage
 
-    def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> Family:
+    def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         return self  # the layout is prepared for one nnz_per_row
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
-class SparseIID(PerColumn, _Independent):
+class SparseIID(PerColumn, _Independent[object]):
     """Each entry is ±1/√s with chance s / m, and otherwise zero.
 
     Parameters
@@ -132,15 +137,15 @@ class SparseIID(PerColumn, _Independent):
 
     _name: ClassVar[str] = "sparse_iid"
 
-    def _prepare(self, problem: Problem) -> RowSet:
-        require_one_part(problem.rows, f"method={self._name!r}")
-        return problem.require_finite()
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[object]:
+        require_one_part(matrix.rows, f"method={self._name!r}")
+        return matrix.require_finite()
 
-    def _layout(self, rows: Rows, m: int) -> _Layout:
+    def _layout(self, rows: Rows[object], m: int) -> _Layout:
         return _lay_out(rows.backend.xp, rows.backend.xp.ones(rows.n) * (self._nnz(m) / m))
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return rows.n * self._nnz(m) * (DRAW_WORK + rows.width)
 
-    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
+    def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
         return leverage * (m / self._nnz(m) - 3)

@@ -1,17 +1,21 @@
 """Sketches whose rows each mix a few rows of A, drawn independently."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from .._backends.draws import draw_entries, padded_to_csr
-from .._checks import check_choice, check_integer
-from .._problem import Problem
-from .._random import Batch, Law
-from .._residence import to_host
-from .._rows import Rows, RowSet
-from .._sampler import with_sampler, with_uniform_sampler
-from .._types import Array, HostArray
+from .._backends.protocol import Table
+from .._base.checks import check_choice, check_integer
+from .._base.device import to_host
+from .._base.random import Batch, Law
+from .._base.types import Array, HostArray, Operator, public
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.sampler import with_sampler, with_uniform_sampler
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Rows, RowSet
 from .base import DRAW_WORK, Family, ScoreDependent
+from .drawn import Drawn
 from .scored import Scored
 
 _LAWS = {"rademacher": Law.SIGN, "gaussian": Law.NORMAL}
@@ -39,16 +43,16 @@ class PerRow(Family):
     def _nnz(self, d: int) -> int:
         return self.nnz_per_row or d
 
-    def _resolved(self, d: int, m: int) -> dict[str, Any]:
+    def _resolved(self, d: int, m: int) -> dict[str, object]:
         return self._parameters() | {"nnz_per_row": self._nnz(d)}
 
-    def _tuned(self, problem: Problem, m: int, allowed_bias: float) -> Family:
+    def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         if self.nnz_per_row is not None:
             return self
         nnz = _FEWEST_NONZEROS
-        while nnz < problem.rows.d and replace(self, nnz_per_row=nnz)._bias(problem, m) > allowed_bias:
+        while nnz < prepared.rows.d and replace(self, nnz_per_row=nnz)._bias(prepared, m) > allowed_bias:
             nnz *= 2
-        return replace(self, nnz_per_row=min(nnz, problem.rows.d))
+        return replace(self, nnz_per_row=min(nnz, prepared.rows.d))
 
 
 def widened(gamma: float, excess: float, m: int) -> float:
@@ -56,7 +60,7 @@ def widened(gamma: float, excess: float, m: int) -> float:
     return float(gamma * (1 + excess / m * gamma**0.5))
 
 
-class Sampled(Family):
+class Sampled(Drawn[Table]):
     """One draw a row, unless `PerRow` says otherwise."""
 
     @property
@@ -66,47 +70,46 @@ class Sampled(Family):
     def _nnz(self, d: int) -> int:
         return 1
 
-    def _apply(self, rows: Rows, batch: Batch) -> Array:
-        assert rows.table is not None
-        return rows.backend.gather(rows, rows.table, batch, self._nnz(rows.d), self._law)
+    def _apply(self, rows: Rows[Table], batch: Batch) -> Array:
+        return rows.backend.gather(rows, rows.facts, batch, self._nnz(rows.d), self._law)
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
-        assert rows.table is not None
-        table = replace(rows.table, edges=to_host(rows.table.edges), guide=to_host(rows.table.guide))
-        matrix = padded_to_csr(*draw_entries(table, batch, range(batch.m), self._nnz(rows.d), self._law), rows.n)
-        matrix.sum_duplicates()
-        return matrix
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
+        table = replace(rows.facts, edges=to_host(rows.facts.edges), guide=to_host(rows.facts.guide))
+        operator = padded_to_csr(*draw_entries(table, batch, range(batch.m), self._nnz(rows.d), self._law), rows.n)
+        operator.sum_duplicates()
+        return operator
 
-    def _work(self, rows: RowSet, m: int) -> float:
+    def _work(self, rows: RowSet[object], m: int) -> float:
         return m * self._nnz(rows.d) * (DRAW_WORK + rows.width)
 
 
 class _ByScore(Scored, Sampled):
-    def _prepare(self, problem: Problem) -> RowSet:
-        return with_sampler(self._scored_rows(problem))
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+        return with_sampler(self._scored_rows(prepared()))
 
-    def _correction(self, problem: Problem, m: int) -> float:
-        gaussian, nnz = super()._correction(problem, m), self._nnz(problem.rows.d)
+    def _correction(self, prepared: PreparedMatrix, m: int) -> float:
+        gaussian, nnz = super()._correction(prepared, m), self._nnz(prepared.rows.d)
         if self._law is Law.NORMAL:
-            return widened(gaussian, max(2 * problem.dimension - 2, 0) / nnz, m)
+            return widened(gaussian, max(2 * prepared.dimension - 2, 0) / nnz, m)
         # For single rows drawn by leverage, E‖x‖⁴ / d is d, and not the Gaussian d + 2.
-        return gaussian if nnz > 1 else m / (m - max(problem.dimension - 1, 0))
+        return gaussian if nnz > 1 else m / (m - max(prepared.dimension - 1, 0))
 
-    def _bias(self, problem: Problem, m: int) -> float:
-        nnz = self._nnz(problem.rows.d)
-        sparsity = self._law.fourth_moment * problem.dimension / (nnz * m)
-        return super()._bias(problem, m) + 2 / (nnz * m) + sparsity * (self._score_mismatch(problem) + 2 * sparsity)
+    def _bias(self, prepared: PreparedMatrix, m: int) -> float:
+        nnz = self._nnz(prepared.rows.d)
+        sparsity = self._law.fourth_moment * prepared.dimension / (nnz * m)
+        return super()._bias(prepared, m) + 2 / (nnz * m) + sparsity * (self._score_mismatch(prepared) + 2 * sparsity)
 
 
 class _Uniformly(Sampled, ScoreDependent):
-    def _prepare(self, problem: Problem) -> RowSet:
-        return with_uniform_sampler(problem.require_finite())
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+        return with_uniform_sampler(matrix.require_finite())
 
-    def _excess(self, problem: Problem, m: int, leverage: HostArray) -> HostArray:
-        single = self._law.fourth_moment * problem.rows.n * leverage
-        return (single - problem.dimension - 2) / self._nnz(problem.rows.d)
+    def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
+        single = self._law.fourth_moment * prepared.rows.n * leverage
+        return (single - prepared.dimension - 2) / self._nnz(prepared.rows.d)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LESS(PerRow, _ByScore):
     """The leverage score sparsified embedding: each row of S mixes rows of A drawn by leverage.
@@ -135,6 +138,7 @@ class LESS(PerRow, _ByScore):
     leverage: Any = "auto"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LESSUniform(PerRow, _Uniformly):
     """LESS with every row equally likely. It is biased when a few rows hold much of the leverage.
@@ -145,6 +149,7 @@ class LESSUniform(PerRow, _Uniformly):
     _name: ClassVar[str] = "less_uniform"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Leverage(_ByScore):
     """Rows of A drawn independently by leverage score, and rescaled. `leverage` is as in `LESS`."""
@@ -153,6 +158,7 @@ class Leverage(_ByScore):
     leverage: Any = "auto"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Uniform(_Uniformly):
     """Rows of A drawn uniformly with replacement, times sqrt(n / m)."""

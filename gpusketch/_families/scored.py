@@ -1,14 +1,15 @@
 """The `leverage=` parameter of the families that sample by score."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
-from .._checks import check_choice
-from .._inputs import as_non_negative, as_real_array
-from .._problem import Problem
-from .._residence import to_host
-from .._rows import Rows, RowSet
-from .._types import HostArray
+from .._base.checks import check_choice
+from .._base.device import to_host
+from .._base.types import HostArray
+from .._leverage.preparation import Scoring
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.scores import Scores
+from .._matrix.inputs import as_non_negative, as_real_array
+from .._matrix.rows import Rows, RowSet
 from .base import Family
 
 _STARVED = 1e-9  # a row this much less likely than its leverage asks is never drawn
@@ -32,40 +33,38 @@ class Scored(Family):
         object.__setattr__(self, "leverage", scores)
 
     @property
-    def _leverage_mode(self) -> str:
-        return self.leverage if isinstance(self.leverage, str) else "given"
+    def _scoring(self) -> Scoring:
+        return cast(Scoring, self.leverage) if isinstance(self.leverage, str) else "given"
 
-    def _scored_rows(self, problem: Problem) -> RowSet:
+    def _scored_rows(self, prepared: PreparedMatrix) -> RowSet[Scores]:
         if isinstance(self.leverage, str):
-            return problem.geometry.rows
-        if len(self.leverage) != problem.rows.n:
-            raise ValueError(f"leverage has {len(self.leverage)} scores, but A has {problem.rows.n} rows")
+            return prepared.rows
+        if len(self.leverage) != prepared.rows.n:
+            raise ValueError(f"leverage has {len(self.leverage)} scores, but A has {prepared.rows.n} rows")
         shares = self.leverage / self.leverage.max()
         shares /= shares.sum()
-        geometry = problem.geometry
-        starved = geometry.rows.each(_starved_rows, shares, geometry.score_scale)
+        starved = prepared.rows.each(_starved_rows, shares, prepared.score_scale)
         if sum(total for _, _, total in starved) > _NEGLIGIBLE:
             _, row, _ = max(starved)
             raise ValueError(
                 f"leverage[{row}]={self.leverage[row]:g}, but row {row} of A is not zero: a row with a zero score "
                 "is never sampled, and the estimate would be wrong. Give it a positive score, or use leverage='auto'"
             )
-        return problem.rows.map(_with_given_scores, shares)
+        return prepared.rows.map(_with_given_scores, shares)
 
-    def _score_mismatch(self, problem: Problem) -> float:
+    def _score_mismatch(self, prepared: PreparedMatrix) -> float:
         """Roughly the largest relative gap, in any direction, between the scores and true leverage."""
-        if self._leverage_mode == "given":
+        if self._scoring == "given":
             return 10.0
-        return 0.0 if problem.geometry.exact else 2.0
+        return 0.0 if prepared.exact else 2.0
 
 
-def _with_given_scores(rows: Rows, shares: HostArray) -> Rows:
-    return replace(rows, scores=rows.backend.asarray(shares[rows.offset : rows.offset + rows.n]))
+def _with_given_scores(rows: Rows[object], shares: HostArray) -> Rows[Scores]:
+    return rows.knowing(Scores(rows.backend.asarray(shares[rows.offset : rows.offset + rows.n])))
 
 
-def _starved_rows(rows: Rows, shares: HostArray, scale: float) -> tuple[float, int, float]:
+def _starved_rows(rows: Rows[Scores], shares: HostArray, scale: float) -> tuple[float, int, float]:
     """Among rows that would never be drawn: the largest leverage, its row, and their total leverage."""
-    given = _with_given_scores(rows, shares).scores
-    assert rows.scores is not None and given is not None
-    missed = rows.scores * (given < rows.scores * (scale * _STARVED / rows.d))
+    found, given = rows.facts.values, _with_given_scores(rows, shares).facts.values
+    missed = found * (given < found * (scale * _STARVED / rows.d))
     return float(missed.max()), rows.offset + int(missed.argmax()), float(missed.sum()) * scale

@@ -1,20 +1,22 @@
 """Sketches that first spread the leverage evenly, with random signs and a Walsh-Hadamard transform."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._backends.numpy_backend import NumpyBackend
-from .._backends.protocol import Backend
-from .._inputs import is_sparse
-from .._memory import require_memory
-from .._problem import Problem
-from .._random import Batch, Law, Stream
-from .._rows import Rows, RowSet, require_one_part
-from .._sampler import with_uniform_sampler
-from .._types import FLOAT64, Array, DType, HostArray
+from .._backends.protocol import Backend, Table
+from .._base.device import is_sparse
+from .._base.memory import require_memory
+from .._base.random import Batch, Law, Stream
+from .._base.types import FLOAT64, Array, DType, HostArray, Operator, public
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.sampler import with_uniform_sampler
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Rows, RowSet, plain_rows, require_one_part
 from .sampled import PerRow, Sampled, widened
 
 
@@ -22,7 +24,7 @@ def _signs(backend: Backend, key: int, span: range, dtype: DType) -> Array:
     return backend.fill(Batch(key, 1, stream=Stream.TRANSFORM), Law.SIGN, range(1), span, dtype).T
 
 
-def transform(rows: Rows, key: int) -> Rows:
+def transform(rows: Rows[object], key: int) -> Rows[None]:
     """H·D·A, with A padded by zero rows to a power of two. H is orthogonal and D holds the signs."""
     backend, padded = rows.backend, 1 << (rows.n - 1).bit_length()
     needed = padded * rows.d * rows.dtype.itemsize
@@ -36,29 +38,29 @@ def transform(rows: Rows, key: int) -> Rows:
 
     backend.run(work, range(rows.n), rows.block_rows(rows.d))
     backend.hadamard(out)
-    return Rows(out, rows.dtype, backend=backend)
+    return plain_rows(backend, out, rows.dtype)
 
 
 class _Transformed(Sampled):
-    def _prepare(self, problem: Problem) -> RowSet:
-        require_one_part(problem.rows, f"method={self._name!r}")
-        return with_uniform_sampler(problem.require_finite().map(transform, problem.key))
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+        require_one_part(matrix.rows, f"method={self._name!r}")
+        return with_uniform_sampler(matrix.require_finite().map(transform, key))
 
-    def _promoted(self, problem: Problem, rows: RowSet) -> RowSet:
+    def _promoted(self, matrix: CheckedMatrix, key: int, rows: RowSet[Table]) -> RowSet[Table]:
         # The float32 transform has already been rounded.
-        return with_uniform_sampler(problem.rows.promoted().map(transform, problem.key))
+        return with_uniform_sampler(matrix.rows.promoted().map(transform, key))
 
-    def _operator(self, problem: Problem, rows: Rows, batch: Batch) -> Any:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
         from scipy.sparse.linalg import LinearOperator
 
-        sampling, host, n = super()._operator(problem, rows, batch), NumpyBackend(), problem.rows.n
-        key, padded = problem.key, rows.n
+        sampling, host, n = super()._operator(matrix, rows, batch), NumpyBackend(), matrix.rows.n
+        key, padded = batch.key, rows.n
 
         def columns_of(x: Any, length: int) -> HostArray:
             return np.asarray(x.toarray() if is_sparse(x) else x, FLOAT64).reshape(length, -1)
 
         def forward(x: Any) -> HostArray:
-            return sampling @ transform(Rows(columns_of(x, n), FLOAT64, backend=host), key).data
+            return sampling @ transform(plain_rows(host, columns_of(x, n), FLOAT64), key).data
 
         def backward(y: Any) -> HostArray:
             spread = np.ascontiguousarray(sampling.T @ columns_of(y, batch.m))
@@ -68,6 +70,7 @@ class _Transformed(Sampled):
         return LinearOperator((batch.m, n), forward, backward, matmat=forward, rmatmat=backward, dtype=FLOAT64)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LESSRHT(PerRow, _Transformed):
     """Uniform LESS after one randomised Hadamard transform of A, which all the sketches share.
@@ -77,11 +80,12 @@ class LESSRHT(PerRow, _Transformed):
 
     _name: ClassVar[str] = "less_rht"
 
-    def _correction(self, problem: Problem, m: int) -> float:
-        excess = (self._law.fourth_moment - 1) * (problem.dimension + 2) / self._nnz(problem.rows.d)
-        return widened(super()._correction(problem, m), excess, m)
+    def _correction(self, prepared: PreparedMatrix, m: int) -> float:
+        excess = (self._law.fourth_moment - 1) * (prepared.dimension + 2) / self._nnz(prepared.rows.d)
+        return widened(super()._correction(prepared, m), excess, m)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class SRHT(_Transformed):
     """Uniform row sampling after one randomised Hadamard transform of A, which all the sketches share."""

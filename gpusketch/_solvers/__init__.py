@@ -1,1 +1,1 @@
-"""Solvers that use sketched inverses as preconditioners."""
+"""Least squares and Newton's method, with sketched inverses as preconditioners."""

@@ -5,62 +5,92 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._averaging import Runner, moments_of, report_rejections
-from .._factor import factorize
-from .._families import Family
-from .._inversion import check_sketch_size, make_inverter
-from .._moments import Moments
-from .._plan import tuned_to_noise
-from .._problem import Problem
-from .._rows import RowSet
-from .._scores import Geometry, score_total_of
-from .._types import HostArray
+from .._averaging.inversion import make_inverter
+from .._averaging.loop import Runner, moments_of, report_rejections
+from .._averaging.moments import Moments
+from .._averaging.plan import tuned_to_noise
+from .._base.types import Array, HostArray
+from .._families.base import Family, make_source, scoring_of
+from .._leverage.factor import factorize
+from .._leverage.preparation import prepare
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.scores import Scores, score_total_of
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import Rows, RowSet
 from .preconditioner import within_row_space
 
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 
 
-@dataclass
-class InverseHessians:
-    problem: Problem
-    family: Family | None
-    m: int
-    q: int
-    correction: str | float
-    runner: Runner
-    geometry: Geometry | None = None
-    drawn: int = 0
-    kept: int = 0
+@dataclass(frozen=True)
+class _Unweighted:
+    values: Array  # what the scores would be for rows of weight 1
 
-    def at(self, rows: RowSet) -> tuple[HostArray, RowSet, bool]:
-        """B with B·Bᵀ ≈ the inverse Hessian; the rows, carrying scores; and whether those were computed afresh."""
-        if self.family is None:
-            factor = factorize(rows, self.problem.ridge, self.problem.labels)
-            return within_row_space(factor.whitener, factor), rows, False
-        problem, stale = replace(self.problem, rows=rows, leverage=self.family._leverage_mode), self.geometry
-        if stale is not None:
-            problem = problem.with_geometry(
-                replace(stale, rows=rows, score_total=rows.sum(score_total_of), exact=False)
-            )
-        geometry = problem.geometry
-        if not geometry.factor.rank:
-            return geometry.factor.whitener, geometry.rows, True
-        check_sketch_size(problem, self.m, self.correction)
-        family = tuned_to_noise(problem, self.family, self.m, self.q)
-        inverter = make_inverter(problem, family, family._prepare(problem), self.m, self.correction)
-        moments = moments_of(inverter, range(self.drawn, self.drawn + self.q), self.runner)
-        if not moments.kept and stale is not None:
-            self.geometry = None
-            return self.at(rows)
-        self.drawn, self.kept = self.drawn + moments.drawn, self.kept + moments.kept
+
+def _without_weights(rows: Rows[Scores]) -> Rows[_Unweighted]:
+    xp, roots = rows.backend.xp, 1.0 if rows.root_weights is None else rows.root_weights
+    with np.errstate(all="ignore"):
+        return rows.knowing(_Unweighted(xp.where(rows.facts.values > 0, rows.facts.values / roots / roots, 0.0)))
+
+
+def _reweighted(rows: Rows[tuple[object, _Unweighted]]) -> Rows[Scores]:
+    """Under an unchanged whitener, a row's score is proportional to its weight."""
+    roots = 1.0 if rows.root_weights is None else rows.root_weights
+    return rows.knowing(Scores(rows.facts[1].values * roots * roots))
+
+
+def exact_inverse_hessian(matrix: CheckedMatrix) -> tuple[HostArray, bool]:
+    factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
+    return within_row_space(factor.whitener, factor), False
+
+
+class SketchedInverseHessians:
+    def __init__(self, family: Family, key: int, m: int, q: int, correction: str | float, runner: Runner) -> None:
+        self._family, self._key, self._m, self._q, self._correction, self._runner = (
+            family,
+            key,
+            m,
+            q,
+            correction,
+            runner,
+        )
+        self._earlier: tuple[PreparedMatrix, RowSet[_Unweighted]] | None = None  # while its whitener fits
+        self._drawn = self._kept = 0
+
+    def __call__(self, matrix: CheckedMatrix) -> tuple[HostArray, bool]:
+        """B with B·Bᵀ ≈ the inverse of the matrix's Gram matrix, and whether scores were computed afresh."""
+        earlier = self._earlier
+        if earlier is None:
+            prepared = prepare(matrix, scoring_of(self._family) or "auto", self._key)
+        else:
+            rows = matrix.rows.beside(earlier[1]).map(_reweighted)
+            prepared = replace(earlier[0], matrix=matrix, rows=rows, score_total=rows.sum(score_total_of), exact=False)
+        if not prepared.factor.rank:
+            return prepared.factor.whitener, True
+        source = make_source(self._family, matrix, self._key, lambda: prepared)
+        inverter = make_inverter(
+            prepared, tuned_to_noise(prepared, source, self._m, self._q), self._m, self._correction
+        )
+        moments = moments_of(inverter, range(self._drawn, self._drawn + self._q), self._runner)
+        if not moments.kept and earlier is not None:
+            self._earlier = None
+            return self(matrix)
+        self._drawn, self._kept = self._drawn + moments.drawn, self._kept + moments.kept
         if not moments.kept:
-            report_rejections(moments.drawn, 0, self.m)
-        self.geometry = None if stale is not None and self._has_drifted(moments, stale) else stale or geometry
-        return within_row_space(inverter.whitener @ moments.root, geometry.factor), geometry.rows, stale is None
+            report_rejections(moments.drawn, 0, self._m)
+        if earlier is None:
+            self._earlier = prepared, prepared.rows.map(_without_weights)
+        elif self._has_drifted(moments, earlier[0]):
+            self._earlier = None
+        return within_row_space(inverter.whitener @ moments.root, prepared.factor), earlier is None
 
-    def _has_drifted(self, moments: Moments, geometry: Geometry) -> bool:
+    def report(self) -> None:
+        if self._drawn:
+            report_rejections(self._drawn, self._kept, self._m)
+
+    def _has_drifted(self, moments: Moments, prepared: PreparedMatrix) -> bool:
         """The mean whitened Gram matrix would be near I if the whitener still fitted."""
         spectrum = np.linalg.eigvalsh(moments.grams) / moments.drawn
-        edge = math.sqrt(min(len(spectrum) / (self.m * self.q), 0.5))
-        limit = _DRIFT * (1 if geometry.exact else 1.5)
+        edge = math.sqrt(min(len(spectrum) / (self._m * self._q), 0.5))
+        limit = _DRIFT * (1 if prepared.exact else 1.5)
         return bool(spectrum[0] * limit < (1 - edge) ** 2 or spectrum[-1] > limit * (1 + edge) ** 2)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from .._checks import check_choice
-from .._rows import Rows, RowSet
-from .._types import Array
+from .._base.checks import check_choice
+from .._base.types import Array
+from .._matrix.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
 
@@ -15,7 +15,7 @@ Terms = tuple[Array, Array, Array]
 @dataclass(frozen=True)
 class Loss:
     terms: Callable[[Any, Array, Array], Terms]  # takes the array module first
-    check_targets: Callable[[RowSet], None] | None = None
+    check_targets: Callable[[RowSet[Targets]], None] | None = None
     flattens: bool = False  # it can fall for ever as predictions grow, so that there is no minimiser
 
 
@@ -47,18 +47,17 @@ def _users(function: Callable[[Array, Array], Terms], xp: Any, z: Array, y: Arra
     return value, slope, curvature
 
 
-def _first_where(rows: Rows, test: Callable[[Array], Array]) -> str:
-    assert rows.target is not None
-    found = test(rows.target)
+def _first_where(rows: Rows[Targets], test: Callable[[Array], Array]) -> str:
+    found = test(rows.facts.values)
     row = int(found.argmax())
-    return f"y[{rows.offset + row}]={float(rows.target[row]):g}" if bool(found[row]) else ""
+    return f"y[{rows.offset + row}]={float(rows.facts.values[row]):g}" if bool(found[row]) else ""
 
 
-def _find(rows: RowSet, test: Callable[[Array], Array]) -> str:
+def _find(rows: RowSet[Targets], test: Callable[[Array], Array]) -> str:
     return next(filter(None, rows.each(_first_where, test)), "")
 
 
-def _check_labels(rows: RowSet) -> None:
+def _check_labels(rows: RowSet[Targets]) -> None:
     bad = _find(rows, lambda y: (y != 0) & (abs(y) != 1))
     if not bad and _find(rows, lambda y: y == 0):
         bad = _find(rows, lambda y: y == -1)
@@ -66,7 +65,7 @@ def _check_labels(rows: RowSet) -> None:
         raise ValueError(f"loss='logistic' needs y in {{0, 1}} or in {{-1, 1}}, got {bad}; recode the labels")
 
 
-def _check_counts(rows: RowSet) -> None:
+def _check_counts(rows: RowSet[Targets]) -> None:
     if bad := _find(rows, lambda y: y < 0):
         raise ValueError(f"loss='poisson' needs non-negative y, got {bad}")
 

@@ -6,20 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging import moments_of, report_rejections
-from .._checks import check_integer, check_number
-from .._errors import warn
-from .._factor import Factor, factorize
-from .._families import LESS, Family, family_from
-from .._inversion import check_size_range, check_sketch_size, make_inverter
-from .._memory import host_memory, require_memory
-from .._pilot import factor_of_sketch, pilot_batch, scatter_of
-from .._plan import default_m, tuned_to_noise
-from .._problem import Problem, make_problem
-from .._random import Batch
-from .._residence import to_host
-from .._rows import Rows
-from .._types import FLOAT64, Array, HostArray, Seed
+from .._api.stages import Stages
+from .._averaging.inversion import make_inverter
+from .._averaging.loop import moments_of, report_rejections
+from .._averaging.plan import tuned_to_noise
+from .._averaging.sizes import check_sketch_size, chosen_m
+from .._base.checks import check_number, check_optional_integer
+from .._base.device import to_host
+from .._base.errors import warn
+from .._base.memory import host_memory, require_memory
+from .._base.random import Batch, Seeding, seeding_from
+from .._base.types import FLOAT64, Array, HostArray, Seed, public
+from .._families.base import Family
+from .._families.registry import family_from
+from .._families.sampled import LESS
+from .._leverage.factor import Factor, factorize
+from .._leverage.pilot import factor_of_sketch, pilot_batch, scatter_of
+from .._matrix.checked import CheckedMatrix, check_matrix
+from .._matrix.rows import Rows, RowSet, Targets
 from .preconditioner import within_row_space
 from .refinement import Refined, refine
 
@@ -27,6 +31,7 @@ _SMALL_WORK = 1e8  # n·d²
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
 
 
+@public
 @dataclass(frozen=True)
 class LstsqResult:
     """What `lstsq` returns. With several right-hand sides, norms and variances have one entry for each."""
@@ -87,29 +92,27 @@ def lstsq(
     [1.0, 2.0, 3.0]
     """
     accuracy = 0.0 if tol is None else check_number("tol", tol)
-    m, q = None if m is None else check_integer("m", m), None if q is None else check_integer("q", q)
+    m, q = check_optional_integer("m", m), check_optional_integer("q", q)
     automatic = isinstance(method, str) and method == "auto"
-    family = (None if q is None else LESS()) if automatic else family_from(method)
-    problem = make_problem(A, ridge=ridge, weights=weights, rng=rng, backend=backend)
-    rows, shape = problem.rows.with_target(b, "b", columns=True)
+    family, seeding = (None if q is None else LESS()) if automatic else family_from(method), seeding_from(rng)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    rows, shape = matrix.rows.with_targets(b, "b", columns=True)
     # Powers of two scale exactly, and keep the squares within range.
     units = np.ldexp(1.0, np.frexp(np.max(rows.each(_target_peaks), axis=0))[1] - 1)
-    problem = replace(problem, rows=rows.map(_with_scaled_target, units))
-    n, d = rows.n, rows.d
+    rows, n, d = rows.map(_with_scaled_target, units), rows.n, rows.d
 
     direct = n < d or (family is None and (not automatic or (is_small(n, d) and m is None)))
-    if n < d and isinstance(problem.rows, Rows):
-        solution, rank = _solve_wide(problem, problem.rows)
+    if n < d and isinstance(rows, Rows):
+        solution, rank = _solve_wide(matrix, rows)
     else:
-        solution, rank = (None if direct else _solve_sketched(problem, family, m, q, accuracy)) or _solve_direct(
-            problem, accuracy
-        )
+        sketched = None if direct else _solve_sketched(matrix, rows, seeding, family, m, q, accuracy)
+        solution, rank = sketched or _solve_direct(matrix, rows, accuracy)
     if not solution.converged:
         warn("lstsq did not converge: A is too ill-conditioned; pass ridge=, or drop nearly dependent columns")
     norm = solution.residual_norm * units
-    x = problem.residence.deliver((solution.x * units).reshape(d, *shape[1:]))
-    norm = problem.residence.deliver(norm) if len(shape) == 2 else float(norm[0])
-    return LstsqResult(x, solution.converged, solution.steps, norm, rank, max(n - rank, 0), problem.labels.columns)
+    x = matrix.residence.deliver((solution.x * units).reshape(d, *shape[1:]))
+    norm = matrix.residence.deliver(norm) if len(shape) == 2 else float(norm[0])
+    return LstsqResult(x, solution.converged, solution.steps, norm, rank, max(n - rank, 0), matrix.labels.columns)
 
 
 def is_small(n: int, d: int) -> bool:
@@ -117,41 +120,44 @@ def is_small(n: int, d: int) -> bool:
     return n * d * d <= _SMALL_WORK or n < 16 * d
 
 
-def _target_peaks(rows: Rows) -> HostArray:
-    assert rows.target is not None
-    return to_host(abs(rows.target.reshape(rows.n, -1)).max(axis=0))
+def _target_peaks(rows: Rows[Targets]) -> HostArray:
+    return to_host(abs(rows.facts.values.reshape(rows.n, -1)).max(axis=0))
 
 
-def _with_scaled_target(rows: Rows, units: HostArray) -> Rows:
-    assert rows.target is not None
-    return replace(rows, target=rows.target.reshape(rows.n, -1) / rows.backend.asarray(units))
+def _with_scaled_target(rows: Rows[Targets], units: HostArray) -> Rows[Targets]:
+    return rows.knowing(Targets(rows.facts.values.reshape(rows.n, -1) / rows.backend.asarray(units)))
 
 
-def _target_sketch_of(rows: Rows, batch: Batch, nnz: int) -> Array:
-    return scatter_of(replace(rows, data=rows.target, dtype=FLOAT64), batch, nnz)
+def _target_sketch_of(rows: Rows[Targets], batch: Batch, nnz: int) -> Array:
+    return scatter_of(replace(rows, data=rows.facts.values, dtype=FLOAT64), batch, nnz)
 
 
-def _solve_direct(problem: Problem, tol: float) -> tuple[Refined, int]:
-    rows = problem.rows
-    factor = factorize(rows, problem.ridge, problem.labels)
+def _solve_direct(matrix: CheckedMatrix, rows: RowSet[Targets], tol: float) -> tuple[Refined, int]:
+    factor = factorize(rows, matrix.ridge, matrix.labels)
     x = np.zeros((rows.d, len(rows.each(_target_peaks)[0])))
-    solution = refine(rows, problem.ridge, factor, within_row_space(factor.whitener, factor), x, tol)
+    solution = refine(rows, matrix.ridge, factor, within_row_space(factor.whitener, factor), x, tol)
     return replace(solution, steps=0), factor.rank
 
 
 def _solve_sketched(
-    problem: Problem, family: Family | None, m: int | None, q: int | None, tol: float
+    matrix: CheckedMatrix,
+    rows: RowSet[Targets],
+    seeding: Seeding,
+    family: Family | None,
+    m: int | None,
+    q: int | None,
+    tol: float,
 ) -> tuple[Refined, int] | None:
     """None if the sketch has failed, which a direct solve then makes good."""
-    rows, backend = problem.rows, problem.rows.backend
+    backend = rows.backend
     if family is None and m is not None:
-        check_sketch_size(problem, m, "none")
+        check_sketch_size(m, "none", matrix, rows.d)
     batch = pilot_batch(
-        problem.key, m if family is None and m is not None else _balanced_size(rows.n, rows.d, rows.width)
+        seeding.key, m if family is None and m is not None else _balanced_size(rows.n, rows.d, rows.width)
     )
     nnz = min(_PILOT_NONZEROS, batch.m)
     sketch = rows.sum(scatter_of, batch, nnz)[0]
-    factor = factor_of_sketch(rows, sketch, problem.ridge, problem.labels)
+    factor = factor_of_sketch(rows, sketch, matrix.ridge, matrix.labels)
     if factor is None or not factor.rank:
         return None
     root = within_row_space(factor.whitener, factor)
@@ -160,11 +166,11 @@ def _solve_sketched(
     sketch, target = sketch.astype(FLOAT64, copy=False), rows.sum(_target_sketch_of, batch, nnz)[0]
     x = np.zeros((rows.d, target.shape[1]))
     for _ in range(2):
-        x += root @ (root.T @ (to_host(sketch.T @ (target - sketch @ backend.asarray(x))) - problem.ridge * x))
+        x += root @ (root.T @ (to_host(sketch.T @ (target - sketch @ backend.asarray(x))) - matrix.ridge * x))
 
     if family is not None:
-        factor, root = _averaged_preconditioner(problem, family, m, q or 1)
-    solution = refine(rows, problem.ridge, factor, root, x, tol)
+        factor, root = _averaged_preconditioner(Stages(matrix, family, seeding), m, q or 1)
+    solution = refine(rows, matrix.ridge, factor, root, x, tol)
     return (solution, factor.rank) if solution.converged else None
 
 
@@ -174,29 +180,22 @@ def _balanced_size(n: int, d: int, width: float) -> int:
     return int(max(min(30 * pass_cost / d**2, 32 * d, n / 4), 4 * d, 256))
 
 
-def _averaged_preconditioner(problem: Problem, family: Family, m: int | None, q: int) -> tuple[Factor, HostArray]:
-    problem, m = (
-        replace(problem, leverage=family._leverage_mode),
-        m or default_m(family, problem.rows.n, problem.rows.d),
-    )
-    check_size_range(family, problem, m)
-    check_sketch_size(problem, m, "auto")
-    family = tuned_to_noise(problem, family, m, q)
-    inverter = make_inverter(problem, family, family._prepare(problem), m, "auto")
+def _averaged_preconditioner(stages: Stages, m: int | None, q: int) -> tuple[Factor, HostArray]:
+    m, prepared = chosen_m(stages.family, stages.matrix.rows, m), stages.prepared
+    inverter = make_inverter(prepared, tuned_to_noise(prepared, stages.source, m, q), m, "auto")
     moments = moments_of(inverter, range(q))
     report_rejections(moments.drawn, moments.kept, m)
-    factor = problem.geometry.factor
-    return factor, within_row_space(inverter.whitener @ moments.root, factor)
+    return prepared.factor, within_row_space(inverter.whitener @ moments.root, prepared.factor)
 
 
-def _solve_wide(problem: Problem, rows: Rows) -> tuple[Refined, int]:
+def _solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int]:
     """By the SVD, which unlike the d×d methods stays small when d is large."""
-    problem.require_finite()
+    matrix.require_finite()
     require_memory("a direct solve of this wide A", 32 * rows.n * rows.d, host_memory(), "use scipy.sparse.linalg.lsmr")
     everything = range(rows.n)
-    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, replace(rows, data=rows.target)))
+    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, replace(rows, data=rows.facts.values)))
     left, values, right = np.linalg.svd(A, full_matrices=False)
     kept = values > float(np.finfo(rows.dtype).eps) * math.sqrt(rows.d) * values[0]
-    gains = 1 / (values[kept] + problem.ridge / values[kept])
+    gains = 1 / (values[kept] + matrix.ridge / values[kept])
     x = right[kept].T @ (gains[:, None] * (left[:, kept].T @ b))
-    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0)), rows.d if problem.ridge else int(kept.sum())
+    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0)), rows.d if matrix.ridge else int(kept.sum())

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging import report_rejections
-from .._checks import check_client, check_integer, check_number
-from .._cluster import runner_for
-from .._errors import warn
-from .._families import Family, family_from
-from .._inversion import check_correction, check_size_range
-from .._plan import default_m
-from .._problem import Problem, make_problem
-from .._threads import small_algebra
-from .._types import Array, Seed
-from .hessian import InverseHessians
+from .._averaging.cluster import runner_for
+from .._averaging.sizes import chosen_m
+from .._base.checks import check_client, check_correction, check_integer, check_number, check_optional_integer
+from .._base.errors import warn
+from .._base.random import seeding_from
+from .._base.threads import small_algebra
+from .._base.types import Array, HostArray, Seed, public
+from .._families.base import Family, sketch_work
+from .._families.registry import family_from
+from .._matrix.checked import CheckedMatrix, check_matrix
+from .._matrix.rows import RowSet, Targets
+from .hessian import SketchedInverseHessians, exact_inverse_hessian
 from .losses import Loss, Terms, loss_from
 from .objective import evaluate, line_search
 
@@ -28,6 +29,7 @@ _VANISHED = 1e-28  # of the objective at the start: all that rounding leaves of 
 _PATIENCE = 6
 
 
+@public
 @dataclass(frozen=True)
 class NewtonStep:
     objective: float  # after the step
@@ -36,6 +38,7 @@ class NewtonStep:
     refreshed: bool  # whether scores were computed afresh
 
 
+@public
 @dataclass(frozen=True)
 class NewtonResult:
     """What `newton_sketch` returns."""
@@ -103,56 +106,55 @@ def newton_sketch(
     """
     chosen_loss, family, correction = loss_from(loss), family_from(method), check_correction(correction)
     tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
-    m, q = None if m is None else check_integer("m", m), _DEFAULT_Q if q is None else check_integer("q", q)
+    m, q = check_optional_integer("m", m), _DEFAULT_Q if q is None else check_integer("q", q)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
-    problem = make_problem(
-        X, ridge=ridge, weights=weights, rng=rng, backend=backend, name="X", client=check_client(client)
-    )
+    key, client = seeding_from(rng).key, check_client(client)
+    matrix = check_matrix(X, ridge=ridge, weights=weights, backend=backend, name="X", client=client)
     if family is not None:
-        m = m or default_m(family, problem.rows.n, problem.rows.d)
-        check_size_range(family, problem, m)
-        problem = problem.suited_to(4 * q * family._work(problem.rows, m))
-    problem = replace(problem, rows=problem.rows.with_target(y, "y")[0])
+        matrix = matrix.suited_to(4 * q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m)))
+    rows = matrix.rows.with_targets(y, "y")[0]
     if chosen_loss.check_targets:
-        chosen_loss.check_targets(problem.rows)
-    with runner_for(problem, client) as runner, small_algebra(problem.rows.d):
-        hessians = InverseHessians(problem, family, m or 0, q, correction, runner)
-        result, complaint = _iterate(problem, chosen_loss, hessians, tol, max_iter, callback)
-    if hessians.drawn:
-        report_rejections(hessians.drawn, hessians.kept, hessians.m)
+        chosen_loss.check_targets(rows)
+    with runner_for(matrix, client) as runner, small_algebra(rows.d):
+        sketched = family and SketchedInverseHessians(family, key, chosen_m(family, rows, m), q, correction, runner)
+        hessians = sketched or exact_inverse_hessian
+        result, complaint = _iterate(matrix, rows, chosen_loss, hessians, tol, max_iter, callback)
+    if sketched:
+        sketched.report()
     if complaint:
         warn(f"newton_sketch did not converge: {complaint}")
     return result
 
 
 def _iterate(
-    problem: Problem,
+    matrix: CheckedMatrix,
+    rows: RowSet[Targets],
     loss: Loss,
-    hessians: InverseHessians,
+    hessians: Callable[[CheckedMatrix], tuple[HostArray, bool]],
     tol: float,
     max_iter: int,
     callback: Callable[[Array], object] | None,
 ) -> tuple[NewtonResult, str]:
-    point = evaluate(problem.rows, np.zeros(problem.rows.d), loss, problem.ridge)
+    point = evaluate(rows, np.zeros(rows.d), loss, matrix.ridge)
     if not math.isfinite(point.value):
-        problem.require_finite()
+        matrix.require_finite()
         raise ValueError("the loss or its gradient is not finite at x = 0; rescale X and y, or check the loss")
     floor, history, adrift = _VANISHED * point.magnitude, list[NewtonStep](), list[float]()
     complaint = f"it stopped at max_iter={max_iter}; raise max_iter, m or q, or pass ridge="
     while len(history) < max_iter:
-        root, rows, refreshed = hessians.at(point.rows)
+        root, refreshed = hessians(replace(matrix, rows=point.rows))
         whitened = root.T @ point.gradient
         gap = float(whitened @ whitened) / 2
         close = gap <= tol * point.magnitude + floor
-        found = line_search(replace(point, rows=rows), -root @ whitened, loss, problem.ridge)
+        found = line_search(point, -root @ whitened, loss, matrix.ridge)
         if found is None:
             complaint = "" if close else "no step lowers the objective; raise tol, or check the loss's derivatives"
             break
         point, step = found
         history.append(NewtonStep(point.value, gap, step, refreshed))
         if callback is not None:
-            callback(problem.residence.deliver(point.x.copy()))
+            callback(matrix.residence.deliver(point.x.copy()))
 
         # Without a minimiser the objective settles, but some predictions move on at an undiminished pace.
         moving = loss.flattens and point.movement > _SETTLED * step
@@ -160,9 +162,9 @@ def _iterate(
             complaint = ""
             break
         settled = gap <= 1e-12 * history[0].gap or close
-        adrift = [*adrift, point.movement / step] if moving and settled and not problem.ridge else []
+        adrift = [*adrift, point.movement / step] if moving and settled and not matrix.ridge else []
         if len(adrift) >= _PATIENCE and adrift[-1] > adrift[-_PATIENCE] / 2:
             complaint = "the data are separable, so some coefficients grow without bound; pass ridge= greater than 0"
             break
-    x = problem.residence.deliver(point.x)
-    return NewtonResult(x, not complaint, len(history), tuple(history), point.value, problem.labels.columns), complaint
+    x = matrix.residence.deliver(point.x)
+    return NewtonResult(x, not complaint, len(history), tuple(history), point.value, matrix.labels.columns), complaint

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._residence import to_host
-from .._rows import Rows, RowSet
-from .._types import FLOAT64, Array, HostArray
+from .._base.device import to_host
+from .._base.types import FLOAT64, Array, HostArray
+from .._matrix.rows import Rows, RowSet, Targets
 from .losses import Loss
 
 _LEAST_CURVATURE = 1e-30  # keeps a score from becoming zero for good
@@ -17,6 +17,7 @@ _TRIALS = 60
 
 @dataclass(frozen=True)
 class _Part:
+    targets: Array
     weights: Array | None  # the caller's
     predictions: Array
     sums: Array  # the gradient, then the loss and its absolute value
@@ -26,19 +27,20 @@ class _Part:
 @dataclass(frozen=True)
 class Point:
     x: HostArray
-    rows: RowSet  # weighted so that their Gram matrix is the loss's Hessian at x
+    rows: RowSet[_Part]  # weighted so that their Gram matrix is the loss's Hessian at x
     value: float
     magnitude: float  # of the terms of `value`, which sets its rounding error
     gradient: HostArray
     movement: float  # the largest change of a prediction since the point before
 
 
-def _evaluated(rows: Rows, x: HostArray, loss: Loss, total_rows: int) -> Rows:
-    backend, xp, before = rows.backend, rows.backend.xp, rows.state
-    weights = before.weights if before else None if rows.root_weights is None else rows.root_weights**2
+def _evaluated(rows: Rows[Targets | _Part], x: HostArray, loss: Loss, total_rows: int) -> Rows[_Part]:
+    backend, xp, before = rows.backend, rows.backend.xp, rows.facts
+    if isinstance(before, _Part):
+        targets, weights, earlier = before.targets, before.weights, before.predictions
+    else:
+        targets, weights, earlier = before.values, None if rows.root_weights is None else rows.root_weights**2, 0.0
     x, predictions, roots = backend.asarray(x), xp.empty(rows.n), xp.empty(rows.n)
-    assert rows.target is not None
-    targets = rows.target
 
     def work(span: range) -> HostArray:
         block, at = rows.block(span, FLOAT64), slice(span.start, span.stop)
@@ -52,23 +54,18 @@ def _evaluated(rows: Rows, x: HostArray, loss: Loss, total_rows: int) -> Rows:
         return to_host(xp.concatenate(sums)) / total_rows
 
     sums = backend.sum(work, range(rows.n), 2 * rows.block_rows())
-    scores, movement = rows.scores, math.inf
     with np.errstate(all="ignore"):  # a trial point may overflow; it is then thrown away
-        if before:
-            movement = float(xp.where(roots > 0, abs(predictions - before.predictions), 0.0).max())
-        if scores is not None:
-            # Under an unchanged whitener, a row's score is proportional to its weight.
-            scores = xp.where(roots > 0, scores * (roots / rows.root_weights) ** 2, 0.0)
-    return replace(rows, root_weights=roots, scores=scores, state=_Part(weights, predictions, sums, movement))
+        movement = float(xp.where(roots > 0, abs(predictions - earlier), 0.0).max())
+    return replace(rows, root_weights=roots).knowing(_Part(targets, weights, predictions, sums, movement))
 
 
-def _summary_of(rows: Rows) -> tuple[HostArray, float]:
-    return to_host(rows.state.sums), rows.state.movement
+def _summary_of(rows: Rows[_Part]) -> tuple[HostArray, float]:
+    return to_host(rows.facts.sums), rows.facts.movement
 
 
-def evaluate(rows: RowSet, x: HostArray, loss: Loss, ridge: float) -> Point:
-    """`rows` carry the targets, and the caller's weights or the state of an earlier point."""
-    rows = rows.map(_evaluated, x, loss, rows.n)
+def evaluate(before: RowSet[Targets | _Part], x: HostArray, loss: Loss, ridge: float) -> Point:
+    """`before` are the caller's rows with their targets, or the rows of an earlier point."""
+    rows = before.map(_evaluated, x, loss, before.n)
     parts, movements = zip(*rows.each(_summary_of), strict=True)
     with np.errstate(over="ignore", invalid="ignore"):
         sums, penalty = np.sum(parts, axis=0), ridge / 2 * float(x @ x) if ridge else 0.0

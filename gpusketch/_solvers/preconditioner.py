@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._factor import Factor
-from .._types import HostArray
+from .._base.types import HostArray
+from .._leverage.factor import Factor
 
 
 def within_row_space(root: HostArray, factor: Factor) -> HostArray:

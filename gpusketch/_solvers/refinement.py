@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._factor import Factor
-from .._residence import to_host
-from .._rows import Rows, RowSet
-from .._types import HostArray
+from .._base.device import to_host
+from .._base.types import HostArray
+from .._leverage.factor import Factor
+from .._matrix.rows import Rows, RowSet, Targets
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDS = 6
@@ -28,10 +28,10 @@ class Refined:
     residual_norm: HostArray
 
 
-def _gradient_of(rows: Rows, x: HostArray, with_target: bool) -> HostArray:
+def _gradient_of(rows: Rows[Targets], x: HostArray, with_target: bool) -> HostArray:
     """Aᵀ·diag(w)·(b - A·x), with the squared residuals as a last row."""
     backend, x = rows.backend, rows.backend.asarray(x)
-    target = rows.target if with_target else None
+    target = rows.facts.values if with_target else None
 
     def work(span: range) -> HostArray:
         part = backend.residual_gradient(rows, span, x, None if target is None else target[span.start : span.stop])
@@ -45,7 +45,7 @@ def _norms(columns: HostArray) -> HostArray:
     return np.linalg.norm(columns, axis=0)
 
 
-def refine(rows: RowSet, ridge: float, factor: Factor, root: HostArray, x: HostArray, tol: float) -> Refined:
+def refine(rows: RowSet[Targets], ridge: float, factor: Factor, root: HostArray, x: HostArray, tol: float) -> Refined:
     """Improve the columns of x, with root·rootᵀ ≈ (AᵀA + ridge·I)⁻¹. Errors are measured as ‖A·(x - x*)‖."""
 
     def descent(point: HostArray, with_target: bool) -> tuple[HostArray, HostArray]:

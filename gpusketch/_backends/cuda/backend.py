@@ -3,16 +3,16 @@
 import importlib
 import math
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._errors import TooLargeError
-from ..._inputs import is_sparse
-from ..._memory import require_memory
-from ..._random import Batch, Law
-from ..._residence import as_cupy, import_cupy, on_device
-from ..._types import FLOAT64, Array, DType, Matrix, T
+from ..._base.device import as_cupy, import_cupy, is_sparse, on_device
+from ..._base.errors import TooLargeError
+from ..._base.memory import require_memory
+from ..._base.random import Batch, Law
+from ..._base.types import FLOAT64, Array, DType, Matrix, T
 from ..protocol import MASS_BITS, Backend, Operand, Table, ignore
 from .launch import THREADS, WARP, launch, require_current_device, shared_memory_limit
 from .sources import CSR_TILE, HADAMARD_LENGTHS, LOAD_BYTES, WIDE_SLOTS, Variant
@@ -133,7 +133,8 @@ class CudaBackend(Backend):
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
         scale = math.sqrt(2.0**MASS_BITS / (nnz * batch.m))
-        source = {**vars(table), **_stream_arguments(batch), "nnz": nnz, "law": law, "scale": scale}
+        lookup = {field.name: getattr(table, field.name) for field in fields(table)}
+        source = {**lookup, **_stream_arguments(batch), "nnz": nnz, "law": law, "scale": scale}
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:

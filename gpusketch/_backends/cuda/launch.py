@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._residence import import_cupy
+from ..._base.device import import_cupy
 from .sources import OPTIONS, VARIANTS, Parameter, Variant, parameters_of
 
 WARP = 32

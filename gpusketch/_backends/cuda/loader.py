@@ -4,7 +4,7 @@ import os
 from functools import cache
 from typing import Any
 
-from ..._errors import BackendUnavailableError
+from ..._base.errors import BackendUnavailableError
 from ..parity import parity_failures
 from .backend import CudaBackend
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._types import FLOAT32, FLOAT64, DType
+from ..._base.types import FLOAT32, FLOAT64, DType
 
 OPTIONS = ("--std=c++17",)
 LOAD_BYTES = 16  # the widest load

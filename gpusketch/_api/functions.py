@@ -1,0 +1,227 @@
+"""The one-call functions."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._averaging.moments import error_of_spectrum
+from .._base.checks import check_choice, check_correction, check_integer, check_optional_integer, check_start
+from .._base.device import to_host
+from .._base.files import PathLike
+from .._base.random import seeding_from
+from .._base.types import Array, Seed
+from .._families.base import Family
+from .._families.registry import family_from
+from .._leverage.factor import exact_factor
+from .._leverage.preparation import prepare, sketching_is_faster
+from .._leverage.scores import Scores
+from .._matrix.checked import check_matrix
+from .._matrix.inputs import as_values
+from .._matrix.rows import Rows
+from .._results.estimate import Estimate, record_of
+from .drawing import draw_inverses, draw_sketches
+from .job import averaged_estimate, exact_estimate
+from .request import check_request
+from .stages import Stages, require_sketching
+
+
+def inverse_covariance(
+    A: Any,
+    m: int | None = None,
+    q: int | None = None,
+    *,
+    tol: float | None = None,
+    method: str | Family = "less",
+    ridge: float = 0.0,
+    weights: Any = None,
+    correction: str | float = "auto",
+    rng: Seed = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+    start: int = 0,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+) -> Estimate:
+    """Estimate (AᵀA)⁻¹ by averaging the corrected inverses of q sketches.
+
+    With LESS each inverse has bias O(√d / m) [1]_, and the noise in the average is close to
+    2·sqrt(d / (q·(m - d))). AᵀA is neither centred nor divided by n.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame, (n, d)
+        On the host or a device, or a dask.array chunked by rows. It is never modified.
+    m : int, optional
+        Rows in each sketch. The default is max(8·d, 64), or what `tol` needs.
+    q : int, optional
+        The number of sketches, 100 by default. With `tol`, the most to draw.
+    tol : float, optional
+        Add sketches until the spectral error is below this. Warns if it cannot be reached.
+    method : str or sketch family
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+    ridge, weights
+        The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    correction : {"auto", "paper", "none"} or float
+        The scalar γ in (γ·(SA)ᵀ(SA))⁻¹: the best known, m / (m - d), 1, or that number.
+    rng : int, numpy.random.Generator or None
+        Whatever `numpy.random.default_rng` takes.
+    backend : {"auto", "cuda", "numba", "numpy"}
+    progress : bool, optional
+        By default, long runs show a bar on a terminal.
+    start : int
+        The number of the first sketch.
+    checkpoint : path, optional
+        Save there as the run goes, and resume from there: also with `rng` left out or `q` raised.
+    client : dask.distributed.Client, optional
+        Split the sketches over its workers. The result is the same as without.
+
+    Raises
+    ------
+    RankDeficientError
+        If A's columns are dependent and there is no ridge.
+
+    References
+    ----------
+    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
+       arXiv:2011.10695.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_t(3, (5000, 8))
+    >>> est = gs.inverse_covariance(A, tol=0.05, rng=0)
+    >>> gs.spectral_error(est, A) < 0.05
+    True
+    """
+    request = check_request(
+        m=m, q=q, start=start, tol=tol, correction=correction, progress=progress, checkpoint=checkpoint, client=client
+    )
+    family, seeding = family_from(method), request.reseeded(seeding_from(rng))
+    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=request.client)
+    matrix.require_tall()
+    if family is None:
+        return exact_estimate(matrix, partial(exact_factor, matrix), request)
+    stages = Stages(matrix, family, seeding).suited_to(request.wish.rough_work(family, matrix.rows))
+    return averaged_estimate(stages, request)
+
+
+def inverse_estimates(
+    A: Any, m: int, q: int, *, start: int = 0, correction: str | float = "auto", **options: Any
+) -> Array:
+    """The q corrected inverses that `inverse_covariance` averages, as a (q, d, d) array.
+
+    A singular sketch gives all NaN, and a warning. `options` are those of `Sketcher`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_normal((500, 3))
+    >>> each = gs.inverse_estimates(A, 24, 10, rng=1)
+    >>> np.allclose(each.mean(axis=0), gs.inverse_covariance(A, 24, 10, rng=1).matrix)
+    True
+    """
+    m, q, start, correction = (
+        check_integer("m", m),
+        check_integer("q", q),
+        check_start(start),
+        check_correction(correction),
+    )
+    return draw_inverses(_checked_stages(A, **options).suited_to_drawing(m, q), m, q, start, correction)
+
+
+def _checked_stages(
+    A: Any,
+    method: object = "less",
+    *,
+    ridge: object = 0.0,
+    weights: Any = None,
+    rng: Seed = None,
+    backend: str = "auto",
+) -> Stages:
+    family, seeding = require_sketching(family_from(method)), seeding_from(rng)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    matrix.require_tall()
+    return Stages(matrix, family, seeding)
+
+
+def sketch(
+    A: Any,
+    m: int,
+    q: int | None = None,
+    *,
+    start: int = 0,
+    method: str | Family = "less",
+    ridge: float = 0.0,
+    weights: Any = None,
+    rng: Seed = None,
+    backend: str = "auto",
+) -> Array:
+    """S·A as an (m, d) array, or q independent sketches as (q, m, d), with E[SᵀS] = I.
+
+    The keyword arguments are those of `inverse_covariance`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> gs.sketch(np.ones((100, 2), np.float32), 8, q=3, rng=0).dtype
+    dtype('float32')
+    """
+    m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
+    stages = _checked_stages(A, method, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    return draw_sketches(stages.suited_to_drawing(m, q or 1), m, q, start)
+
+
+def leverage_scores(
+    A: Any, *, method: str = "auto", ridge: float = 0.0, weights: Any = None, rng: Seed = None, backend: str = "auto"
+) -> Array:
+    """The leverage score wᵢ·aᵢᵀ(Aᵀ·diag(w)·A + ridge·I)⁺aᵢ of each row, in float64.
+
+    Parameters
+    ----------
+    method : {"auto", "exact", "sketch"}
+        "exact" holds at any rank. "sketch" takes O(nnz·log n + d³·log d) and is within a factor of 3
+        on every row, with high probability. "auto" takes the faster.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> gs.leverage_scores([[1, 0], [0, 1], [0, 1]]).round(6).tolist()
+    [1.0, 0.5, 0.5]
+    """
+    check_choice("method", method, ("auto", "exact", "sketch"))
+    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    sketched = method == "sketch" or (method == "auto" and sketching_is_faster(matrix.rows))
+    prepared = prepare(matrix, "sketch" if sketched else "exact", key)
+    scale = 1.0 if prepared.exact else prepared.score_scale
+    return matrix.residence.deliver(prepared.rows.collect(_final_scores, scale))
+
+
+def _final_scores(rows: Rows[Scores], scale: float) -> Array:
+    return (rows.facts.values * scale).clip(0.0, 1.0)
+
+
+def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> float:
+    """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+
+    Q is an `Estimate` or a (d, d) matrix, of which the symmetric part counts. The error is infinite
+    if Q is not positive definite. This computes the exact answer, so it costs n·d².
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> round(gs.spectral_error(np.diag([1.1, 0.8]), np.eye(2)), 6)
+    0.25
+    """
+    matrix = check_matrix(A, ridge=ridge, weights=weights)
+    matrix.require_tall()
+    d = matrix.rows.d
+    given = (
+        record_of(Q).root if isinstance(Q, Estimate) else to_host(as_values(Q, "Q", d, per="column of A", columns=True))
+    )
+    if given.shape != (d, d):
+        raise ValueError(f"Q must have shape {(d, d)} to match A, got shape {given.shape}")
+    root = exact_factor(matrix).root
+    if isinstance(Q, Estimate):
+        return error_of_spectrum(np.linalg.svd(root @ given, compute_uv=False) ** 2)
+    return error_of_spectrum(np.linalg.eigvalsh(root @ ((given + given.T) / 2) @ root.T))

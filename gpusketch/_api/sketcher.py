@@ -1,0 +1,119 @@
+"""Prepare a matrix once, then sketch it many times."""
+
+from typing import Any
+
+from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
+from .._base.files import PathLike
+from .._base.random import seeding_from
+from .._base.types import Array, Operator, Seed, lazy, public
+from .._families.base import Family
+from .._families.registry import family_from
+from .._families.sampled import LESS
+from .._leverage.factor import Factor, exact_factor
+from .._matrix.checked import check_matrix
+from .._results.estimate import Estimate
+from .drawing import draw_inverses, draw_operator, draw_sketches
+from .job import averaged_estimate, exact_estimate
+from .request import check_request
+from .stages import Stages, require_sketching
+
+
+@public
+class Sketcher:
+    """A matrix prepared for sketching: checked, scored and placed on a backend, once.
+
+    Sketch number k depends only on the seed and k, so ranges of sketches can be drawn in any order,
+    from any thread. A is not copied: do not change it while the sketcher is in use.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame, (n, d)
+    method : str or sketch family
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+    ridge, weights
+        The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    rng : int, numpy.random.Generator or None
+        Whatever `numpy.random.default_rng` takes.
+    backend : {"auto", "cuda", "numba", "numpy"}
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_normal((1000, 5))
+    >>> sk = gs.Sketcher(A, rng=7)
+    >>> np.allclose(sk.operator(20, index=3) @ A, sk.sketch(20, q=4)[3])
+    True
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        method: str | Family = "less",
+        *,
+        ridge: float = 0.0,
+        weights: Any = None,
+        rng: Seed = None,
+        backend: str = "auto",
+    ) -> None:
+        family, seeding = family_from(method), seeding_from(rng)
+        matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+        matrix.require_tall()
+        self._exact = family is None
+        self._stages = Stages(matrix, family or LESS(leverage="exact"), seeding)
+        if self._exact:
+            matrix.require_finite()
+        else:
+            self._stages.check_entries()
+
+    @lazy
+    def _exact_factor(self) -> Factor:
+        return exact_factor(self._stages.matrix)
+
+    def _ready_for(self, m: int, count: int) -> Stages:
+        require_sketching(None if self._exact else self._stages.family)
+        stages = self._stages = self._stages.suited_to_drawing(m, count)
+        return stages
+
+    def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
+        """S·A for sketch number `start`, (m, d), or for q sketches from there on, (q, m, d)."""
+        m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
+        return draw_sketches(self._ready_for(m, q or 1), m, q, start)
+
+    def operator(self, m: int, index: int = 0) -> Operator:
+        """S itself, on the host, with the weights folded in: ``S @ A`` is sketch number `index`."""
+        m, index = check_integer("m", m), check_integer("index", index, minimum=0)
+        return draw_operator(self._ready_for(m, 0), m, index)
+
+    def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
+        """The q corrected inverses, (q, d, d). A singular sketch gives all NaN, and a warning."""
+        m, q, start = check_integer("m", m), check_integer("q", q), check_start(start)
+        return draw_inverses(self._ready_for(m, q), m, q, start, check_correction(correction))
+
+    def inverse_covariance(
+        self,
+        m: int | None = None,
+        q: int | None = None,
+        *,
+        start: int = 0,
+        tol: float | None = None,
+        correction: str | float = "auto",
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        client: Any = None,
+    ) -> Estimate:
+        """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
+        request = check_request(
+            m=m,
+            q=q,
+            start=start,
+            tol=tol,
+            correction=correction,
+            progress=progress,
+            checkpoint=checkpoint,
+            client=client,
+        )
+        stages = self._stages
+        if self._exact:
+            return exact_estimate(stages.matrix, lambda: self._exact_factor, request)
+        stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
+        return averaged_estimate(stages.under(request.reseeded(stages.seeding)), request)

@@ -1,0 +1,52 @@
+"""The costly stages between a checked matrix and its sketches, each worked out at most once."""
+
+from dataclasses import dataclass, replace
+
+from .._averaging.inversion import Inverter, checked_inverter
+from .._averaging.sizes import chosen_m
+from .._base.random import Seeding
+from .._base.types import lazy
+from .._families.base import Family, Source, make_source, scoring_of, sketch_work
+from .._leverage.preparation import prepare
+from .._leverage.prepared import PreparedMatrix
+from .._matrix.checked import CheckedMatrix
+
+
+@dataclass(frozen=True)
+class Stages:
+    matrix: CheckedMatrix
+    family: Family
+    seeding: Seeding
+
+    @lazy
+    def prepared(self) -> PreparedMatrix:
+        return prepare(self.matrix, scoring_of(self.family) or "auto", self.seeding.key)
+
+    @lazy
+    def source(self) -> Source:
+        return make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared)
+
+    def check_entries(self) -> None:
+        """Do now whatever reads all of A before the first sketch, so that a NaN shows."""
+        if self.source and scoring_of(self.family) is None:
+            self.matrix.require_finite()
+
+    def suited_to(self, work: float) -> "Stages":
+        matrix = self.matrix.suited_to(work)
+        return self if matrix is self.matrix else replace(self, matrix=matrix)
+
+    def suited_to_drawing(self, m: int, count: int) -> "Stages":
+        rows = self.matrix.rows
+        return self.suited_to(count * sketch_work(self.family, rows, chosen_m(self.family, rows, m)))
+
+    def under(self, seeding: Seeding) -> "Stages":
+        return self if seeding.key == self.seeding.key else replace(self, seeding=seeding)
+
+    def inverter(self, m: int, correction: str | float) -> Inverter:
+        return checked_inverter(self.prepared, self.source, m, correction)
+
+
+def require_sketching(family: Family | None) -> Family:
+    if family is None:
+        raise ValueError("method='exact' draws no sketches; use it with inverse_covariance, or use method='less'")
+    return family

@@ -1,0 +1,136 @@
+"""Ranges of sketches as Dask tasks. A goes to each worker once, and d×d sums come back."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import Generic
+
+from distributed import Future
+
+from .._backends.choice import place
+from .._backends.protocol import Backend
+from .._base.device import to_host
+from .._base.threads import confined_to_this_thread
+from .._base.types import Client, DType, Matrix, T
+from .._families.base import Source
+from .._matrix.rows import Other, require_one_part
+from .inversion import Inverter, Whitening
+from .loop import moments_of
+from .moments import Moments
+
+_TASKS_PER_THREAD = 16  # evens out the workers' finishing times
+_SMALLEST_TASK, _LARGEST_TASK = 2e7, 2e10  # multiply-adds: the scheduler's overhead, and what a lost worker costs
+_ATTEMPTS = 3
+
+
+class _Parcel(Generic[T, Other]):
+    """Something sent to the workers, and what a worker has made of it. Only the former travels."""
+
+    def __init__(self, content: T) -> None:
+        self.content = content
+        self._opened: list[Other] = []
+
+    def opened(self, unpack: Callable[[T], Other]) -> Other:
+        if not self._opened:
+            self._opened.append(unpack(self.content))
+        return self._opened[0]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Parcel, (self.content,)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """An inverter without its matrix."""
+
+    source: Callable[[Backend, Matrix], Source]
+    dtype: DType
+    m: int
+    gamma: float
+    whitening: Whitening
+
+
+def _job_of(inverter: Inverter) -> _Job:
+    return _Job(inverter.source.detached(), inverter.rows.dtype, inverter.m, inverter.gamma, inverter.whitening)
+
+
+def _sum_sketches(
+    matrix: _Parcel[Matrix, tuple[Backend, Matrix]], job: _Parcel[_Job, Inverter], backend_name: str, sketches: range
+) -> Moments:
+    def rebuild(sent: _Job) -> Inverter:
+        placed = matrix.opened(lambda data: place(backend_name, data, sent.dtype))
+        return Inverter(sent.source(*placed), sent.m, sent.gamma, sent.whitening)
+
+    with confined_to_this_thread():
+        return moments_of(job.opened(rebuild), sketches)
+
+
+class ClusterRunner:
+    """A `Runner` over a client's workers. `close` frees what they hold."""
+
+    def __init__(self, client: Client, backend_name: str) -> None:
+        self._client, self._backend_name = client, backend_name
+        self._sent: dict[str, tuple[object, list[Future]]] = {}
+
+    def close(self) -> None:
+        for name in list(self._sent):
+            self._release(name)
+
+    def _release(self, name: str) -> None:
+        for future in self._sent.pop(name, (None, []))[1]:
+            future.release()
+
+    def _on_workers(self, name: str, source: object, content: Callable[[], object]) -> Future:
+        if name not in self._sent or self._sent[name][0] is not source:
+            self._release(name)
+            if not self._client.nthreads():
+                self._client.submit(int, pure=False).result()  # waits for a worker, and wakes an adaptive cluster
+            future = self._client.scatter(_Parcel(content()), broadcast=True, hash=False)
+            # Dask drops copies that no task is waiting for, and would then send them again. These tasks
+            # ask for a resource that no worker has, so they wait until they are released.
+            holds = [
+                self._client.submit(id, future, pure=False, resources={"gpusketch-hold": 1})
+                for _ in self._client.nthreads()
+            ]
+            self._sent[name] = source, [future, *holds]
+        return self._sent[name][1][0]
+
+    def __call__(self, inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
+        def advance(part: Moments) -> None:
+            nonlocal sketches
+            consume(part)
+            sketches = sketches[part.drawn :]
+
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                return self._run(inverter, sketches, advance)
+            except CancelledError:  # every worker that held A has died
+                self.close()
+                if attempt == _ATTEMPTS:
+                    raise
+
+    def _run(self, inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
+        rows = require_one_part(inverter.rows, "client=")
+        matrix = self._on_workers("matrix", rows.data, lambda: to_host(rows.data))
+        job = self._on_workers("job", inverter, lambda: _job_of(inverter))
+        threads = max(1, sum(self._client.nthreads().values()))
+        smallest = min(_SMALLEST_TASK / inverter.work, len(sketches) / threads)
+        size = math.ceil(
+            min(max(len(sketches) / (_TASKS_PER_THREAD * threads), smallest), _LARGEST_TASK / inverter.work)
+        )
+        tasks = (
+            self._client.submit(_sum_sketches, matrix, job, self._backend_name, sketches[at : at + size], pure=False)
+            for at in range(0, len(sketches), size or 1)
+        )
+        pending = deque(itertools.islice(tasks, 4 * threads))  # bounded, so that memory does not grow with q
+        try:
+            while pending:
+                consume(pending[0].result())
+                pending.popleft()
+                pending.extend(itertools.islice(tasks, 1))
+        finally:
+            for future in pending:
+                future.release()

@@ -1,0 +1,74 @@
+"""The main loop: draw sketches and add up their inverses until the plan is fulfilled."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backends.protocol import ignore
+from .._base.errors import warn
+from .._base.progress import progress_bar
+from .._base.threads import small_algebra
+from .inversion import Inverter
+from .moments import Moments
+from .plan import Plan
+
+_REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
+
+
+Runner = Callable[[Inverter, range, Callable[[Moments], None]], None]
+
+
+def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
+    """Hand on the moments of consecutive batches, in order."""
+    inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), consume)
+
+
+def average(
+    plan: Plan,
+    runner: Runner = run_locally,
+    *,
+    start: int = 0,
+    moments: Moments | None = None,
+    progress: bool | None = False,
+    watch: Callable[[Moments], None] = ignore,
+) -> Moments:
+    """Go on from `moments`, the sums of the first sketches. `watch` sees the sums after each batch."""
+    inverter = plan.inverter
+    total = moments or Moments.empty(inverter.whitener.shape[1])
+    with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
+
+        def add(part: Moments) -> None:
+            nonlocal total
+            total += part
+            watch(total)
+            bar.update(part.drawn)
+
+        for stage in plan.stages():
+            bar.total = stage
+            if stage > total.drawn:
+                runner(inverter, range(start + total.drawn, start + stage), add)
+            if stage == total.drawn and (plan.is_met(total) or plan.is_futile(total)):
+                break
+    return total
+
+
+def moments_of(inverter: Inverter, sketches: range, runner: Runner = run_locally) -> Moments:
+    return average(Plan(inverter, len(sketches)), runner, start=sketches.start)
+
+
+def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01, effect: str = "left out") -> None:
+    if not kept:
+        raise np.linalg.LinAlgError(f"all {drawn} sketches of m={m} rows were singular; {_REJECTION_ADVICE}")
+    if drawn - kept > tolerated * drawn:
+        warn(f"{drawn - kept} of {drawn} sketches of m={m} rows were singular and are {effect}; {_REJECTION_ADVICE}")
+
+
+def report_shortfall(plan: Plan, moments: Moments) -> None:
+    if plan.tol is None or plan.is_met(moments):
+        return
+    if plan.is_futile(moments):
+        cause = f"the bias, about {moments.bias:.2g}, does not fall with q; raise m, or use method='less' "
+        cause += "with its defaults and correction='auto'"
+    else:
+        cause = f"the error is about {moments.noise:.2g}, too close or above; raise q or m"
+    warn(f"tol={plan.tol:g} was not reached with q={moments.drawn} sketches of m={plan.inverter.m} rows: {cause}")

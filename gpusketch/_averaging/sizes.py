@@ -1,0 +1,34 @@
+"""The default size of a sketch, and the sizes that a family and a matrix allow."""
+
+import math
+
+from .._base.memory import require_memory
+from .._families.base import Family, size_range
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import RowSet
+
+
+def default_m(d: int) -> int:
+    return max(8 * d, 64)
+
+
+def chosen_m(family: Family, rows: RowSet[object], m: int | None) -> int:
+    """The caller's m if it can be drawn, or else the default as far as the family allows it."""
+    smallest, largest = size_range(family, rows.n)
+    m = m or min(max(default_m(rows.d), smallest), largest)
+    if not smallest <= m <= largest:
+        raise ValueError(f"m must be from {smallest} to {largest} for {family!r} on {rows.n} rows, got m={m}")
+    require_memory(f"one sketch of m={m} rows", 24 * m * rows.d, rows.backend.memory(), "lower m")
+    return m
+
+
+def check_sketch_size(m: int, correction: str | float, matrix: CheckedMatrix, dimension: float) -> None:
+    """Whether sketches of m rows can be inverted and corrected. With a ridge, `dimension` is the effective one."""
+    spare = {"auto": 1, "paper": 0}.get(correction) if isinstance(correction, str) else None
+    smallest = math.floor(dimension + spare) + 1 if spare is not None else 1 if matrix.ridge else matrix.rows.d
+    if m < smallest:
+        size = f"an effective dimension of {dimension:.1f}" if matrix.ridge else f"d={matrix.rows.d} columns"
+        raise ValueError(
+            f"m={m} is too small for {size}: with correction={correction!r} it must be at least {smallest}, "
+            f"and {max(4 * smallest, 64)} or more works well"
+        )

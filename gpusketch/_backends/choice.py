@@ -1,0 +1,54 @@
+"""Choosing a backend."""
+
+import os
+from collections.abc import Callable
+
+from .._base.checks import check_choice
+from .._base.errors import BackendUnavailableError, warn
+from .._base.types import DType, Matrix
+from .cuda.loader import NoGpuError, load_cuda
+from .numpy_backend import NumpyBackend
+from .protocol import Backend
+
+
+def _load_numba() -> Backend:
+    try:
+        from .numba.backend import NumbaBackend
+    except (ImportError, OSError) as error:
+        raise BackendUnavailableError(
+            f"backend 'numba' cannot run: Numba failed to import ({error}); "
+            "install gpusketch with its 'fast' extra, or use backend='numpy'"
+        ) from error
+    return NumbaBackend()
+
+
+LOADERS: dict[str, Callable[[], Backend]] = {"cuda": load_cuda, "numba": _load_numba, "numpy": NumpyBackend}
+
+
+def requested_backend(name: str) -> str:
+    choices = ("auto", *LOADERS)
+    if check_choice("backend", name, choices) != "auto":
+        return name
+    return check_choice("GPUSKETCH_BACKEND", os.environ.get("GPUSKETCH_BACKEND") or "auto", choices)
+
+
+def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple[Backend, Matrix]:
+    """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile."""
+
+    def on(chosen: str) -> tuple[Backend, Matrix]:
+        backend = LOADERS[chosen]()
+        return backend, backend.adopt(data, dtype)
+
+    name = requested_backend(name)
+    if name != "auto" or tiny:
+        return on("numpy" if name == "auto" else name)
+    try:
+        return on("cuda")
+    except NoGpuError:
+        pass
+    except (BackendUnavailableError, MemoryError) as error:
+        warn(f"using the CPU, because {error}")
+    try:
+        return on("numba")
+    except BackendUnavailableError:
+        return on("numpy")

@@ -1,0 +1,1 @@
+"""The tuned CPU backend and its kernels. Each kernel releases the GIL and runs on one thread."""

@@ -1,0 +1,178 @@
+"""The tuned CPU backend: the NumPy backend with its inner loops compiled."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+
+from ..._base.random import Batch, Law
+from ..._base.threads import thread_count
+from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix
+from ..numpy_backend import NumpyBackend, aligned_empty, is_plain
+from ..protocol import SUM_RUN, Operand, Table
+from .cholesky import invert_factors
+from .combine import combine
+from .digest import row_digests
+from .gather import MAX_LOOKAHEAD, gather
+from .hadamard import transform_panels
+from .residual import residual_gradient
+from .scatter import QUEUE, scatter, scatter_queued
+from .stream import fill_values
+
+_TILE_BYTES = 2**22  # output rows that one call fills
+_TILE_DRAWS = 2**19
+_SLICE_BYTES = 2**20  # the part of A that one bin should cover
+_PREFETCH_BYTES = 2048
+_PANEL_BYTES = 2**18  # half of a typical L2 cache
+_SMALL_MATRIX = 64
+
+_spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
+
+
+def _frozen(array: HostArray) -> HostArray:
+    """A read-only view: Numba would compile again for each mix of writable and read-only arguments."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _kernel_matrix(data: Matrix, dtype: DType) -> Any:
+    """The matrix as the kernels take it, or None if Numba cannot read its dtype."""
+    if scipy.sparse.issparse(data):
+        return tuple(_frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
+    if is_plain(data, dtype):
+        return _frozen(data.reshape(-1))
+    readable = data.dtype.isnative and data.flags.aligned and data.dtype.char not in "eg"
+    return _frozen(data) if readable else None
+
+
+def _weights(operand: Operand) -> HostArray:
+    return _frozen(np.empty(0) if operand.root_weights is None else operand.root_weights)
+
+
+def _row_bytes(operand: Operand) -> float:
+    return max(1.0, operand.width) * operand.dtype.itemsize
+
+
+def _lookahead(operand: Operand) -> int:
+    return int(min(max(_PREFETCH_BYTES // _row_bytes(operand), 2), MAX_LOOKAHEAD))
+
+
+def _bin_bit_limit(operand: Operand) -> int:
+    """With more bins, each one's walk through the output is too sparse to be prefetched, unless rows are long."""
+    return 4 if _row_bytes(operand) < 1024 else 6
+
+
+def _stream(batch: Batch) -> tuple[np.uint64, int, int]:
+    return np.uint64(batch.key), int(batch.stream), batch.start
+
+
+def _take_memory() -> HostArray:
+    try:
+        return _spare_memory.pop()
+    except IndexError:
+        return np.empty((3, 2 * _TILE_DRAWS), np.uint64)
+
+
+def _bins(memory: HostArray, count: int, capacity: int) -> list[HostArray]:
+    """Room for each draw's bits, output row and Gaussian entry."""
+    parts = zip(memory, (np.uint64, np.int32, np.float64), strict=True)
+    return [part.view(dtype)[: count * capacity].reshape(count, capacity) for part, dtype in parts]
+
+
+class NumbaBackend(NumpyBackend):
+    name: ClassVar[str] = "numba"
+
+    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+        matrix = _kernel_matrix(operand.data, operand.dtype)
+        if matrix is None:
+            return super().gather(operand, table, batch, nnz, law)
+        out = aligned_empty((batch.n_rows, operand.d), operand.dtype)
+        lookup = _frozen(table.edges), _frozen(table.guide), table.low, table.high, table.shift
+        bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
+        bin_shift = max(0, (table.high - table.low).bit_length() - bin_bits)
+
+        def work(rows: range) -> None:
+            # An odd number of cache lines a bin keeps the bins out of each other's cache sets.
+            capacity = (min(len(rows) * nnz, _TILE_DRAWS) >> bin_bits) * 9 // 8 // 32 * 32 + 48
+            memory = _take_memory()
+            out[rows.start : rows.stop] = 0
+            gather(
+                out[rows.start : rows.stop], matrix, _weights(operand), lookup, *_stream(batch), batch.m,
+                rows.start, nnz, int(law), bin_shift, _lookahead(operand), *_bins(memory, 1 << bin_bits, capacity),
+            )  # fmt: skip
+            _spare_memory.append(memory)
+
+        share = max(-(-batch.n_rows // thread_count()), 2**14 // nnz)
+        self.run(work, range(batch.n_rows), max(1, min(_TILE_BYTES // out[0].nbytes, share)))
+        return out.reshape(batch.count, batch.m, operand.d)
+
+    def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
+        matrix = _kernel_matrix(operand.data, operand.dtype)
+        if matrix is None:
+            return super().combine(operand, columns, values)
+        out = np.zeros((len(values), operand.d), operand.dtype)
+        combine(out, matrix, _weights(operand), columns, values, _lookahead(operand))
+        return out
+
+    def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
+        matrix = _kernel_matrix(self.block(operand.data, rows, operand.dtype), operand.dtype)
+        weights = _weights(operand)[rows.start : rows.stop]
+        first_column = operand.offset + rows.start
+        # Queues pay while the rows that wait in them are still in cache.
+        queued = (
+            nnz > 1 and isinstance(matrix, np.ndarray) and QUEUE * batch.m * _row_bytes(operand) < nnz * _PANEL_BYTES
+        )
+        (scatter_queued if queued else scatter)(
+            out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand)
+        )
+
+    def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
+        first_block, skip = divmod(columns.start, law.per_block)
+        out = np.empty((len(rows), -(-(skip + len(columns)) // law.per_block) * law.per_block))
+        fill_values(out, int(law), *_stream(batch), batch.m, rows.start, first_block)
+        return np.ascontiguousarray(out[:, skip : skip + len(columns)], dtype)
+
+    def _hadamard_length(self, array: Array) -> int:
+        return 256
+
+    def _transform_middle_axis(self, slabs: Array) -> None:
+        outer, length, inner = slabs.shape
+        width = min(inner, _PANEL_BYTES // (length * slabs.itemsize))
+
+        def work(panels: range) -> None:
+            transform_panels(slabs, aligned_empty((length * width,), slabs.dtype), width, panels.start, panels.stop)
+
+        self.run(work, range(outer * -(-inner // width)), max(1, 2**21 // (length * width)))
+
+    def invert(self, grams: Array) -> tuple[Array, Array]:
+        if grams.shape[1] > _SMALL_MATRIX:
+            return super().invert(grams)
+        succeeded = np.empty(len(grams), bool)
+        invert_factors(grams, succeeded)
+        return grams.transpose(0, 2, 1) @ grams, succeeded
+
+    def row_digests(self, block: Matrix, keys: Array) -> Array:
+        if scipy.sparse.issparse(block):
+            return super().row_digests(block, keys)
+        out = np.empty(len(block), np.uint64)
+        row_digests(out, _frozen(block), keys)
+        return out
+
+    def residual_rows(self, operand: Operand, columns: int) -> int:
+        # The kernel needs no block in cache, and longer calls spend less time in Python.
+        return super().residual_rows(operand, columns) * (8 if columns == 1 else 1)
+
+    def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
+        if x.shape[1] > 1:  # BLAS then does better
+            return super().residual_gradient(operand, span, x, target)
+        if scipy.sparse.issparse(operand.data):
+            values, columns, pointers = _kernel_matrix(operand.data, operand.dtype)
+            matrix = values, columns, pointers[span.start : span.stop + 1]
+        else:
+            matrix = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+        out, weights = np.zeros(operand.d + 1), _weights(operand)[span.start : span.stop]
+        right = _frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
+        run = int(SUM_RUN * operand.d / max(operand.width, 1))
+        residual_gradient(out, matrix, len(span), weights, _frozen(x.reshape(-1)), right, run, _lookahead(operand))
+        return out[:, None]

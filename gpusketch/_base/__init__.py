@@ -1,0 +1,1 @@
+"""What every layer needs: errors, argument checks, the random stream, threads, memory, safe writes and progress."""

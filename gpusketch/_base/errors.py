@@ -1,0 +1,51 @@
+"""Exceptions and warnings."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .types import public
+
+
+@public
+class BackendUnavailableError(RuntimeError):
+    """A backend that was asked for by name cannot run. The message gives the cause and the fix."""
+
+
+@public
+class RankDeficientError(np.linalg.LinAlgError):
+    """AᵀA has no inverse. ``columns`` holds the names, or positions, of the dependent columns."""
+
+    def __init__(self, message: str, columns: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.columns = tuple(columns)
+
+
+@public
+class SketchWarning(RuntimeWarning):
+    """A result is less accurate than asked for, or was computed in another way than expected."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The arguments ask for more memory than there is."""
+
+
+def warn(message: str, category: type[Warning] = SketchWarning) -> None:
+    """Warn at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "gpusketch":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this feature needs {module}, which failed to import ({error}); install gpusketch with its '{extra}' extra"
+        ) from error

@@ -1,0 +1,35 @@
+"""How much memory there is, and the error for asking for more."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from .errors import TooLargeError
+
+
+@cache
+def host_memory() -> int:
+    """Physical memory, or the container's limit if that is lower."""
+    limits = [2**46]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
+
+
+def require_memory(what: str, needed: int, available: int, fix: str) -> None:
+    if needed > available:
+        raise TooLargeError(
+            f"{what} would take {format_bytes(needed)} of memory, and there is {format_bytes(available)}; {fix}"
+        )

@@ -1,0 +1,132 @@
+"""A thread pool that keeps to the user's limits and holds BLAS at one thread meanwhile.
+
+Pools live for one call, so a fork inherits none.
+"""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from .types import T, lazy
+
+
+class _Blas:
+    """The BLAS thread count is process-wide: the first caller in lowers it, the last out restores it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limiter: Any = None
+        self.saved = 1
+
+    @lazy
+    def controller(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def _current(self) -> int:
+        return min((lib.num_threads or 1 for lib in self.controller.lib_controllers), default=sys.maxsize)
+
+    def allowed(self) -> int:
+        with self.lock:
+            return self.saved if self.holders else self._current()
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        with self.lock:
+            if not self.holders:
+                self.saved = self._current()
+                self.limiter = self.controller.limit(limits=1)
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.holders = max(self.holders - 1, 0)
+                if not self.holders:
+                    self.limiter.restore_original_limits()
+
+    def after_fork(self) -> None:
+        self.lock = threading.Lock()
+        if self.holders:
+            self.holders = 0
+            self.limiter.restore_original_limits()
+
+
+# Read once, as OpenMP does: starting a Dask cluster sets OMP_NUM_THREADS=1 in the parent process too.
+_INHERITED_LIMITS = [
+    int(value)
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+    if (value := os.environ.get(name, "").split(",")[0]).isdecimal() and int(value) > 0
+]
+_blas = _Blas()
+_local = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas.after_fork)
+
+
+def thread_count() -> int:
+    if getattr(_local, "in_pool", False):
+        return 1
+    if chosen := os.environ.get("GPUSKETCH_NUM_THREADS"):
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise ValueError(f"GPUSKETCH_NUM_THREADS must be a positive integer, got {chosen!r}")
+        return int(chosen)
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    # Asking Numba before its pool exists would start one, and that pool may not survive a fork.
+    if getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False):
+        limits.append(sys.modules["numba"].get_num_threads())
+    return min(*limits, *_INHERITED_LIMITS, _blas.allowed())
+
+
+@contextmanager
+def confined_to_this_thread() -> Iterator[None]:
+    """For code that someone else's pool runs, and that should not start threads of its own."""
+    before, _local.in_pool = getattr(_local, "in_pool", False), True
+    try:
+        with _blas.single_threaded():
+            yield
+    finally:
+        _local.in_pool = before
+
+
+def small_algebra(d: int) -> AbstractContextManager[None]:
+    """For work on d×d matrices between runs of the pool.
+
+    BLAS threads gain nothing on small ones, and afterwards spin on the cores that the pool needs.
+    """
+    return _blas.single_threaded() if d <= 512 else nullcontext()
+
+
+def _enter_pool() -> None:
+    _local.in_pool = True
+
+
+def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object]) -> None:
+    """Run `work` on consecutive pieces of `whole` and hand the results to `consume` in order."""
+    starts = whole[::size]
+    pieces = (range(start, min(start + size, whole.stop)) for start in starts)
+    threads = min(thread_count(), len(starts)) if len(starts) > 1 else 1
+    if threads == 1:
+        for piece in pieces:
+            consume(work(piece))
+        return
+    pending: deque[Future[T]] = deque()
+    with _blas.single_threaded(), ThreadPoolExecutor(threads, "gpusketch", _enter_pool) as pool:
+        try:
+            for piece in pieces:
+                pending.append(pool.submit(work, piece))
+                if len(pending) > 2 * threads:
+                    consume(pending.popleft().result())
+            while pending:
+                consume(pending.popleft().result())
+        finally:
+            for future in pending:
+                future.cancel()

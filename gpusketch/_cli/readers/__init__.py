@@ -1,0 +1,1 @@
+"""Matrices from files. The format is told from the content, and nothing is unpickled."""

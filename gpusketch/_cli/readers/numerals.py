@@ -1,0 +1,108 @@
+"""Cells to numbers, with the decimal mark settled by what the cells themselves prove."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.types import HostArray
+
+_TRUTHS = {"true": "1", "false": "0"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "?", "-", ".", "inf", "-inf", "+inf", "infinity"}
+_OTHER_MARK = {".": ",", ",": "."}
+_SPACED = re.compile(r"[-+]?\d{1,3}([ '’\u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+_PLAIN = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([eEdD][-+]?\d+)?")
+
+
+def _tidy(cell: str) -> str:
+    text = cell.strip().replace("\u2212", "-")
+    return re.sub(r"[^-+.,\d]", "", text) if _SPACED.fullmatch(text) else _TRUTHS.get(text.lower(), text)
+
+
+def is_number(cell: str) -> bool:
+    text = _tidy(cell)
+    return any(pattern.fullmatch(text) for pattern in (_PLAIN, *_GROUPED.values()))
+
+
+def is_integer(cell: str) -> bool:
+    return cell.strip().lstrip("-").isdecimal()
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+@dataclass
+class Numerals:
+    mark: str | None  # the decimal mark, once it is given or proved
+    grouping: bool  # whether the other mark is known to separate thousands
+    point_is_usual: bool  # whether 1.234 may be taken as a decimal without proof
+    doubt: tuple[str, str] | None = None  # the mark that was assumed so far, and the complaint about it
+
+    def convert(self, cells: list[str], place: Callable[[int], str]) -> HostArray:
+        if self.mark is None:
+            self._seek_proof(cells, place)
+        mark = self.mark or (self.doubt[0] if self.doubt else ".")
+        joined = "\0".join(cells)
+        if _OTHER_MARK[mark] not in joined and "_" not in joined:
+            try:
+                values = np.array(joined.replace(",", ".").split("\0") if mark == "," else cells, np.float64)
+            except ValueError:
+                pass
+            else:
+                if len(values) == len(cells) and np.isfinite(values).all():
+                    return values
+        self.grouping |= any("." in cell and "," in cell and _GROUPED[mark].fullmatch(_tidy(cell)) for cell in cells)
+        return np.array([self._value(cell, mark, place, k) for k, cell in enumerate(cells)])
+
+    def finish(self) -> None:
+        if self.mark is None and self.doubt and not (self.doubt[0] == "." and self.point_is_usual):
+            raise ValueError(self.doubt[1])
+
+    def _seek_proof(self, cells: list[str], place: Callable[[int], str]) -> None:
+        acted_on = self.doubt
+        for k, cell in enumerate(cells):
+            if ("." not in cell and "," not in cell) or not is_number(cell):
+                continue
+            text = _tidy(cell)
+            last = max(".,", key=text.rfind)
+            if _EITHER.fullmatch(text) and text == cell.strip():
+                self.doubt = self.doubt or (last, _ambiguous(place(k), cell))
+                continue
+            self.mark = _OTHER_MARK[last] if text.count(last) > 1 else last
+            self.grouping = _OTHER_MARK[self.mark] in text
+            if acted_on and acted_on[0] != self.mark:
+                raise ValueError(acted_on[1])
+            return
+
+    def _value(self, cell: str, mark: str, place: Callable[[int], str], k: int) -> float:
+        text = _tidy(cell)
+        if not text:
+            raise ValueError(f"{place(k)} is empty; fill it, delete the row, or leave the column out with --columns")
+        if not is_number(text):
+            raise ValueError(
+                f"{place(k)} holds {text[:40]!r}, not a finite number; fix it, or choose others with --columns"
+            )
+        if _OTHER_MARK[mark] in text:
+            if not _GROUPED[mark].fullmatch(text):
+                raise ValueError(
+                    f"{place(k)} holds {text!r}, but the decimal mark is {mark!r} elsewhere; use one throughout"
+                )
+            if not self.grouping:
+                raise ValueError(_ambiguous(place(k), cell))
+            text = text.replace(_OTHER_MARK[mark], "")
+        if text.count(mark) > 1 or not np.isfinite(value := float(re.sub("[dD]", "e", text.replace(",", ".")))):
+            raise ValueError(
+                f"{place(k)} holds {cell.strip()!r}, which is no finite number with the decimal mark {mark!r}"
+            )
+        return value
+
+
+def _ambiguous(place: str, cell: str) -> str:
+    return f"{place} holds {cell.strip()!r}, which could be a decimal or thousands; pass --decimal . or --decimal ,"

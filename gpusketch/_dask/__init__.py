@@ -1,1 +1,0 @@
-"""Sketches spread over Dask workers, and matrices spread over them. Imported only when used."""

@@ -1,0 +1,25 @@
+"""The sketch families, by name."""
+
+from .._base.checks import check_choice
+from .base import Family
+from .dense import Gaussian, Haar, Rademacher
+from .hashed import CountSketch, SparseSign
+from .independent import LESSBernoulli, SparseIID
+from .sampled import LESS, LESSUniform, Leverage, Uniform
+from .transformed import LESSRHT, SRHT
+
+_REGISTERED: tuple[type[Family], ...] = (
+    LESS, LESSBernoulli, LESSUniform, LESSRHT, Gaussian, Rademacher, Haar,
+    Uniform, Leverage, SRHT, CountSketch, SparseSign, SparseIID,
+)  # fmt: skip
+FAMILIES = {family._name: family for family in _REGISTERED}
+
+
+def family_from(method: object) -> Family | None:
+    """The family that a `method=` argument stands for, or None for "exact"."""
+    if isinstance(method, Family):
+        return method
+    if isinstance(method, type) and issubclass(method, Family):
+        raise TypeError(f"method must be an instance: write method={method.__name__}()")
+    name = check_choice("method", method, (*FAMILIES, "exact"))
+    return None if name == "exact" else FAMILIES[name]()

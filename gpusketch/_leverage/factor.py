@@ -1,0 +1,156 @@
+"""R with RᵀR = AᵀA + ridge·I, and its inverse, from Gram matrices alone.
+
+A Gram matrix resolves singular values down to about 1e-7 of the largest. Below that, a second pass
+over A in the coordinates of the first resolves the next seven digits, at any rank.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from .._base.errors import RankDeficientError
+from .._base.memory import host_memory, require_memory
+from .._base.threads import small_algebra
+from .._base.types import FLOAT32, HostArray
+from .._matrix.checked import CheckedMatrix
+from .._matrix.inputs import Labels
+from .._matrix.passes import column_peaks_of, gram_of, require_finite
+from .._matrix.rows import RowSet
+
+RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
+_FLOAT32_NOISE = 1e-7  # a combination of unit columns shorter than this is float32 rounding
+_ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
+_UNSHIFTED_LIMIT = 1e6
+
+
+@dataclass(frozen=True)
+class Factor:
+    root: HostArray  # R, (rank, d)
+    whitener: HostArray  # W, (d, rank), with R·W = I
+    null: HostArray  # (d, d - rank): combinations of the columns that vanish
+    scale: HostArray  # the columns' lengths
+    amplification: float  # ‖diag(scale)·W‖₂: how much whitening magnifies rounding errors
+
+    @property
+    def rank(self) -> int:
+        return len(self.root)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that floating point leaves in the inverse."""
+        passes_square_it = self.amplification <= _ONE_PASS_LIMIT
+        return float(np.finfo(float).eps) * self.amplification ** (2 if passes_square_it else 1)
+
+    def effective_dimension(self, ridge: float) -> float:
+        return max(self.rank - float(np.sum((np.sqrt(ridge) * self.whitener) ** 2)), 0.0)
+
+    def require_representable(self) -> None:
+        size = np.abs(self.whitener).max(axis=1)
+        if not (size.min() > 1e-150 and size.max() < 1e150):
+            column = int(np.abs(np.log(size)).argmax())
+            raise ValueError(
+                f"the inverse is outside the range of float64: its entry ({column}, {column}) would be near "
+                f"1e{2 * np.log10(size[column]):+.0f}; rescale that column of A"
+            )
+
+    def require_full_rank(self, labels: Labels, ridge: float) -> None:
+        if not self.null.size:
+            return
+        involvement = np.linalg.norm(self.null * self.scale[:, None], axis=1)
+        columns = [labels.column(j) for j in np.flatnonzero(involvement > 1e-4 * involvement.max())]
+        listed = ", ".join(map(repr, columns[:20])) + (f" and {len(columns) - 20} more" if len(columns) > 20 else "")
+        cause = f"column {listed} is zero" if len(columns) == 1 else f"columns {listed} are linearly dependent"
+        fix = f"raise ridge={ridge:g}, which is lost in rounding" if ridge else "pass ridge= greater than 0"
+        raise RankDeficientError(
+            f"{labels.name} has rank {self.rank} but {len(self.scale)} columns: {cause}, to working precision. "
+            f"Drop {self.null.shape[1]} of them, or {fix}",
+            columns,
+        )
+
+
+def factorize(rows: RowSet[object], ridge: float, labels: Labels, one_pass_limit: float = _ONE_PASS_LIMIT) -> Factor:
+    require_memory(f"the d×d matrices for d={rows.d} columns", 12 * 8 * rows.d**2, host_memory(), "use fewer columns")
+    with small_algebra(rows.d):
+        return _factorize(rows, ridge, labels, one_pass_limit)
+
+
+def _factorize(rows: RowSet[object], ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
+    gram, scale = _unit_gram(rows, ridge, labels)
+    floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
+
+    first = _cholesky(gram, scale)
+    if first is not None and first.amplification <= one_pass_limit:
+        return first
+    shift = 1e-14 * max(np.abs(gram).sum(axis=0).max(), 1.0)
+    if first is not None and first.amplification > _UNSHIFTED_LIMIT:
+        first = None
+    while first is None:
+        first = _cholesky(gram + shift * np.eye(rows.d), scale)
+        shift *= 10
+
+    gram = _gram_with_ridge(rows, ridge, first.whitener)
+    unit_root = first.root / scale
+    second = _cholesky(gram, scale, unit_root)
+    if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * _norm(unit_root), floor) < 1:
+        return second
+    variances, axes = np.linalg.eigh(gram)
+    _, lengths, directions = scipy.linalg.svd((axes * np.sqrt(variances.clip(0))).T @ unit_root, lapack_driver="gesvd")
+    rank = int((lengths > max(RANK_TOLERANCE * lengths[0], floor)).sum()) if gram.any() else 0
+    lengths, basis = lengths[:rank], directions.T / scale[:, None]
+    root = lengths[:, None] * directions[:rank] * scale
+    return Factor(root, basis[:, :rank] / lengths, basis[:, rank:], scale, 1 / lengths.min(initial=1.0))
+
+
+def _gram_with_ridge(rows: RowSet[object], ridge: float, basis: HostArray) -> HostArray:
+    gram: HostArray = rows.sum(gram_of, basis)
+    if ridge:
+        penalty = np.sqrt(ridge) * basis
+        gram += penalty.T @ penalty
+    return gram
+
+
+def _unit_gram(rows: RowSet[object], ridge: float, labels: Labels) -> tuple[HostArray, HostArray]:
+    """The Gram matrix of the columns scaled to unit length, and their lengths."""
+    gram, peaks = rows.sum(gram_of) + ridge * np.eye(rows.d), np.ones(rows.d)
+    overflowed, vanished = not np.isfinite(gram).all(), gram.diagonal() < 1e-280
+    if overflowed:
+        rows.each(require_finite, labels)
+    if overflowed or vanished.any():
+        found = np.maximum(np.max(rows.each(column_peaks_of), axis=0), np.sqrt(ridge))
+        if ((found > 1e290) | ((found > 0) & (found < 1e-290))).any():
+            raise ValueError(f"{labels.name} has entries at the limits of float64; rescale its columns or weights")
+        if overflowed or found[vanished].any():
+            peaks = np.where(found > 0, found, 1.0)
+            gram = _gram_with_ridge(rows, ridge, np.diag(1 / peaks))
+    lengths = np.sqrt(gram.diagonal())
+    lengths[lengths == 0] = 1.0
+    return gram / lengths / lengths[:, None], lengths * peaks
+
+
+def _cholesky(gram: HostArray, scale: HostArray, earlier: HostArray | None = None) -> Factor | None:
+    root, status = lapack.dpotrf(gram)
+    if status:
+        return None
+    if earlier is not None:
+        root = scipy.linalg.blas.dtrmm(1.0, root, earlier)
+    inverse, status = lapack.dtrtri(root)
+    if status or not np.abs(inverse).max() < 1e50:
+        return None
+    return Factor(root * scale, inverse / scale[:, None], np.empty((len(scale), 0)), scale, _norm(inverse))
+
+
+def _norm(matrix: HostArray) -> float:
+    """The spectral norm, roughly, by power iteration from the longest row."""
+    vector = matrix[np.einsum("ij,ij->i", matrix, matrix).argmax()]
+    for _ in range(6):
+        vector = (matrix @ (vector / np.linalg.norm(vector))) @ matrix
+    return float(np.sqrt(np.linalg.norm(vector)))
+
+
+def exact_factor(matrix: CheckedMatrix) -> Factor:
+    """The factor of the whole matrix, which must have an inverse."""
+    factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
+    factor.require_full_rank(matrix.labels, matrix.ridge)
+    return factor

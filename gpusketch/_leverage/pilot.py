@@ -1,0 +1,40 @@
+"""An approximate factor of A from one sparse sign sketch."""
+
+import numpy as np
+
+from .._base.random import Batch, Stream
+from .._base.types import FLOAT32, Array
+from .._matrix.inputs import Labels
+from .._matrix.passes import gram_of, require_finite
+from .._matrix.rows import Rows, RowSet, plain_rows
+from .factor import RANK_TOLERANCE, Factor, factorize
+
+FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
+
+
+def pilot_batch(key: int, m: int) -> Batch:
+    return Batch(key, m, stream=Stream.PILOT)
+
+
+def scatter_of(rows: Rows[object], batch: Batch, nnz: int) -> Array:
+    return rows.backend.scatter(rows, batch, nnz)
+
+
+def factor_of_sketch(rows: RowSet[object], sketch: Array, ridge: float, labels: Labels) -> Factor | None:
+    """The factor of a sketch of `rows`, or None if the sketch has lost something that A has."""
+    backend = rows.backend
+    if not bool(backend.xp.isfinite(sketch).all()):
+        rows.each(require_finite, labels)
+        return None
+    factor = factorize(plain_rows(backend, sketch, rows.dtype), ridge, labels, one_pass_limit=1e5)
+    if rows.dtype == FLOAT32:
+        in_range = factor.scale.min() > 1e-25 and factor.scale.max() < 1e25
+        sound = in_range and not factor.null.size and factor.amplification <= FLOAT32_AMPLIFICATION_LIMIT
+        return factor if sound else None
+    if factor.null.size:
+        # A column that the sketch lost has no scale to judge by.
+        if not bool((abs(sketch).max(axis=0) > 0).all()):
+            return None
+        if not np.trace(rows.sum(gram_of, factor.null)) <= RANK_TOLERANCE**2:
+            return None
+    return factor

@@ -1,0 +1,44 @@
+"""The prepared matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.types import HostArray, lazy
+from .._matrix.checked import CheckedMatrix
+from .._matrix.rows import RowSet
+from .factor import Factor
+from .scores import Scores, histogram_of
+
+
+@dataclass(frozen=True)
+class PreparedMatrix:
+    """A finite matrix with a whitener, and rows that carry scores proportional to their leverage."""
+
+    matrix: CheckedMatrix
+    factor: Factor
+    rows: RowSet[Scores]
+    score_total: float
+    rank: float  # with a ridge, the effective dimension
+    exact: bool
+    probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
+
+    @property
+    def dimension(self) -> float:
+        """d, or with a ridge the effective dimension."""
+        return self.rank if self.matrix.ridge else self.rows.d
+
+    @property
+    def score_scale(self) -> float:
+        """Turns the rows' scores into leverage scores."""
+        return self.rank / self.score_total if self.score_total else 0.0
+
+    @lazy
+    def profile(self) -> tuple[HostArray, HostArray]:
+        """Levels of leverage, and the share of the total that rows at each level hold."""
+        mass, moment = self.rows.sum(histogram_of, self.score_scale)
+        used = mass > 0
+        if not used.any():
+            return np.zeros(1), np.ones(1)
+        noise = 1 + 2 / self.probes if self.probes else 1
+        return np.minimum(moment[used] / mass[used] / noise, 1.0), mass[used] / mass.sum()

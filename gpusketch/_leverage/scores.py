@@ -1,0 +1,57 @@
+"""Leverage scores of one part's rows, under a given whitener."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.device import to_host
+from .._base.types import Array, DType, HostArray
+from .._matrix.passes import squared_norms_of
+from .._matrix.rows import Rows
+
+_PROFILE_BINS = 256
+
+
+@dataclass(frozen=True)
+class Scores:
+    values: Array  # proportional to the rows' leverage
+
+
+def with_scores(rows: Rows[object], basis: HostArray, dtype: DType) -> Rows[Scores]:
+    return rows.knowing(Scores(squared_norms_of(rows, basis, dtype) if basis.size else rows.backend.xp.zeros(rows.n)))
+
+
+def _with_heavy_rows_rescored(rows: Rows[Scores], whitener: HostArray, threshold: float) -> Rows[Scores]:
+    """Replace large projected scores by whole row norms.
+
+    A heavy row can stand alone for a direction of A, so the error in its score does not average out.
+    The two are blended, so that rounding cannot make a score jump.
+    """
+    backend, scores = rows.backend, rows.facts.values
+    heavy, right = backend.xp.flatnonzero(scores > threshold), backend.asarray(whitener, rows.dtype)
+
+    def work(span: range) -> tuple[Array, Array]:
+        chosen = heavy[span.start : span.stop]
+        product = rows.data[chosen].astype(rows.dtype) @ right
+        if rows.root_weights is not None:
+            product *= rows.root_weights[chosen][:, None]
+        trust = (scores[chosen] / threshold - 1).clip(0, 1)
+        return chosen, scores[chosen] + trust * (backend.squared_norms(product) - scores[chosen])
+
+    backend.run(work, range(len(heavy)), rows.block_rows(rows.d), lambda result: scores.__setitem__(*result))
+    return rows
+
+
+def with_projected_scores(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Scores]:
+    return _with_heavy_rows_rescored(with_scores(rows, basis, rows.dtype), whitener, threshold)
+
+
+def score_total_of(rows: Rows[Scores]) -> float:
+    return float(rows.facts.values.sum())
+
+
+def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:
+    """For each level of the scaled scores, their sum and the sum of their squares."""
+    xp, scores = rows.backend.xp, rows.facts.values * scale
+    level = (-4 * xp.log2(scores + 2.0**-63)).clip(0, _PROFILE_BINS - 1).astype(np.int32)
+    return np.array([to_host(xp.bincount(level, x, _PROFILE_BINS)) for x in (scores, scores * scores)])

@@ -1,0 +1,88 @@
+"""A checked matrix with its ridge and weights, placed on a backend."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._backends.choice import place, requested_backend
+from .._base.checks import check_number
+from .._base.errors import RankDeficientError
+from .._base.types import Client, Matrix, lazy
+from .fingerprint import Fingerprints, fingerprints_of
+from .inputs import Labels, as_input, as_non_negative, is_dask_array, working_dtype
+from .passes import require_finite
+from .residence import Residence
+from .rows import Rows, RowSet, plain_rows
+
+_TINY_ENTRIES = 2e6
+_TINY_WORK = 3e8  # in multiply-adds, counting a draw as 100; about half a second of NumPy
+
+
+@dataclass(frozen=True)
+class CheckedMatrix:
+    """Its type and shape are sound. Its entries are checked by the first pass that reads them all."""
+
+    rows: RowSet[object]
+    ridge: float
+    labels: Labels
+    residence: Residence
+    backend_name: str  # as requested
+
+    @lazy
+    def fingerprints(self) -> Fingerprints:
+        return fingerprints_of(self.rows)
+
+    def require_finite(self) -> RowSet[object]:
+        return self._finite_rows
+
+    @lazy
+    def _finite_rows(self) -> RowSet[object]:
+        self.rows.each(require_finite, self.labels)
+        return self.rows
+
+    def require_tall(self) -> None:
+        n, d, name = self.rows.n, self.rows.d, self.labels.name
+        if n < d and not self.ridge:
+            raise RankDeficientError(
+                f"{name} is wide: it has {n} rows and {d} columns, so the columns are dependent. "
+                f"Pass {name}.T if its rows are the variables, or ridge= greater than 0",
+                [self.labels.column(j) for j in range(d)],
+            )
+
+    def suited_to(self, work: float) -> "CheckedMatrix":
+        """The same matrix on a faster backend, if it is on NumPy for being small and this much work repays the wait."""
+        rows = self.rows
+        if work <= _TINY_WORK or not isinstance(rows, Rows) or rows.backend.name != "numpy":
+            return self
+        if not _is_tiny(rows.data, self.residence, self.backend_name):
+            return self
+        backend, data = place("auto", rows.data, rows.dtype)
+        if backend.name == rows.backend.name:
+            return self
+        weights = None if rows.root_weights is None else backend.asarray(rows.root_weights)
+        return replace(self, rows=plain_rows(backend, data, rows.dtype, weights))
+
+
+def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
+    return requested_backend(backend_name) == "auto" and not residence.device and data.size <= _TINY_ENTRIES
+
+
+def check_matrix(
+    A: Any,
+    *,
+    ridge: object = 0.0,
+    weights: Any = None,
+    backend: str = "auto",
+    name: str = "A",
+    client: Client | None = None,
+) -> CheckedMatrix:
+    ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
+    if is_dask_array(A):
+        from .chunked import chunked_rows
+
+        return CheckedMatrix(chunked_rows(A, name, weights, backend, client), ridge, Labels(name), Residence(), backend)
+    given = as_input(A, name)
+    dtype = working_dtype(given.data.dtype)
+    weights = None if weights is None else as_non_negative(weights, "weights", given.data.shape[0])
+    chosen, data = place(local_name, given.data, dtype, tiny=_is_tiny(given.data, given.residence, backend))
+    rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
+    return CheckedMatrix(rows, ridge, given.labels, given.residence, backend)

@@ -1,0 +1,204 @@
+"""Whatever the caller passes for a matrix or a vector, turned into a real array or a clear error."""
+
+import decimal
+import numbers
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._base.device import as_cupy, is_device_sparse, is_sparse, on_device, to_host
+from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
+from .residence import Residence
+
+_MAX_ROWS = 2**31 - 1
+_NUMBER_TYPES = (numbers.Real, np.bool_, decimal.Decimal)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What messages call a matrix and its columns."""
+
+    name: str = "A"
+    columns: tuple[Any, ...] | None = None
+
+    def column(self, position: Any) -> Any:
+        return int(position) if self.columns is None else self.columns[position]
+
+
+@dataclass(frozen=True)
+class Input:
+    """A two-dimensional real array, or a canonical CSR matrix."""
+
+    data: Matrix
+    labels: Labels
+    residence: Residence
+
+
+def working_dtype(stored: DType) -> DType:
+    return FLOAT32 if stored.kind == "f" and stored.itemsize <= 4 else FLOAT64
+
+
+def _is_instance_if_loaded(value: object, module: str, kind: str) -> bool:
+    """Without importing the module, which may also be blocked or half imported."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
+def is_pandas(value: object, kind: str) -> bool:
+    return _is_instance_if_loaded(value, "pandas", kind)
+
+
+def is_dask_array(value: object) -> bool:
+    return _is_instance_if_loaded(value, "dask.array", "Array")
+
+
+def column_names(value: Any) -> tuple[Any, ...] | None:
+    # On the class, because pandas answers attribute lookups with its own labels.
+    attribute = next((name for name in ("column_names", "columns") if hasattr(type(value), name)), None)
+    names = None if attribute is None else getattr(value, attribute)
+    return None if names is None else tuple(names)
+
+
+def as_input(value: Any, name: str = "A") -> Input:
+    data = value if is_sparse(value) else as_real_array(value, name)
+    check_matrix_shape(data.shape, name)
+    if data.shape[0] > _MAX_ROWS:
+        raise ValueError(f"{name} has {data.shape[0]} rows; above {_MAX_ROWS}, pass a dask.array chunked by rows")
+    if is_sparse(data):
+        data = _as_csr(data, name)
+    return Input(data, Labels(name, column_names(value)), Residence(on_device(data)))
+
+
+def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        hint = f"; for a single column, pass {name}.reshape(-1, 1)" if len(shape) == 1 else ""
+        raise ValueError(f"{name} must be two-dimensional, got shape {shape}{hint}")
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: it has shape {shape} and needs at least one row and one column")
+
+
+def check_real(dtype: DType, name: str) -> None:
+    if dtype.kind == "c":
+        raise TypeError(f"{name} is complex ({dtype}); pass its real and imaginary parts as real columns")
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} is not numeric (dtype {dtype}); encode it as numbers or drop it")
+
+
+def as_real_array(value: Any, name: str) -> Matrix:
+    """A dense array of any shape, on the side where it already is."""
+    if type(value).__module__.startswith("dask.dataframe") and value.ndim == 2:
+        raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True), or {name}.compute()")
+    if is_pandas(value, "DataFrame"):
+        return _from_frame(value, name)
+    if is_pandas(value, "Series"):
+        return _from_series(value, name)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        row = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0, 0]
+        raise ValueError(f"{name} has masked entries, the first in row {row}; fill them or drop those rows")
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        return as_real_array(np.ma.array(value), name)
+    if on_device(value):
+        array = as_cupy(value)
+    elif hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        array = np.from_dlpack(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not rectangular: give every row the same length ({error})") from error
+    if array.dtype == object:
+        return _from_objects(array, name)
+    check_real(array.dtype, name)
+    return array
+
+
+def _from_objects(array: HostArray, name: str) -> HostArray:
+    for index, item in np.ndenumerate(array):
+        if not isinstance(item, _NUMBER_TYPES):
+            place = "".join(f", {axis} {i}" for axis, i in zip(("row", "column"), index, strict=False))
+            raise TypeError(f"{name} is not numeric: it holds {item!r:.60}{place}; encode it as numbers or drop it")
+    return array.astype(np.float64)
+
+
+def _from_series(series: Any, name: str) -> HostArray:
+    if series.dtype == object:
+        return _from_objects(series.to_numpy(na_value=np.nan), name)
+    check_real(series.dtype, name)
+    if isinstance(series.dtype, np.dtype):
+        return np.asarray(series)
+    single = series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) <= 4
+    return np.asarray(series.to_numpy(dtype=FLOAT32 if single else FLOAT64, na_value=np.nan))
+
+
+def _from_frame(frame: Any, name: str) -> Matrix:
+    dtypes = list(frame.dtypes)
+    if all(isinstance(t, np.dtype) and t.kind in "biuf" and t == dtypes[0] for t in dtypes):
+        return frame.to_numpy()
+    columns = [_from_series(series, f"column {label!r} of {name}") for label, series in frame.items()]
+    single = np.result_type(*{column.dtype for column in columns}) == FLOAT32
+    array = np.empty(frame.shape, FLOAT32 if single else FLOAT64)
+    for position, column in enumerate(columns):
+        array[:, position] = column
+    return array
+
+
+def _as_csr(matrix: Matrix, name: str) -> Matrix:
+    check_real(matrix.dtype, name)
+    if is_device_sparse(matrix):
+        csr = matrix.tocsr()
+    else:
+        try:
+            # The kernels trust the indices. A second object keeps the check off the caller's own.
+            if matrix.format in ("csr", "csc"):
+                matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+                matrix.check_format(full_check=True)
+            csr = scipy.sparse.csr_array(matrix)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a valid sparse matrix ({error}); rebuild it") from error
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    dtype = working_dtype(csr.dtype)
+    return csr if csr.dtype == dtype else csr.astype(dtype)
+
+
+def as_values(
+    value: Any, name: str, length: int, *, per: str = "row of A", columns: bool = False, first_row: int = 0
+) -> Matrix:
+    """A finite float64 vector, or with `columns` also a matrix, with `length` rows. Device data stays there."""
+    array = as_real_array(value.toarray() if is_sparse(value) else value, name)
+    if array.shape[:1] != (length,) or array.ndim > 1 + columns or array.size == 0:
+        raise ValueError(f"{name} must have one entry for each {per} ({length}), got shape {array.shape}")
+    array = array.astype(np.float64, copy=False)
+    if not float(abs(array).max()) < np.inf:
+        host = to_host(array)
+        index = tuple(np.argwhere(~np.isfinite(host))[0])
+        raise ValueError(
+            f"{name} holds {describe_non_finite(host[index])} in row {first_row + index[0]}; replace or drop it"
+        )
+    return array
+
+
+def as_non_negative(value: Any, name: str, length: int, first_row: int = 0) -> Matrix:
+    array = as_values(value, name, length, first_row=first_row)
+    if float(array.min()) < 0:
+        row = int(array.argmin())
+        raise ValueError(f"{name} must be non-negative, got {name}[{first_row + row}]={float(array[row])}")
+    return array
+
+
+def describe_non_finite(value: float) -> str:
+    return "NaN (a missing value)" if np.isnan(value) else "infinity"
+
+
+def check_names(names: Any, columns: tuple[Any, ...] | None, argument: str) -> None:
+    """An argument's labels must be A's column names, in order, or plain positions."""
+    if names is None or columns is None:
+        return
+    names = tuple(names)
+    if names not in (columns, tuple(range(len(names)))):
+        raise ValueError(
+            f"{argument} is labelled {list(names)}, but A's columns are {list(columns)}; select them in that order"
+        )

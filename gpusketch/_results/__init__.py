@@ -1,0 +1,1 @@
+"""From sums to an `Estimate`: its record, its file, checkpoints and merging."""

@@ -1,0 +1,159 @@
+"""The result of the main job."""
+
+import io
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base.device import is_sparse, to_host
+from .._base.files import PathLike, as_path
+from .._base.types import FLOAT64, Array, HostArray, lazy, public
+from .._matrix.checked import check_matrix
+from .._matrix.inputs import as_real_array, as_values, check_names, column_names, is_dask_array
+from .._matrix.passes import squared_norms_of
+from .._matrix.residence import Residence
+from .record import Record, Run
+from .storage import dump_record, parse_record, write_record
+
+
+@public
+class Estimate:
+    """An estimate of (Aᵀ·diag(weights)·A + ridge·I)⁻¹, as `inverse_covariance` returns it.
+
+    It is kept in factored form, so its methods stay accurate when A is too ill-conditioned for
+    ``matrix`` itself to hold every direction.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A = np.random.default_rng(0).standard_normal((2000, 4))
+    >>> est = gs.inverse_covariance(A, m=64, q=200, rng=0)
+    >>> bool(np.isclose(est.quadratic_form(A).sum(), 4, rtol=est.error))
+    True
+    """
+
+    def __init__(self, record: Record, residence: Residence) -> None:
+        self._record = record
+        self._residence = residence
+
+    def __getstate__(self) -> tuple[bytes, tuple[Any, ...] | None, bool]:
+        """The versioned record, as in a file. The labels go beside it, because a file turns some into text."""
+        dump_record(file := io.BytesIO(), self._record)
+        return file.getvalue(), self.columns, self._residence.device
+
+    def __setstate__(self, state: tuple[bytes, tuple[Any, ...] | None, bool]) -> None:
+        content, columns, device = state
+        self._record = replace(parse_record(io.BytesIO(content), "the pickled estimate"), columns=columns)
+        self._residence = Residence(device)
+
+    @lazy
+    def matrix(self) -> Array:
+        """The (d, d) estimate in float64, exactly symmetric."""
+        product = self._record.root @ self._record.root.T
+        return self._residence.deliver((product + product.T) / 2)
+
+    @property
+    def error(self) -> float:
+        """The estimated spectral error, from the spread of the sketches; infinite if only one was kept."""
+        moments = self._record.moments
+        return self._record.rounding + (0.0 if moments is None else moments.noise)
+
+    @property
+    def bias(self) -> float:
+        """An estimate of the error that more sketches would not remove.
+
+        It carries noise of its own, about sqrt(d / m) times ``error``, so it errs on the high side.
+        """
+        return 0.0 if self._record.moments is None else self._record.moments.bias
+
+    @property
+    def m(self) -> int:
+        """The rows in each sketch; 0 for an exact result."""
+        return int(self._record.settings["m"])
+
+    @property
+    def q(self) -> int:
+        """The sketches drawn, rejected ones included; 0 for an exact result."""
+        return 0 if self._record.moments is None else self._record.moments.drawn
+
+    @property
+    def n_rejected(self) -> int:
+        """The singular sketches, which were left out."""
+        return 0 if self._record.moments is None else self.q - self._record.moments.kept
+
+    @property
+    def backend(self) -> str:
+        """The backend that computed it; several are joined by "+", and a dask.array gives "dask"."""
+        return self._record.backend
+
+    @property
+    def columns(self) -> tuple[Any, ...] | None:
+        """A's column names, if it had any."""
+        return self._record.columns
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The data's shape and fingerprint, and the options, that runs must share to be merged."""
+        return deepcopy(self._record.settings)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """The seeds and ranges of the sketches that went in."""
+        return self._record.runs
+
+    def save(self, path: PathLike) -> None:
+        """Write one .npz file, atomically and under exactly this name, for `load`, `merge` or ``checkpoint=``."""
+        write_record(as_path(path, "path"), self._record)
+
+    def solve(self, b: Any) -> Array:
+        """The estimate times b, a vector of length d or a (d, k) matrix."""
+        check_names(getattr(b, "index", None) if hasattr(b, "iloc") else None, self.columns, "b")
+        right = self._residence.deliver(as_values(b, "b", len(self._record.root), per="column of A", columns=True))
+        root = self._residence.deliver(self._record.root)
+        return root @ (root.T @ right)
+
+    def quadratic_form(self, X: Any) -> Any:
+        """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
+        check_names(column_names(X) or (X.index if hasattr(X, "iloc") else None), self.columns, "X")
+        if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
+            X = as_real_array(X, "X")
+        single = len(X.shape) == 1
+        matrix = check_matrix(X.reshape(1, -1) if single else X, name="X")
+        if matrix.rows.d != len(self._record.root):
+            raise ValueError(f"X must have {len(self._record.root)} columns, as A has, got shape {X.shape}")
+        values = matrix.require_finite().collect(squared_norms_of, self._record.root, FLOAT64)
+        return float(values[0]) if single else self._residence.deliver(values)
+
+    def trace(self, C: Any = None) -> float:
+        """tr(C·Q) for a (d, d) matrix C, or tr(Q)."""
+        root = self._record.root
+        if C is None:
+            return float(np.sum(root * root))
+        check_names(column_names(C), self.columns, "C")
+        weights = to_host(as_values(C, "C", len(root), per="column of A", columns=True))
+        if weights.shape != root.shape:
+            raise ValueError(f"C must have shape {root.shape}, got shape {weights.shape}")
+        return float(np.sum(root * (weights @ root)))
+
+    def diagonal(self) -> Array:
+        """The diagonal of the estimate."""
+        return self._residence.deliver(np.einsum("ij,ij->i", self._record.root, self._record.root))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+        return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate(d={len(self._record.whitener)}, m={self.m}, q={self.q}, error={self.error:.3g}, "
+            f"n_rejected={self.n_rejected}, backend={self.backend!r})"
+        )
+
+
+def record_of(estimate: Estimate) -> Record:
+    return estimate._record
+
+
+def residence_of(estimate: Estimate) -> Residence:
+    return estimate._residence

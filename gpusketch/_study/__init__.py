@@ -1,0 +1,1 @@
+"""Measuring the inversion bias of several sketches on one matrix."""

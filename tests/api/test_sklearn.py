@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from gpusketch.sklearn import SketchedLogisticRegression, SketchedPoissonRegressor, SketchedRidge
+
+from ..helpers import assert_close, gaussian
+
+EXACT = {"solver": "newton-cholesky", "tol": 1e-12}
+
+
+@parametrize_with_checks([SketchedRidge(), SketchedLogisticRegression(), SketchedPoissonRegressor()])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "shared", "solver"),
+    [
+        (SketchedRidge, Ridge, {"alpha": 300.0}, {}),
+        (SketchedLogisticRegression, LogisticRegression, {"C": 0.01, "class_weight": "balanced"}, EXACT),
+        (SketchedPoissonRegressor, PoissonRegressor, {"alpha": 0.5}, EXACT),
+    ],
+)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("method", ["auto", "less"])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_coefficients_match(ours, theirs, shared, solver, form, method, fit_intercept):
+    X, rng = gaussian(800, 5) + 1, np.random.default_rng(1)
+    y, weights = rng.poisson(np.exp(1.5 + X[:, 0] / 3 - X[:, 1] / 4)), rng.random(800)
+    y = np.where(y > 3, "many", "few") if theirs is LogisticRegression else y
+    expected = theirs(fit_intercept=fit_intercept, **shared, **solver).fit(X, y, weights)
+    model = ours(fit_intercept=fit_intercept, method=method, random_state=0, **shared).fit(form(X), y, weights)
+    assert_close(model.coef_, expected.coef_, 1e-6)
+    np.testing.assert_allclose(model.intercept_, expected.intercept_, atol=1e-6)
+    assert model.score(form(X), y, weights) == pytest.approx(expected.score(X, y, weights), abs=1e-6)
+
+
+@pytest.mark.parametrize("n", [6, 10, 11, 200])
+def test_ridge_with_several_targets_and_penalties(n):
+    X, y = gaussian(n, 10) + 3, gaussian(n, 3, 1)
+    model, expected = SketchedRidge(np.array([1.0, 5.0, 1.0])).fit(X, y), Ridge(np.array([1.0, 5.0, 1.0])).fit(X, y)
+    assert_close(model.coef_, expected.coef_, 1e-9)
+    assert_close(model.intercept_, expected.intercept_, 1e-9)
+
+
+def test_no_penalty_with_a_full_one_hot_set():
+    X, y = np.hstack([np.eye(3)[np.arange(90) % 3], gaussian(90, 1)]), gaussian(90, 1, 1)[:, 0] + 5
+    model, expected = SketchedRidge(0).fit(X, y), LinearRegression().fit(X, y)
+    assert_close(model.coef_, expected.coef_, 1e-9)
+    assert model.intercept_ == pytest.approx(expected.intercept_)

@@ -1,0 +1,65 @@
+"""The kernels under the sanitizers, and proof that each check notices a broken kernel."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from gpusketch._backends.cuda.sources import kernel_directory
+
+from ..emulator.simt import sanitizer_environment
+from ..helpers import ROOT
+from ..tools import require_compiler
+
+pytestmark = pytest.mark.slow
+
+require_compiler()
+
+RUNNER = """
+import pathlib, sys, pytest
+from gpusketch._backends.cuda import sources
+sources.kernel_directory = lambda: pathlib.Path(sys.argv[1])
+sys.exit(pytest.main(["-qxs", "-p", "no:cacheprovider", "tests/backends/test_kernels.py", "-k", sys.argv[2]]))
+"""
+
+
+def run_kernel_tests(directory, selection):
+    environment = os.environ | sanitizer_environment()
+    command = [sys.executable, "-c", RUNNER, directory, selection]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=800)
+    return done.returncode, done.stdout + done.stderr
+
+
+def test_kernels_are_clean():
+    status, output = run_kernel_tests(kernel_directory(), "test_")
+    assert status == 0, output[-4000:]
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong", "selection", "symptom"),
+    [
+        ("invert.cu", "__syncthreads();  // row k", "//", "test_invert and float64-33", "FAILED .*test_invert"),
+        ("invert.cu", "__syncthreads();  // the next", "//", "test_invert and float64-33", "FAILED .*test_invert"),
+        ("mix.cuh", "__syncwarp();\n    for", "for", "test_gather and float64-sparse-8", "Not equal to tolerance"),
+        ("mix.cuh", "sum[j] = 0;", ";", "test_gather and float64-sparse-33", "nan location mismatch"),
+        (
+            "mix.cuh",
+            "turn < turns; ++turn",
+            "turn < turns - lane % 2; ++turn",
+            "test_gather and float64-gaussian-8",
+            "skips the shuffle",
+        ),
+        ("fill.cu", "column < width", "column <= width", "test_fill and float64", "heap-buffer-overflow"),
+    ],
+)
+def test_a_broken_kernel_is_caught(tmp_path, file, right, wrong, selection, symptom):
+    directory = shutil.copytree(kernel_directory(), tmp_path / "kernels")
+    text = (directory / file).read_text(encoding="utf-8")
+    assert text.count(right) == 1
+    (directory / file).write_text(text.replace(right, wrong), encoding="utf-8")
+    status, output = run_kernel_tests(directory, selection)
+    assert status != 0
+    assert re.search(symptom, output), output[-3000:]

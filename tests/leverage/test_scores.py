@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gpusketch as gs
+from gpusketch._base.device import to_host
+from gpusketch._leverage.preparation import prepare, sketching_is_faster
+from gpusketch._matrix.checked import check_matrix
+
+from ..helpers import coherent, conditioned, gaussian, heavy_tailed, sparse, true_scores
+
+
+@pytest.mark.parametrize("make", [heavy_tailed, coherent, sparse])
+@pytest.mark.parametrize("ridge", [0.0, 20.0])
+def test_exact_scores_match_qr(backend, make, ridge):
+    A, weights = make(500, 8), np.linspace(0.1, 2, 500)
+    scores = gs.leverage_scores(A, method="exact", ridge=ridge, weights=weights, backend=backend)
+    np.testing.assert_allclose(scores, true_scores(A, ridge, weights), rtol=1e-10, atol=1e-16)
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e4, 1e6, 1e7, 1e8, 1e10, 1e12])
+def test_exact_scores_at_any_condition_number(backend, condition):
+    A, basis = conditioned(3000, 20, condition)
+    scores = gs.leverage_scores(A, method="exact", backend=backend)
+    np.testing.assert_allclose(scores, (basis**2).sum(axis=1), rtol=max(1e-14 * condition, 1e-10))
+
+
+@pytest.mark.parametrize("rank", [1, 5, 11])
+@pytest.mark.parametrize("condition", [1, 1e8])
+def test_exact_scores_at_any_rank(backend, rank, condition):
+    core, basis = conditioned(600, rank, condition)
+    A = np.hstack([core @ gaussian(rank, 12), np.zeros((600, 1))])
+    scores = gs.leverage_scores(A, method="exact", backend=backend)
+    np.testing.assert_allclose(scores, (basis**2).sum(axis=1), rtol=1e-5)
+
+
+def test_degenerate_shapes(backend):
+    assert not gs.leverage_scores(np.zeros((5, 2)), backend=backend).any()
+    np.testing.assert_allclose(gs.leverage_scores(gaussian(3, 7), backend=backend), 1)
+
+
+def test_scores_ignore_the_columns_units(backend):
+    A = heavy_tailed(200, 4)
+    scores = gs.leverage_scores(A * [1e200, 1e-200, 1, 1e-100], backend=backend)
+    np.testing.assert_allclose(scores, true_scores(A), rtol=1e-10)
+
+
+def identity_among_dust(n, d):
+    A = 1e-7 * gaussian(n, d)
+    A[:d] = np.eye(d)
+    return A
+
+
+@pytest.mark.parametrize("make", [heavy_tailed, coherent, identity_among_dust, lambda n, d: conditioned(n, d, 1e10)[0]])
+@pytest.mark.slow
+def test_sketched_scores_are_within_3_on_every_row(fast_backend, make):
+    A = make(12_000, 200)
+    exact = true_scores(A)
+    for seed in range(3):
+        scores = gs.leverage_scores(A, method="sketch", rng=seed, backend=fast_backend)
+        ratios = scores / scores.sum() * 200 / exact
+        assert 1 / 3 < ratios.min() < 0.95 and 1.05 < ratios.max() < 3
+
+
+@pytest.mark.parametrize("make", [heavy_tailed, sparse])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_sketched_scores_on_every_backend(backend, make, dtype):
+    A, weights = make(2100, 6).astype(dtype), np.linspace(0.5, 2, 2100)
+    options = {"method": "sketch", "ridge": 5.0, "weights": weights, "rng": 0}
+    scores = gs.leverage_scores(A, backend=backend, **options)
+    np.testing.assert_allclose(scores, gs.leverage_scores(A, backend="numpy", **options), rtol=1e-4)
+    np.testing.assert_allclose(scores, true_scores(A, 5.0, weights), rtol=0.3, atol=1e-15)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_coarse_scores_are_accurate_for_heavy_rows(backend, form, monkeypatch):
+    monkeypatch.setattr("gpusketch._leverage.preparation._CHEAP_WORK", 0)
+    A, weights = coherent(2100, 34), np.linspace(1, 2, 2100)
+    prepared = prepare(check_matrix(form(A), weights=weights, backend=backend), "auto", key=0)
+    exact = true_scores(A, 0, weights)
+    assert not prepared.exact
+    np.testing.assert_allclose(to_host(prepared.rows.facts.values)[exact > 0.99], 1, rtol=0.15)
+
+
+def test_a_sketch_finds_the_rank_without_the_exact_product():
+    A = gaussian(5000, 6) @ gaussian(6, 9, seed=1)
+    prepared = prepare(check_matrix(A), "sketch", key=1)
+    assert (prepared.exact, prepared.factor.rank) == (False, 6)
+
+
+def test_auto_sketches_only_wide_problems():
+    def choice(n, d):
+        return sketching_is_faster(check_matrix(np.broadcast_to(1.0, (n, d)), backend="numpy").rows)
+
+    assert choice(1_000_000, 1024)
+    assert not choice(1_000_000, 32)
+    assert not choice(3000, 1024)
