@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
-# The CuPy build for the tests. Where the driver is older than CUDA 13, pass CUDA=cuda12.
-CUDA ?= cuda13
+# The CuPy build for the tests. Where the driver is older than CUDA 13, pass CUDA=cuda12; for none, CUDA=.
+# macOS has none.
+CUDA ?= $(if $(filter Darwin,$(shell uname -s)),,cuda13)
+COMMA := ,
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-quick lint bench clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/diamonds.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow" $(ARGS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -26,7 +31,7 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-test: EXTRAS = test,$(CUDA)
+$(VENV)/.has-test: EXTRAS = test$(if $(CUDA),$(COMMA)$(CUDA))
 # The demo takes CuPy only where there is a GPU to use it on.
 $(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))
 
