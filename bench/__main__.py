@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import scipy
 
-from gpusketch._threads import thread_count
+from gpusketch._base.threads import thread_count
 
 from . import families, gpu, less, paper, scaling, solvers, whole_call
 

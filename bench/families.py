@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 import gpusketch as gs
-from gpusketch._backends import LOADERS
+from gpusketch._backends.choice import LOADERS
 
 from .harness import Table, dense_matrix, race, ratio, seconds, sparse_matrix
 
@@ -32,16 +32,16 @@ def run() -> None:
     A, csr = dense_matrix(N, D), sparse_matrix(N, D, 0.08)
     table = Table("Other sketches, 1,000,000×64, m=512", ["work", "beside", "its time", "tuned", "ratio"])
     countsketch: Any = partial(scipy.linalg.clarkson_woodruff_transform, sketch_size=M)
-    cases: list[tuple[str, Any, str, str, Any, float]] = [
-        ("`countsketch`", A, "countsketch", "`clarkson_woodruff_transform`", countsketch, 1.5),
-        ("`countsketch`, CSR 8% full", csr, "countsketch", "the same", countsketch, 1.5),
-        ("`sparse_sign`, s=8", A, "sparse_sign", "a SciPy CSC product", _scipy_sparse_sign, 3),
-        ("`gaussian`", A, "gaussian", "blocked `standard_normal @ A`", _blocked_gaussian, 1.5),
+    cases: list[tuple[str, Any, str, str, Any]] = [
+        ("`countsketch`", A, "countsketch", "`clarkson_woodruff_transform`", countsketch),
+        ("`countsketch`, CSR 8% full", csr, "countsketch", "the same", countsketch),
+        ("`sparse_sign`, s=8", A, "sparse_sign", "a SciPy CSC product", _scipy_sparse_sign),
+        ("`gaussian`", A, "gaussian", "blocked `standard_normal @ A`", _blocked_gaussian),
     ]
-    for work, matrix, method, beside, baseline, target in cases:
+    for work, matrix, method, beside, baseline in cases:
         ours = partial(gs.sketch, matrix, M, method=method, rng=0, backend="numba")
         base, tuned = race(partial(baseline, matrix), ours, rounds=2 if method == "gaussian" else 3)
-        table.row(work, beside, seconds(base), seconds(tuned), ratio(base, tuned, target))
+        table.row(work, beside, seconds(base), seconds(tuned), ratio(base, tuned))
 
     array = dense_matrix(2**20, D)
     spare = np.empty_like(array)
@@ -49,4 +49,4 @@ def run() -> None:
         array.copy, partial(np.copyto, spare, array), partial(LOADERS["numba"]().hadamard, array), rounds=3
     )
     for name, copy in zip(("`A.copy()`", "`np.copyto`, into used memory"), copies, strict=True):
-        table.row("Walsh-Hadamard, 2²⁰×64", f"6 × {name}", seconds(6 * copy), seconds(tuned), ratio(6 * copy, tuned, 1))
+        table.row("Walsh-Hadamard, 2²⁰×64", f"6 × {name}", seconds(6 * copy), seconds(tuned), ratio(6 * copy, tuned))

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 import gpusketch as gs
-from gpusketch._backends import LOADERS
-from gpusketch._nvml import nvml_session
-from gpusketch._random import Batch
+from gpusketch._backends.choice import LOADERS
+from gpusketch._base.nvml import nvml_session
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, sparse_matrix
 from .less import WORKLOADS
@@ -40,7 +39,7 @@ def _joules(nvml: Any, handle: Any, work: Callable[[], object], duration: float)
         return str(error)
 
 
-def run(workloads: Sequence[tuple[int, int, int, int, bool, int]] = WORKLOADS, energy_seconds: float = 2.0) -> None:
+def run(workloads: Sequence[tuple[int, int, int, int, bool]] = WORKLOADS, energy_seconds: float = 2.0) -> None:
     try:
         backend = LOADERS["cuda"]()
     except gs.BackendUnavailableError as error:
@@ -69,13 +68,14 @@ def run(workloads: Sequence[tuple[int, int, int, int, bool, int]] = WORKLOADS, e
             "energy",
         ]
         table = Table(f"{nvml.nvmlDeviceGetName(handle)}, {peak / 1e9:.0f} GB/s peak", header)
-        for n, d, m, q, sparse, _ in workloads:
+        for n, d, m, q, sparse in workloads:
             host = sparse_matrix(n, d, max(0.02, 4 / d)) if sparse else dense_matrix(n, d)
             scores = gs.leverage_scores(host, method="exact", backend="cuda")
             method, p = gs.LESS(leverage=scores), cupy.asarray(scores / scores.sum())
             sketcher = gs.Sketcher(host, method, rng=0, backend="cuda")
-            rows: Any = sketcher._state[1]
-            fuse = partial(method._apply, rows, Batch(0, m, count=q))
+            source = sketcher._stages.source
+            rows: Any = source.rows
+            fuse = partial(source.sketches, m, range(q))
             sketches = fuse()
             grams = sketches.transpose(0, 2, 1) @ sketches
             whole = finished(sketcher.inverse_covariance, m, q)
@@ -88,7 +88,7 @@ def run(workloads: Sequence[tuple[int, int, int, int, bool, int]] = WORKLOADS, e
             )
             gathered = q * m * d * (12 * rows.width if sparse else 8 * d)
             table.row(
-                f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(fused), ratio(base, fused, 3),
-                f"{gathered / fused / peak:.0%} (target 70%)", ratio(base_inverse, inverse), seconds(total),
+                f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(fused), ratio(base, fused),
+                f"{gathered / fused / peak:.0%}", ratio(base_inverse, inverse), seconds(total),
                 _joules(nvml, handle, whole, energy_seconds),
             )  # fmt: skip

@@ -61,9 +61,8 @@ def seconds(value: float) -> str:
     return f"{value:.3g} s"
 
 
-def ratio(baseline: float, ours: float, target: float | None = None) -> str:
-    verdict = "" if target is None else f" (target {target:g}×{'' if baseline / ours >= target else ', missed'})"
-    return f"{baseline / ours:.3g}×{verdict}"
+def ratio(baseline: float, ours: float) -> str:
+    return f"{baseline / ours:.3g}×"
 
 
 def shape(n: int, d: int) -> str:

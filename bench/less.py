@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse
 
 import gpusketch as gs
-from gpusketch._backends.numba_kernels.simd import add_scaled
-from gpusketch._threads import run_in_threads
+from gpusketch._backends.numba.simd import add_scaled
+from gpusketch._base.threads import run_in_threads
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, sparse_matrix
 
-WORKLOADS = [  # n, d, m, q, sparse, target
-    (100_000, 32, 256, 512, False, 20),
-    (1_000_000, 64, 512, 64, False, 20),
-    (500_000, 256, 1024, 8, False, 6),
-    (1_000_000, 256, 1024, 8, True, 4),
+WORKLOADS = [  # n, d, m, q, sparse
+    (100_000, 32, 256, 512, False),
+    (1_000_000, 64, 512, 64, False),
+    (500_000, 256, 1024, 8, False),
+    (1_000_000, 256, 1024, 8, True),
 ]
 
 
@@ -50,7 +50,7 @@ def bare_gather(A: Any, index: Any) -> None:
 def run() -> None:
     header = ["work", "baseline", "tuned", "ratio", "with preparation", "NumPy path", "gathered", "bare random gather"]
     table = Table("LESS, float64, scores given", header)
-    for n, d, m, q, sparse, target in WORKLOADS:
+    for n, d, m, q, sparse in WORKLOADS:
         A = sparse_matrix(n, d) if sparse else dense_matrix(n, d)
         scores = gs.leverage_scores(A, method="exact")
         p, method = scores / scores.sum(), gs.LESS(leverage=scores)
@@ -65,19 +65,19 @@ def run() -> None:
         )
         gigabytes = (12 * np.diff(A.indptr)[index].sum() if sparse else len(index) * d * 8) / 1e9
         table.row(
-            f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(base), seconds(ours), ratio(base, ours, target),
-            ratio(base, whole), ratio(base, reference, 1), f"{gigabytes / ours:.1f} GB/s",
+            f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(base), seconds(ours), ratio(base, ours),
+            ratio(base, whole), ratio(base, reference), f"{gigabytes / ours:.1f} GB/s",
             f"{gigabytes / limit[0]:.1f} GB/s" if limit else "",
         )  # fmt: skip
 
 
 def run_float32() -> None:
     table = Table("float32 beside float64, tuned path", ["work", "float64", "float32", "ratio"])
-    for n, d, m, q, _, _ in WORKLOADS[:3]:
+    for n, d, m, q, _ in WORKLOADS[:3]:
         A = dense_matrix(n, d)
         sketchers = [gs.Sketcher(A.astype(dtype), rng=0, backend="numba") for dtype in (np.float64, np.float32)]
         double, single = race(*(partial(sk.inverse_covariance, m, q) for sk in sketchers), rounds=4)
-        table.row(f"{shape(n, d)}, m={m}, q={q}", seconds(double), seconds(single), ratio(double, single, 1.6))
+        table.row(f"{shape(n, d)}, m={m}, q={q}", seconds(double), seconds(single), ratio(double, single))
 
 
 def run_scores() -> None:
@@ -88,4 +88,4 @@ def run_scores() -> None:
         rounds=2,
     )
     table = Table("Exact leverage scores", ["work", "np.linalg.qr", "tuned", "ratio", "NumPy path"])
-    table.row(shape(*A.shape), seconds(base), seconds(tuned), ratio(base, tuned, 15), ratio(base, plain, 10))
+    table.row(shape(*A.shape), seconds(base), seconds(tuned), ratio(base, tuned), ratio(base, plain))

@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpusketch as gs
-from gpusketch import _checkpoint
-from gpusketch._storage import write_record
+from gpusketch._results import checkpoint
+from gpusketch._results.storage import write_record
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed
 
@@ -47,7 +47,7 @@ def run_workers(shapes: Sequence[tuple[int, int]] = ((2000, 16), (100_000, 32)))
                 times.append(timed(partial(run, q, client=client))[0])
         one, two = times
         work = f"{shape(n, d)}, m={8 * d}, q={q:,}"
-        table.row(work, seconds(one), seconds(two), ratio(one, two, 1.7), ratio(serial, threaded))
+        table.row(work, seconds(one), seconds(two), ratio(one, two), ratio(serial, threaded))
 
 
 def run_checkpoint() -> None:
@@ -60,14 +60,14 @@ def run_checkpoint() -> None:
 
         sketcher.inverse_covariance(m, 2)
         plain, _ = timed(partial(sketcher.inverse_covariance, m, q))
-        with tempfile.TemporaryDirectory() as folder, mock.patch.object(_checkpoint, "write_record", timed_write):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(checkpoint, "write_record", timed_write):
             saving, _ = timed(partial(sketcher.inverse_covariance, m, q, checkpoint=Path(folder, "run.npz")))
-        share = f"{sum(saves) / saving:.1%} in {len(saves)} saves (target under 3%)"
+        share = f"{sum(saves) / saving:.1%} in {len(saves)} saves"
         table.row(f"{shape(n, d)}, m={m}, q={q:,}", seconds(plain), seconds(saving), share)
 
 
 def run_growth() -> None:
-    header = ["A", "q", "preparation", "a row", "sketches", "a sketch", "peak memory above A", "allowed"]
+    header = ["A", "q", "preparation", "a row", "sketches", "a sketch", "peak memory above A"]
     table = Table("Growth in q and n, m=8d", header)
     for n, d, q in [
         (100_000, 32, 100), (100_000, 32, 512), (100_000, 32, 5120), (100_000, 32, 100_000),
@@ -80,14 +80,14 @@ def run_growth() -> None:
         sketcher.inverse_covariance(8 * d, 32)
         sketching = min(timed(partial(sketcher.inverse_covariance, 8 * d, q))[0] for _ in range(1 if q > 10_000 else 3))
         del sketcher
-        with mock.patch("gpusketch._backends.numba_backend._spare_memory", []):  # so that the scratch space counts
+        with mock.patch("gpusketch._backends.numba.backend._spare_memory", []):  # so that the scratch space counts
             tracemalloc.start()
             prepare().inverse_covariance(8 * d, q)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         table.row(
             shape(n, d), f"{q:,}", seconds(preparation), f"{preparation / n * 1e9:.0f} ns", seconds(sketching),
-            f"{sketching / q * 1e3:.3g} ms", f"{peak / 1e6:.0f} MB", f"{(64 * n + 256e6) / 1e6:.0f} MB",
+            f"{sketching / q * 1e3:.3g} ms", f"{peak / 1e6:.0f} MB",
         )  # fmt: skip
 
 

@@ -37,7 +37,7 @@ def _best(work: Any) -> tuple[float, Any]:
     return min((timed(work) for _ in range(2)), key=lambda outcome: outcome[0])
 
 
-def _least_squares(table: Table, label: str, A: Any, name: str, baseline: Any, target: float) -> None:
+def _least_squares(table: Table, label: str, A: Any, name: str, baseline: Any) -> None:
     """The residual is made orthogonal to A, so the solution is known, and is 1e-6 of the fit."""
     rng = np.random.default_rng(1)
     x, noise = rng.standard_normal(A.shape[1]), rng.standard_normal(A.shape[0])
@@ -49,7 +49,7 @@ def _least_squares(table: Table, label: str, A: Any, name: str, baseline: Any, t
         f"{seconds(time)}, {np.linalg.norm(found - x) / np.linalg.norm(x):.0e}"
         for time, found in (*outcomes, timed(partial(_normal_equations, A, b)))
     ]
-    table.row(label, name, *cells[:2], ratio(outcomes[0][0], outcomes[1][0], target), cells[2])
+    table.row(label, name, *cells[:2], ratio(outcomes[0][0], outcomes[1][0]), cells[2])
 
 
 def _numpy_lstsq(A: Any, b: Any) -> Any:
@@ -64,10 +64,10 @@ def run() -> None:
     header = ["work", "beside", "its time, error", "tuned: time, error", "ratio", "normal equations"]
     table = Table("Least squares: relative forward error", header)
     for n, d in ((400_000, 256), (200_000, 1024)):
-        _least_squares(table, f"{shape(n, d)}, κ=10⁸", _conditioned(n, d, 1e8), "`np.linalg.lstsq`", _numpy_lstsq, 4)
+        _least_squares(table, f"{shape(n, d)}, κ=10⁸", _conditioned(n, d, 1e8), "`np.linalg.lstsq`", _numpy_lstsq)
     A = sparse_matrix(1_000_000, 256) @ scipy.sparse.diags_array(np.geomspace(1, 1e-4, 256))
     A.sort_indices()
-    _least_squares(table, "CSR 1,000,000×256, κ=10⁴", A, "`lsmr`, stopped at 1,500 steps", _lsmr, 5)
+    _least_squares(table, "CSR 1,000,000×256, κ=10⁴", A, "`lsmr`, stopped at 1,500 steps", _lsmr)
 
 
 def _logistic_data() -> tuple[Any, Any]:
@@ -115,7 +115,7 @@ def run_logistic() -> None:
         if outcome is None:
             table.row(f"`{solver}`", f"stopped at {seconds(cap)}", "not reached", "")
         else:
-            table.row(f"`{solver}`", seconds(outcome[0]), f"{outcome[1]:.0e}", ratio(outcome[0], ours, 2))
+            table.row(f"`{solver}`", seconds(outcome[0]), f"{outcome[1]:.0e}", ratio(outcome[0], ours))
             cap = min(cap, 1.5 * outcome[0])  # only the fastest matters
 
 

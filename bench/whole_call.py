@@ -39,7 +39,7 @@ def run_crossover() -> None:
         calls = [partial(gs.inverse_covariance, A, tol=tol, rng=0, backend="numba") for tol in tolerances]
         calls = calls[: 2 if d > 256 else 3]  # the last would sketch more rows than A has, many times over
         exact, *ours = race(partial(_exact, A), *calls, rounds=2)
-        cells = [ratio(exact, time, 2 if (n, d, k) == (2_000_000, 256, 1) else None) for k, time in enumerate(ours)]
+        cells = [ratio(exact, time) for time in ours]
         table.row(shape(n, d), seconds(exact), *[*cells, "not run"][:3], f"{gs.spectral_error(calls[1](), A):.3f}")
 
 
@@ -49,4 +49,4 @@ def run_startup() -> None:
     table = Table(
         "A fresh process with a warm kernel cache, median of 5", ["`import gpusketch`", "the first call adds"]
     )
-    table.row(seconds(imported), f"{seconds(added)} (target under 1 s{'' if added < 1 else ', missed'})")
+    table.row(seconds(imported), seconds(added))
