@@ -6,16 +6,17 @@ covariance under the matching Gaussian prior, and not the sampling covariance of
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ._base.checks import check_number
+from ._averaging.targets import check_target
+from ._base.checks import check_confidence, check_number
 from ._base.device import to_host
 from ._base.errors import import_extra
 from ._matrix.inputs import as_values, check_names, is_pandas
-from ._results.estimate import Estimate, residence_of
+from ._results.estimate import Estimate, error_bound, record_of, residence_of
 
 __all__ = [
     "Statistic",
@@ -36,7 +37,8 @@ class Statistic:
     value
         A float, an array, or a pandas object if the input had labels.
     error : float
-        Its relative error, from the estimate's noise and bias. For an interval, that of the width.
+        A bound on the relative error of all its entries at once, at the function's `confidence`.
+        For an interval, that of the width.
     bounds : tuple
         Two values between which the exact one lies, if `error` holds. For intervals, the narrowest and widest.
     """
@@ -46,10 +48,17 @@ class Statistic:
     bounds: tuple[Any, Any]
 
 
-def _error_of(estimate: Estimate) -> float:
+def _error_of(estimate: Estimate, target: Any, confidence: float, *, summed: bool = False) -> float:
+    checked = check_target(target)
+    return error_bound(
+        record_of(estimate), replace(checked, summed=summed or checked.summed), check_confidence(confidence)
+    )
+
+
+def _checked(estimate: Estimate) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must come from inverse_covariance, got {type(estimate).__name__}")
-    return estimate.error + estimate.bias
+    return estimate
 
 
 def _statistic(value: Any, error: float) -> Statistic:
@@ -64,12 +73,12 @@ def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) 
     return pandas.Series(values, index) if names is None else pandas.DataFrame(values, index, names)
 
 
-def _deviations(estimate: Estimate, scale: float) -> tuple[Any, float]:
-    error = math.sqrt(1 + _error_of(estimate)) - 1
+def _deviations(estimate: Estimate, scale: float, confidence: float) -> tuple[Any, float]:
+    error = math.sqrt(1 + _error_of(_checked(estimate), "diagonal", confidence)) - 1
     return np.sqrt(check_number("scale", scale, allow_zero=True) * to_host(estimate.diagonal())), error
 
 
-def standard_errors(estimate: Estimate, scale: float) -> Statistic:
+def standard_errors(estimate: Estimate, scale: float, *, confidence: float = 0.95) -> Statistic:
     """sqrt(scale·Q_jj) for each coefficient.
 
     Examples
@@ -78,19 +87,25 @@ def standard_errors(estimate: Estimate, scale: float) -> Statistic:
     >>> gs.stats.standard_errors(gs.inverse_covariance(np.ones((100, 1)), method="exact"), 4.0).value
     array([0.2])
     """
-    deviations, error = _deviations(estimate, scale)
+    deviations, error = _deviations(estimate, scale, confidence)
     return _statistic(_by_column(estimate, deviations), error)
 
 
 def confidence_intervals(
-    estimate: Estimate, coefficients: Any, scale: float, *, level: float = 0.95, df: float | None = None
+    estimate: Estimate,
+    coefficients: Any,
+    scale: float,
+    *,
+    level: float = 0.95,
+    df: float | None = None,
+    confidence: float = 0.95,
 ) -> Statistic:
     """(d, 2) intervals around the coefficients: Student's t with `df` degrees of freedom, or normal."""
     from scipy.special import ndtri, stdtrit
 
     if check_number("level", level) >= 1:
         raise ValueError(f"level must be between 0 and 1, got level={level}")
-    deviations, error = _deviations(estimate, scale)
+    deviations, error = _deviations(estimate, scale, confidence)
     check_names(coefficients.index if is_pandas(coefficients, "Series") else None, estimate.columns, "coefficients")
     centre = to_host(as_values(coefficients, "coefficients", len(deviations), per="column of A"))
     quantile = ndtri((1 + level) / 2) if df is None else stdtrit(check_number("df", df), (1 + level) / 2)
@@ -102,22 +117,20 @@ def confidence_intervals(
     return Statistic(intervals(1), error, (intervals(1 / (1 + error)), intervals(1 + error)))
 
 
-def prediction_variance(estimate: Estimate, X: Any, scale: float) -> Statistic:
+def prediction_variance(estimate: Estimate, X: Any, scale: float, *, confidence: float = 0.95) -> Statistic:
     """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
-    error = _error_of(estimate)
-    values = estimate.quadratic_form(X) * check_number("scale", scale, allow_zero=True)
+    values = _checked(estimate).quadratic_form(X) * check_number("scale", scale, allow_zero=True)
     if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
         values = import_extra("pandas", "io").Series(values, X.index)
-    return _statistic(values, error)
+    return _statistic(values, _error_of(estimate, X, confidence))
 
 
-def a_optimality(estimate: Estimate) -> Statistic:
+def a_optimality(estimate: Estimate, *, confidence: float = 0.95) -> Statistic:
     """tr(Q): the summed variance of the coefficients, for unit noise."""
-    error = _error_of(estimate)
-    return _statistic(estimate.trace(), error)
+    return _statistic(_checked(estimate).trace(), _error_of(estimate, "trace", confidence))
 
 
-def v_optimality(estimate: Estimate, X: Any) -> Statistic:
+def v_optimality(estimate: Estimate, X: Any, *, confidence: float = 0.95) -> Statistic:
     """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise."""
-    error = _error_of(estimate)
-    return _statistic(float(np.mean(to_host(estimate.quadratic_form(X)))), error)
+    value = float(np.mean(to_host(_checked(estimate).quadratic_form(X))))
+    return _statistic(value, _error_of(estimate, X, confidence, summed=True))

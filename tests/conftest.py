@@ -39,6 +39,12 @@ def _default_environment(monkeypatch):
 
 
 @pytest.fixture
+def coarse_scores(monkeypatch):
+    """Treat small matrices as large ones are treated."""
+    monkeypatch.setattr("gpusketch._leverage.preparation._CHEAP_WORK", 0)
+
+
+@pytest.fixture
 def emulated(monkeypatch):
     """`import cupy` gives the stand-in. The value is its pretend GPU."""
     require_compiler()

@@ -87,3 +87,17 @@ def run_python(code, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout.strip()
+
+
+def student(n, d, seed=0):
+    """Rows from a t distribution with 5 degrees of freedom."""
+    return gaussian(n, d, seed) * np.sqrt(5 / np.random.default_rng(seed + 1).chisquare(5, (n, 1)))
+
+
+def rare_levels(n, d):
+    """Half of the columns are dummies of 1 to 150 rows, sorted to the end; the last is an intercept."""
+    A, end = gaussian(n, d), n
+    A[:, : d // 2], A[:, -1] = 0, 1
+    for column, count in enumerate(np.resize([1, 3, 10, 40, 150], d // 2)):
+        A[end - count : end, column], end = 1, end - count
+    return A

@@ -67,3 +67,9 @@ def test_the_demo_shows_the_bias_going(capsys):
     diamonds.main()
     _, estimated, true, uncorrected = map(float, capsys.readouterr().out.splitlines()[-1].split()[:4])
     assert true / 2 < estimated < 2 * true < 0.03 and uncorrected > 0.3
+
+
+def test_the_demo_shows_bars_around_the_exact_standard_errors(capsys):
+    diamonds.show_standard_errors(*diamonds.diamonds_design())
+    rows = [list(map(float, line.split()[-3:])) for line in capsys.readouterr().out.splitlines()[3:]]
+    assert len(rows) == 24 and all(low <= exact <= high < 1.06 * low for low, high, exact in rows)

@@ -1,6 +1,5 @@
 """The one-call functions."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._matrix.inputs import as_values
 from .._matrix.rows import Rows
 from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
-from .job import averaged_estimate, exact_estimate
+from .job import check_method, estimate
 from .request import check_request
 from .stages import Stages, require_sketching
 
@@ -32,6 +31,8 @@ def inverse_covariance(
     q: int | None = None,
     *,
     tol: float | None = None,
+    target: Any = "spectral",
+    confidence: float = 0.95,
     method: str | Family = "less",
     ridge: float = 0.0,
     weights: Any = None,
@@ -57,9 +58,15 @@ def inverse_covariance(
     q : int, optional
         The number of sketches, 100 by default. With `tol`, the most to draw.
     tol : float, optional
-        Add sketches until the spectral error is below this. Warns if it cannot be reached.
+        Add sketches until ``error_of(target, confidence=confidence)`` is at most this. Warns if it cannot be reached.
+    target : {"spectral", "diagonal", "trace"} or array_like, (k, d)
+        The values that `tol` is for: every xᵀQx, the diagonal (standard errors), the trace, or xᵀQx for these rows.
+        All but the first need far fewer sketches.
+    confidence : float
+        The probability that all those values are within `tol`.
     method : str or sketch family
-        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``. "auto" takes the faster of
+        "less" and "exact" for `tol`, and is exact without one.
     ridge, weights
         The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
     correction : {"auto", "paper", "none"} or float
@@ -95,15 +102,24 @@ def inverse_covariance(
     True
     """
     request = check_request(
-        m=m, q=q, start=start, tol=tol, correction=correction, progress=progress, checkpoint=checkpoint, client=client
+        m=m,
+        q=q,
+        start=start,
+        tol=tol,
+        target=target,
+        confidence=confidence,
+        correction=correction,
+        progress=progress,
+        checkpoint=checkpoint,
+        client=client,
     )
-    family, seeding = family_from(method), request.reseeded(seeding_from(rng))
+    (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
     matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=request.client)
     matrix.require_tall()
-    if family is None:
-        return exact_estimate(matrix, partial(exact_factor, matrix), request)
-    stages = Stages(matrix, family, seeding).suited_to(request.wish.rough_work(family, matrix.rows))
-    return averaged_estimate(stages, request)
+    stages = Stages(matrix, family, seeding)
+    return estimate(
+        stages.suited_to(request.wish.rough_work(family, matrix.rows)) if way == "sketch" else stages, way, request
+    )
 
 
 def inverse_estimates(

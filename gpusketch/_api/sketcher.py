@@ -5,15 +5,12 @@ from typing import Any
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.files import PathLike
 from .._base.random import seeding_from
-from .._base.types import Array, Operator, Seed, lazy, public
+from .._base.types import Array, Operator, Seed, public
 from .._families.base import Family
-from .._families.registry import family_from
-from .._families.sampled import LESS
-from .._leverage.factor import Factor, exact_factor
 from .._matrix.checked import check_matrix
 from .._results.estimate import Estimate
 from .drawing import draw_inverses, draw_operator, draw_sketches
-from .job import averaged_estimate, exact_estimate
+from .job import check_method, estimate
 from .request import check_request
 from .stages import Stages, require_sketching
 
@@ -29,7 +26,7 @@ class Sketcher:
     ----------
     A : array_like, sparse matrix or DataFrame, (n, d)
     method : str or sketch family
-        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``.
+        A name such as "less", "exact" or "auto", or a value such as ``LESS(nnz_per_row=4)``.
     ridge, weights
         The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
     rng : int, numpy.random.Generator or None
@@ -55,22 +52,17 @@ class Sketcher:
         rng: Seed = None,
         backend: str = "auto",
     ) -> None:
-        family, seeding = family_from(method), seeding_from(rng)
+        (self._method, family), seeding = check_method(method), seeding_from(rng)
         matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
         matrix.require_tall()
-        self._exact = family is None
-        self._stages = Stages(matrix, family or LESS(leverage="exact"), seeding)
-        if self._exact:
-            matrix.require_finite()
-        else:
+        self._stages = Stages(matrix, family, seeding)
+        if self._method == "sketch":
             self._stages.check_entries()
-
-    @lazy
-    def _exact_factor(self) -> Factor:
-        return exact_factor(self._stages.matrix)
+        else:
+            matrix.require_finite()
 
     def _ready_for(self, m: int, count: int) -> Stages:
-        require_sketching(None if self._exact else self._stages.family)
+        require_sketching(None if self._method == "exact" else self._stages.family)
         stages = self._stages = self._stages.suited_to_drawing(m, count)
         return stages
 
@@ -96,6 +88,8 @@ class Sketcher:
         *,
         start: int = 0,
         tol: float | None = None,
+        target: Any = "spectral",
+        confidence: float = 0.95,
         correction: str | float = "auto",
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -107,13 +101,14 @@ class Sketcher:
             q=q,
             start=start,
             tol=tol,
+            target=target,
+            confidence=confidence,
             correction=correction,
             progress=progress,
             checkpoint=checkpoint,
             client=client,
         )
         stages = self._stages
-        if self._exact:
-            return exact_estimate(stages.matrix, lambda: self._exact_factor, request)
-        stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
-        return averaged_estimate(stages.under(request.reseeded(stages.seeding)), request)
+        if self._method == "sketch":
+            stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
+        return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)

@@ -7,6 +7,7 @@ from .._averaging.sizes import chosen_m
 from .._base.random import Seeding
 from .._base.types import lazy
 from .._families.base import Family, Source, make_source, scoring_of, sketch_work
+from .._leverage.exact import Exact, solve_exactly
 from .._leverage.preparation import prepare
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
@@ -25,6 +26,10 @@ class Stages:
     @lazy
     def source(self) -> Source:
         return make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared)
+
+    @lazy
+    def exact(self) -> Exact:
+        return solve_exactly(self.matrix)
 
     def check_entries(self) -> None:
         """Do now whatever reads all of A before the first sketch, so that a NaN shows."""

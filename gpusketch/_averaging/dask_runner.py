@@ -20,6 +20,7 @@ from .._matrix.rows import Other, require_one_part
 from .inversion import Inverter, Whitening
 from .loop import moments_of
 from .moments import Moments
+from .witness import Witnessing
 
 _TASKS_PER_THREAD = 16  # evens out the workers' finishing times
 _SMALLEST_TASK, _LARGEST_TASK = 2e7, 2e10  # multiply-adds: the scheduler's overhead, and what a lost worker costs
@@ -51,10 +52,18 @@ class _Job:
     m: int
     gamma: float
     whitening: Whitening
+    witnessing: Witnessing | None
 
 
 def _job_of(inverter: Inverter) -> _Job:
-    return _Job(inverter.source.detached(), inverter.rows.dtype, inverter.m, inverter.gamma, inverter.whitening)
+    return _Job(
+        inverter.source.detached(),
+        inverter.rows.dtype,
+        inverter.m,
+        inverter.gamma,
+        inverter.whitening,
+        inverter.witnessing,
+    )
 
 
 def _sum_sketches(
@@ -62,7 +71,7 @@ def _sum_sketches(
 ) -> Moments:
     def rebuild(sent: _Job) -> Inverter:
         placed = matrix.opened(lambda data: place(backend_name, data, sent.dtype))
-        return Inverter(sent.source(*placed), sent.m, sent.gamma, sent.whitening)
+        return Inverter(sent.source(*placed), sent.m, sent.gamma, sent.whitening, sent.witnessing)
 
     with confined_to_this_thread():
         return moments_of(job.opened(rebuild), sketches)

@@ -8,9 +8,11 @@ from .._backends.protocol import ignore
 from .._base.errors import warn
 from .._base.progress import progress_bar
 from .._base.threads import small_algebra
+from .bounds import Bound
 from .inversion import Inverter
 from .moments import Moments
 from .plan import Plan
+from .wish import Goal
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
 
@@ -31,8 +33,9 @@ def average(
     moments: Moments | None = None,
     progress: bool | None = False,
     watch: Callable[[Moments], None] = ignore,
+    is_enough: Callable[[Moments], bool] = lambda _: False,
 ) -> Moments:
-    """Go on from `moments`, the sums of the first sketches. `watch` sees the sums after each batch."""
+    """Go on from `moments`, the first sketches' sums. `watch` sees each batch's total, `is_enough` each stage's."""
     inverter = plan.inverter
     total = moments or Moments.empty(inverter.whitener.shape[1])
     with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
@@ -47,7 +50,7 @@ def average(
             bar.total = stage
             if stage > total.drawn:
                 runner(inverter, range(start + total.drawn, start + stage), add)
-            if stage == total.drawn and (plan.is_met(total) or plan.is_futile(total)):
+            if stage == total.drawn and is_enough(total):
                 break
     return total
 
@@ -63,12 +66,12 @@ def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01,
         warn(f"{drawn - kept} of {drawn} sketches of m={m} rows were singular and are {effect}; {_REJECTION_ADVICE}")
 
 
-def report_shortfall(plan: Plan, moments: Moments) -> None:
-    if plan.tol is None or plan.is_met(moments):
+def report_shortfall(goal: Goal, bound: Bound, q: int, m: int) -> None:
+    if goal.is_met(bound):
         return
-    if plan.is_futile(moments):
-        cause = f"the bias, about {moments.bias:.2g}, does not fall with q; raise m, or use method='less' "
+    if goal.is_futile(bound):
+        cause = f"the bias, about {bound.bias:.2g}, does not fall with q; raise m, or use method='less' "
         cause += "with its defaults and correction='auto'"
     else:
-        cause = f"the error is about {moments.noise:.2g}, too close or above; raise q or m"
-    warn(f"tol={plan.tol:g} was not reached with q={moments.drawn} sketches of m={plan.inverter.m} rows: {cause}")
+        cause = f"the error may be {bound.total:.2g}; raise q or m"
+    warn(f"tol={goal.tol:g} was not reached with q={q} sketches of m={m} rows: {cause}")

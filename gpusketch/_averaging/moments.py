@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from .._base.products import product
 from .._base.types import HostArray, lazy
+from .witness import Witness
 
 
 @dataclass(frozen=True)
@@ -17,10 +19,11 @@ class Moments:
     squares: HostArray  # Σ Q_k² over the kept sketches
     grams: HostArray  # Σ of the uncorrected Gram matrices, ridge included, over all sketches
     backends: frozenset[str] = frozenset()
+    witness: Witness | None = None  # None if some of the sketches come from a file that holds none
 
     @classmethod
     def empty(cls, d: int) -> "Moments":
-        return cls(0, 0, np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d)))
+        return cls(0, 0, np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d)), witness=Witness.empty(d))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
@@ -30,6 +33,7 @@ class Moments:
             self.squares + other.squares,
             self.grams + other.grams,
             self.backends | other.backends,
+            self.witness and other.witness and self.witness + other.witness,
         )
 
     def moved(self, old: HostArray, new: HostArray) -> "Moments":
@@ -54,12 +58,12 @@ class Moments:
     @lazy
     def root(self) -> HostArray:
         """Lower triangular L with L·Lᵀ = the mean."""
-        return np.linalg.cholesky(self.mean)
+        return scipy.linalg.cholesky(self.mean.T, overwrite_a=True, check_finite=False).T
 
     @property
     def spread(self) -> HostArray:
         """Σ (Q_k - mean)²."""
-        return self.squares - self.inverses @ self.inverses / max(self.kept, 1)
+        return self.squares - product(self.inverses, self.inverses) / max(self.kept, 1)
 
     @lazy
     def noise(self) -> float:
@@ -85,7 +89,7 @@ class Moments:
 
         That matrix is unbiased and shares the mean's noise to first order, so mostly bias is left.
         """
-        return error_of_spectrum(np.linalg.eigvalsh(self.root.T @ self.grams @ self.root) / self.drawn)
+        return error_of_spectrum(np.linalg.eigvalsh(product(self.root.T, product(self.grams, self.root))) / self.drawn)
 
 
 def error_of_spectrum(ratios: HostArray) -> float:

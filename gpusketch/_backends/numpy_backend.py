@@ -13,9 +13,10 @@ from .._base.device import to_host
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
-from .._base.types import Array, DType, Matrix, T
+from .._base.types import FLOAT64, Array, DType, Matrix, T
+from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns
-from .protocol import Backend, Operand, Table, ignore
+from .protocol import Backend, Balance, Operand, Table, ignore
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23
@@ -109,10 +110,21 @@ class NumpyBackend(Backend):
             block = block * root_weights[:, None]
         if scipy.sparse.issparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
             block = block.toarray()
-        return _dense(block.T @ block)
+        # `@` holds the GIL when its result is small.
+        return (block.T @ block).toarray() if scipy.sparse.issparse(block) else np.dot(block.T, block)
 
     def squared_norms(self, block: Array) -> Array:
         return np.einsum("ij,ij->i", block, block)
+
+    def balance(self, dtype: DType) -> Balance:
+        return Balance(read=1.5 * dtype.itemsize, draw=2500, host=1)
+
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
+        digest = block_digest(block, keys, operand.offset + span.start)
+        if probes is None:
+            return digest, np.empty(0)
+        return digest, self.squared_norms(block @ probes if weights is None else block @ probes * weights[:, None])
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
         out = np.empty((batch.n_rows, operand.d), operand.dtype)

@@ -8,6 +8,7 @@ import scipy.sparse
 from .._base.device import to_host
 from .._base.random import Batch, Law
 from .._base.types import FLOAT32, FLOAT64, Array, DType
+from .digest import digest_keys
 from .numpy_backend import NumpyBackend
 from .protocol import MASS_BITS, Backend, Operand, Table
 
@@ -19,13 +20,16 @@ def _results(backend: Backend, dtype: DType) -> Iterator[tuple[str, Array]]:
     batch = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)
     edges = np.arange(_N + 1) ** 2 << (MASS_BITS - 8)
     table = Table(backend.asarray(edges), backend.asarray(np.zeros(1, np.int32)), 0, 2**MASS_BITS, MASS_BITS)
-    weights = backend.asarray(np.linspace(1, 2, _N))
+    weights, keys = backend.asarray(np.linspace(1, 2, _N)), backend.asarray(digest_keys(_D))
     for layout, data in (("dense", matrix), ("CSR", scipy.sparse.csr_array(np.triu(matrix, -4)))):
         operand = Operand(backend.adopt(data, dtype), dtype, weights)
         yield f"{layout} gather", backend.gather(operand, table, batch, 11, Law.SIGN)
         listed = backend.asarray([[3, 9, 15]], np.int32), backend.asarray([[1.5, 0.0, -2.0]])
         yield f"{layout} combine", backend.combine(operand, *listed)
         yield f"{layout} scatter", backend.scatter(operand, batch, 2)
+        digest, norms = backend.survey(operand, range(1, _N), keys, backend.asarray(matrix[:_D], FLOAT64))
+        yield f"{layout} survey", norms
+        yield f"{layout} digest", np.frombuffer(digest.to_bytes(8), np.uint8).astype(dtype)
         yield f"{layout} Gram matrix", backend.gram(operand.data, weights)
     yield "random fill", backend.fill(batch, Law.NORMAL, range(1, 9), range(2, 11), dtype)
     transformed = backend.asarray(matrix.copy())

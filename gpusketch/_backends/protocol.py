@@ -12,6 +12,8 @@ from .._base.random import Batch, Law
 from .._base.types import FLOAT64, Array, DType, Matrix, T
 
 MASS_BITS = 62
+PROBE_GROUP = 8
+_GUIDE_PIECE = 2**18
 SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
@@ -55,6 +57,15 @@ class Operand:
         return None if self.root_weights is None else self.root_weights[span.start : span.stop]
 
 
+@dataclass(frozen=True)
+class Balance:
+    """What other work costs, in the multiply-adds of a large float64 product. Constants, and never timings."""
+
+    read: float  # one entry of A from memory
+    draw: float  # one random row's number and weight
+    host: float  # one multiply-add of d×d work on the host
+
+
 def ignore(_: object) -> None:
     """The consumer for work that writes its own output."""
 
@@ -91,6 +102,16 @@ class Backend(ABC):
     @abstractmethod
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
         """The dense Gram matrix of a block of weighted rows."""
+
+    @abstractmethod
+    def balance(self, dtype: DType) -> Balance: ...
+
+    @abstractmethod
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        """From one read of some rows: their digest, and the squared norms of the weighted rows times `probes`.
+
+        `probes` is float64, with a multiple of PROBE_GROUP columns. The norm of a row that is not finite is not finite.
+        """
 
     @abstractmethod
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
@@ -132,14 +153,17 @@ class Backend(ABC):
     def squared_norms(self, block: Array) -> Array:
         return (block * block).sum(axis=1)
 
-    def row_digests(self, block: Matrix, keys: Array) -> Array:
-        """For each row, Σ_j keys[j]·(x ^ (x >> 32)) modulo 2**64, where x is entry j's bits as a float64."""
-        bits = ((block.data if is_sparse(block) else block).astype(FLOAT64) + 0.0).view(np.uint64)  # -0.0 becomes 0.0
-        bits ^= bits >> np.uint64(32)
-        if not is_sparse(block):
-            return (bits * keys).sum(axis=1)
-        running = self.xp.concatenate([self.xp.zeros(1, np.uint64), (bits * keys[block.indices]).cumsum()])
-        return running[block.indptr[1:]] - running[block.indptr[:-1]]
+    def survey_rows(self, operand: Operand) -> int:
+        """How many rows to give `survey` at a time."""
+        return max(1, int(self.block_bytes / (8 * max(operand.width, PROBE_GROUP))))
+
+    def guide(self, edges: Array, shift: int, size: int) -> Array:
+        """For each k below `size`, the last i with edges[i] <= k << shift, as int32."""
+        guide = self.xp.empty(size, np.int32)
+        for at in range(0, size, _GUIDE_PIECE):
+            points = self.xp.arange(at, min(at + _GUIDE_PIECE, size), dtype=np.int64) << shift
+            guide[at : at + _GUIDE_PIECE] = self.xp.searchsorted(edges, points, side="right") - 1
+        return guide
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         """How many rows to give `residual_gradient` at a time."""

@@ -62,3 +62,10 @@ def check_correction(correction: object) -> str | float:
     if isinstance(correction, numbers.Real):
         return check_number("correction", correction)
     return check_choice("correction", correction, ("auto", "paper", "none"))
+
+
+def check_confidence(value: object) -> float:
+    confidence = check_number("confidence", value)
+    if confidence >= 1:
+        raise ValueError(f"confidence must be a probability between 0 and 1, such as 0.95, got confidence={value!r}")
+    return confidence

@@ -14,7 +14,7 @@ import numpy as np
 
 from .types import HostArray, Seed
 
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
@@ -31,6 +31,7 @@ class Stream(IntEnum):
     TRANSFORM = 5
     GAPS = 6
     COINS = 7
+    SUBSAMPLE = 8
 
 
 class Law(IntEnum):

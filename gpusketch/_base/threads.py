@@ -100,9 +100,10 @@ def confined_to_this_thread() -> Iterator[None]:
 def small_algebra(d: int) -> AbstractContextManager[None]:
     """For work on d×d matrices between runs of the pool.
 
-    BLAS threads gain nothing on small ones, and afterwards spin on the cores that the pool needs.
+    BLAS threads gain little on small ones, and afterwards spin on the cores that the pool needs. NumPy and SciPy
+    each bring their own, which also spin against each other.
     """
-    return _blas.single_threaded() if d <= 512 else nullcontext()
+    return _blas.single_threaded() if d <= 1024 else nullcontext()
 
 
 def _enter_pool() -> None:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
+from .._averaging.targets import TARGET_NAMES
 from .._backends.choice import LOADERS
 from .._base.version import __version__
 from .._families.registry import FAMILIES
@@ -76,8 +77,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = estimate.add_argument
     add("--m", type=int, help="rows in each sketch")
     add("--q", type=int, help="the number of sketches; with --tol, the most")
-    add("--tol", type=float, metavar="T", help="add sketches until the error is below T")
-    add("--method", default="less", choices=(*FAMILIES, "exact"), metavar="NAME", help="%(choices)s")
+    add("--tol", type=float, metavar="T", help="add sketches until the error of --target is below T")
+    add("--method", default="less", choices=(*FAMILIES, "exact", "auto"), metavar="NAME", help="%(choices)s")
     add("--start", type=int, default=0, metavar="K", help="the number of the first sketch")
     add("--checkpoint", type=Path, metavar="PATH", help="save there as the run goes, and resume from there")
     _add_input(estimate)
@@ -107,6 +108,9 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (estimate, merge):
         sub.add_argument("--out", type=Path, required=sub is merge, metavar="RESULT.npz", help="save the result there")
     for sub in (estimate, merge, show):
+        values = f"the values whose error counts: {', '.join(TARGET_NAMES)}, or a file of rows x for x'Qx"
+        sub.add_argument("--target", default="spectral", metavar="T", help=values)
+        sub.add_argument("--confidence", type=float, default=0.95, metavar="P", help="of that error; default: 0.95")
         sub.add_argument("--json", action="store_true", help="print one JSON object")
     command("doctor", lambda _: doctor(), "check the backends and GPUs of this machine")
     return parser

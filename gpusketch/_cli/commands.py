@@ -10,6 +10,8 @@ from typing import Any
 from .._api.functions import inverse_covariance
 from .._api.request import check_request
 from .._averaging.sizes import default_m
+from .._averaging.targets import TARGET_NAMES
+from .._base.checks import check_confidence
 from .._base.errors import import_extra
 from .._base.files import check_writable, replacing
 from .._results import merging
@@ -18,7 +20,7 @@ from .._results.storage import read_record
 from .._study.bias import bias_study
 from .readers.formats import read_matrix
 from .readers.table import TableOptions
-from .report import estimate_as_json, estimate_as_text, study_as_csv
+from .report import Claim, estimate_as_json, estimate_as_text, study_as_csv
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
@@ -71,27 +73,41 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return shared | {"rng": arguments.seed}
 
 
-def _deliver(result: Estimate, out: Path | None, as_json: bool) -> None:
+def _target(arguments: Namespace) -> Any:
+    """A name, or the rows in a file."""
+    check_confidence(arguments.confidence)
+    if arguments.target in TARGET_NAMES:
+        return arguments.target
+    if not Path(arguments.target).exists():
+        raise ValueError(
+            f"--target {arguments.target} is not one of {', '.join(TARGET_NAMES)}, and no file has that name"
+        )
+    return read_matrix(Path(arguments.target), None, False, TableOptions(), tell)
+
+
+def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: Any) -> None:
     saved = False
     try:
         if out is not None:
             result.save(out)
             saved = True
     finally:  # a full disk must not lose the result
-        print(estimate_as_json(result) if as_json else estimate_as_text(result, brief=saved))
+        claim = Claim(arguments.target, arguments.confidence, result.error_of(target, confidence=arguments.confidence))
+        print(estimate_as_json(result, claim) if arguments.json else estimate_as_text(result, claim, brief=saved))
 
 
 def estimate(arguments: Namespace) -> None:
     _check_result_output(arguments.out, [arguments.file])
     if arguments.checkpoint is not None:
         _check_output("--checkpoint", arguments.checkpoint, [arguments.file])
-    job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "checkpoint")}
+    job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "confidence", "checkpoint")}
+    job["target"] = _target(arguments)
     check_request(**job, correction=arguments.correction, progress=None, client=None)  # before a long read
     with _client(arguments.scheduler) as client:
         result = inverse_covariance(
             _matrix(arguments), method=arguments.method, client=client, **job, **_options(arguments)
         )
-    _deliver(result, arguments.out, arguments.json)
+    _deliver(result, arguments.out, arguments, job["target"])
 
 
 def study(arguments: Namespace) -> None:
@@ -120,8 +136,9 @@ def study(arguments: Namespace) -> None:
 
 def merge(arguments: Namespace) -> None:
     _check_result_output(arguments.out, arguments.results)
-    _deliver(merging.merge(arguments.results), arguments.out, arguments.json)
+    target = _target(arguments)
+    _deliver(merging.merge(arguments.results), arguments.out, arguments, target)
 
 
 def show(arguments: Namespace) -> None:
-    _deliver(merging.load(arguments.result), None, arguments.json)
+    _deliver(merging.load(arguments.result), None, arguments, _target(arguments))

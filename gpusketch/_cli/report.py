@@ -5,6 +5,7 @@ import io
 import json
 import math
 from dataclasses import asdict
+from typing import NamedTuple
 
 from .._results.estimate import Estimate
 from .._study.result import COLUMNS, BiasStudy
@@ -12,10 +13,17 @@ from .._study.result import COLUMNS, BiasStudy
 _BRIEF_COLUMNS = 12
 
 
-def estimate_as_json(estimate: Estimate) -> str:
+class Claim(NamedTuple):
+    target: str
+    confidence: float
+    error_bound: float
+
+
+def estimate_as_json(estimate: Estimate, claim: Claim) -> str:
     n, d = estimate.settings["shape"]
     fields = {name: getattr(estimate, name) for name in ("m", "q", "n_rejected", "error", "bias", "backend", "columns")}
-    for name in ("error", "bias"):
+    fields |= claim._asdict()
+    for name in ("error", "bias", "error_bound"):
         fields[name] = fields[name] if math.isfinite(fields[name]) else None  # JSON has no infinity
     fields |= {
         "settings": estimate.settings,
@@ -25,7 +33,7 @@ def estimate_as_json(estimate: Estimate) -> str:
     return json.dumps({"n": n, "d": d, "method": estimate.settings["method"], **fields}, allow_nan=False, default=str)
 
 
-def estimate_as_text(estimate: Estimate, *, brief: bool) -> str:
+def estimate_as_text(estimate: Estimate, claim: Claim, *, brief: bool) -> str:
     settings = estimate.settings
     n, d = settings["shape"]
     lines = [
@@ -39,6 +47,7 @@ def estimate_as_text(estimate: Estimate, *, brief: bool) -> str:
             f"seed      {'not recorded' if run.seed is None else run.seed}, sketches {run.start} to {run.stop - 1}"
         )
     lines.append(f"error     {estimate.error:.3g}")
+    lines.append(f"bound     {claim.error_bound:.3g} for {claim.target}, with confidence {claim.confidence:g}")
     if brief and d > _BRIEF_COLUMNS:
         return "\n".join(lines)
     names = list(map(str, estimate.columns or range(d)))

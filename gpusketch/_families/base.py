@@ -55,6 +55,18 @@ class Family(ABC):
     def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         return self
 
+    def _with_nonzeros(self, nnz: int) -> Self:
+        """With that many draws a row, if the family has such a parameter and it was left open."""
+        return self
+
+    def _peak(self, prepared: PreparedMatrix, m: int) -> float:
+        """The most that one row of A, which a sketch may well miss, adds to a sketch row's squared whitened length."""
+        return 0.0
+
+    def _starvation(self, prepared: Callable[[], PreparedMatrix]) -> float:
+        """The largest factor by which the caller's own scores fall short of a row's leverage."""
+        return 1.0
+
     def _parameters(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
@@ -86,6 +98,7 @@ class Source(ABC):
     family: Family
     rows: RowSet[object]
     key: int
+    starvation: float
 
     @abstractmethod
     def sketches(self, m: int, numbers: range) -> Array:
@@ -100,6 +113,10 @@ class Source(ABC):
         """The cheapest choice of the parameters left open that keeps the bias within bounds."""
 
     @abstractmethod
+    def with_nonzeros(self, nnz: int) -> "Source":
+        """With that many draws a row, if the family has such a parameter and it was left open."""
+
+    @abstractmethod
     def promoted(self, matrix: CheckedMatrix) -> "Source":
         """The same in float64, for a matrix that float32 cannot resolve."""
 
@@ -112,6 +129,9 @@ class Source(ABC):
 
     def bias(self, prepared: PreparedMatrix, m: int) -> float:
         return self.family._bias(prepared, m)
+
+    def peak(self, prepared: PreparedMatrix, m: int) -> float:
+        return self.family._peak(prepared, m) * self.starvation
 
     def settings(self, m: int) -> dict[str, object]:
         """The name and the parameters, as plain values with the defaults worked out."""
@@ -156,6 +176,9 @@ class ScoreDependent(Family):
             gamma = (low + high) / 2
             low, high = (gamma, high) if share @ (gamma / (1 + gamma * load)) < 1 else (low, gamma)
         return high
+
+    def _peak(self, prepared: PreparedMatrix, m: int) -> float:
+        return float(self._excess(prepared, m, prepared.profile[0]).max(initial=0.0))
 
     def _bias(self, prepared: PreparedMatrix, m: int) -> float:
         leverage, _ = prepared.profile

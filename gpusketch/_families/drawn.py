@@ -37,7 +37,7 @@ class Drawn(Family, Generic[Other]):
     def _operator(self, matrix: CheckedMatrix, rows: Rows[Other], batch: Batch) -> Operator: ...
 
     def _source(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:
-        return _Bound(self, self._prepare(matrix, key, prepared), key)
+        return _Bound(self, self._prepare(matrix, key, prepared), key, self._starvation(prepared))
 
 
 class Streamed(Drawn[object]):
@@ -52,6 +52,7 @@ class _Bound(Source, Generic[Other]):
     family: Drawn[Other]
     rows: RowSet[Other]
     key: int
+    starvation: float = 1.0
 
     def sketches(self, m: int, numbers: range) -> Array:
         return self.family._sketch(self.rows, Batch(self.key, m, numbers.start, len(numbers)))
@@ -61,6 +62,9 @@ class _Bound(Source, Generic[Other]):
 
     def tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Source:
         return replace(self, family=self.family._tuned(prepared, m, allowed_bias))
+
+    def with_nonzeros(self, nnz: int) -> Source:
+        return replace(self, family=self.family._with_nonzeros(nnz))
 
     def promoted(self, matrix: CheckedMatrix) -> Source:
         return replace(self, rows=self.family._promoted(matrix, self.key, self.rows))

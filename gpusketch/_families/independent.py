@@ -123,6 +123,9 @@ class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
     def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         return self  # the layout is prepared for one nnz_per_row
 
+    def _with_nonzeros(self, nnz: int) -> Self:
+        return self
+
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ from .scored import Scored
 
 _LAWS = {"rademacher": Law.SIGN, "gaussian": Law.NORMAL}
 # With fewer, rows of high leverage make the average noisier: see docs/sketches.md.
-_FEWEST_NONZEROS = 4
+FEWEST_NONZEROS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,10 +46,13 @@ class PerRow(Family):
     def _resolved(self, d: int, m: int) -> dict[str, object]:
         return self._parameters() | {"nnz_per_row": self._nnz(d)}
 
+    def _with_nonzeros(self, nnz: int) -> Self:
+        return replace(self, nnz_per_row=self.nnz_per_row or nnz)
+
     def _tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> Self:
         if self.nnz_per_row is not None:
             return self
-        nnz = _FEWEST_NONZEROS
+        nnz = FEWEST_NONZEROS
         while nnz < prepared.rows.d and replace(self, nnz_per_row=nnz)._bias(prepared, m) > allowed_bias:
             nnz *= 2
         return replace(self, nnz_per_row=min(nnz, prepared.rows.d))
@@ -93,6 +96,9 @@ class _ByScore(Scored, Sampled):
             return widened(gaussian, max(2 * prepared.dimension - 2, 0) / nnz, m)
         # For single rows drawn by leverage, E‖x‖⁴ / d is d, and not the Gaussian d + 2.
         return gaussian if nnz > 1 else m / (m - max(prepared.dimension - 1, 0))
+
+    def _peak(self, prepared: PreparedMatrix, m: int) -> float:
+        return self._law.fourth_moment * prepared.dimension / self._nnz(prepared.rows.d)
 
     def _bias(self, prepared: PreparedMatrix, m: int) -> float:
         nnz = self._nnz(prepared.rows.d)

@@ -1,5 +1,6 @@
 """The `leverage=` parameter of the families that sample by score."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 from .._base.checks import check_choice
@@ -41,8 +42,7 @@ class Scored(Family):
             return prepared.rows
         if len(self.leverage) != prepared.rows.n:
             raise ValueError(f"leverage has {len(self.leverage)} scores, but A has {prepared.rows.n} rows")
-        shares = self.leverage / self.leverage.max()
-        shares /= shares.sum()
+        shares = self._shares()
         starved = prepared.rows.each(_starved_rows, shares, prepared.score_scale)
         if sum(total for _, _, total in starved) > _NEGLIGIBLE:
             _, row, _ = max(starved)
@@ -51,6 +51,17 @@ class Scored(Family):
                 "is never sampled, and the estimate would be wrong. Give it a positive score, or use leverage='auto'"
             )
         return prepared.rows.map(_with_given_scores, shares)
+
+    def _shares(self) -> HostArray:
+        shares = self.leverage / self.leverage.max()
+        shares /= shares.sum()
+        return shares
+
+    def _starvation(self, prepared: Callable[[], PreparedMatrix]) -> float:
+        if isinstance(self.leverage, str) or not prepared().score_total:
+            return 1.0
+        found = prepared()
+        return max(found.rows.each(_largest_shortfall, self._shares(), found.score_total, _NEGLIGIBLE / found.rows.d))
 
     def _score_mismatch(self, prepared: PreparedMatrix) -> float:
         """Roughly the largest relative gap, in any direction, between the scores and true leverage."""
@@ -61,6 +72,10 @@ class Scored(Family):
 
 def _with_given_scores(rows: Rows[object], shares: HostArray) -> Rows[Scores]:
     return rows.knowing(Scores(rows.backend.asarray(shares[rows.offset : rows.offset + rows.n])))
+
+
+def _largest_shortfall(rows: Rows[Scores], shares: HostArray, total: float, floor: float) -> float:
+    return float((rows.facts.values / (_with_given_scores(rows, shares).facts.values + floor)).max()) / total
 
 
 def _starved_rows(rows: Rows[Scores], shares: HostArray, scale: float) -> tuple[float, int, float]:

@@ -43,6 +43,10 @@ class Factor:
         passes_square_it = self.amplification <= _ONE_PASS_LIMIT
         return float(np.finfo(float).eps) * self.amplification ** (2 if passes_square_it else 1)
 
+    def scaled(self, by: float) -> "Factor":
+        """The factor of the matrix times `by`."""
+        return Factor(self.root * by, self.whitener / by, self.null, self.scale * by, self.amplification)
+
     def effective_dimension(self, ridge: float) -> float:
         return max(self.rank - float(np.sum((np.sqrt(ridge) * self.whitener) ** 2)), 0.0)
 
@@ -70,14 +74,25 @@ class Factor:
         )
 
 
-def factorize(rows: RowSet[object], ridge: float, labels: Labels, one_pass_limit: float = _ONE_PASS_LIMIT) -> Factor:
-    require_memory(f"the d×d matrices for d={rows.d} columns", 12 * 8 * rows.d**2, host_memory(), "use fewer columns")
+def require_room(d: int) -> None:
+    require_memory(f"the d×d matrices for d={d} columns", 12 * 8 * d**2, host_memory(), "use fewer columns")
+
+
+def factorize(
+    rows: RowSet[object],
+    ridge: float,
+    labels: Labels,
+    one_pass_limit: float = _ONE_PASS_LIMIT,
+    gram: HostArray | None = None,
+) -> Factor:
+    """`gram` is the rows' Gram matrix, if it is known."""
+    require_room(rows.d)
     with small_algebra(rows.d):
-        return _factorize(rows, ridge, labels, one_pass_limit)
+        return _factorize(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels, one_pass_limit)
 
 
-def _factorize(rows: RowSet[object], ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
-    gram, scale = _unit_gram(rows, ridge, labels)
+def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
+    gram, scale = _unit_gram(rows, gram, ridge, labels)
     floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
 
     first = _cholesky(gram, scale)
@@ -111,9 +126,9 @@ def _gram_with_ridge(rows: RowSet[object], ridge: float, basis: HostArray) -> Ho
     return gram
 
 
-def _unit_gram(rows: RowSet[object], ridge: float, labels: Labels) -> tuple[HostArray, HostArray]:
+def _unit_gram(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels) -> tuple[HostArray, HostArray]:
     """The Gram matrix of the columns scaled to unit length, and their lengths."""
-    gram, peaks = rows.sum(gram_of) + ridge * np.eye(rows.d), np.ones(rows.d)
+    gram, peaks = gram + ridge * np.eye(rows.d) if ridge else gram, np.ones(rows.d)
     overflowed, vanished = not np.isfinite(gram).all(), gram.diagonal() < 1e-280
     if overflowed:
         rows.each(require_finite, labels)

@@ -3,13 +3,20 @@
 import numpy as np
 
 from .._base.random import Batch, Stream
-from .._base.types import FLOAT32, Array
+from .._base.types import FLOAT32, Array, DType
 from .._matrix.inputs import Labels
 from .._matrix.passes import gram_of, require_finite
 from .._matrix.rows import Rows, RowSet, plain_rows
 from .factor import RANK_TOLERANCE, Factor, factorize
 
 FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
+PILOT_ONE_PASS_LIMIT = 1e5
+
+
+def resolves(factor: Factor, dtype: DType) -> bool:
+    """Whether products in this precision keep every direction."""
+    in_range = factor.scale.min() > 1e-25 and factor.scale.max() < 1e25
+    return dtype != FLOAT32 or bool(in_range and factor.amplification <= FLOAT32_AMPLIFICATION_LIMIT)
 
 
 def pilot_batch(key: int, m: int) -> Batch:
@@ -26,11 +33,9 @@ def factor_of_sketch(rows: RowSet[object], sketch: Array, ridge: float, labels: 
     if not bool(backend.xp.isfinite(sketch).all()):
         rows.each(require_finite, labels)
         return None
-    factor = factorize(plain_rows(backend, sketch, rows.dtype), ridge, labels, one_pass_limit=1e5)
+    factor = factorize(plain_rows(backend, sketch, rows.dtype), ridge, labels, PILOT_ONE_PASS_LIMIT)
     if rows.dtype == FLOAT32:
-        in_range = factor.scale.min() > 1e-25 and factor.scale.max() < 1e25
-        sound = in_range and not factor.null.size and factor.amplification <= FLOAT32_AMPLIFICATION_LIMIT
-        return factor if sound else None
+        return factor if not factor.null.size and resolves(factor, FLOAT32) else None
     if factor.null.size:
         # A column that the sketch lost has no scale to judge by.
         if not bool((abs(sketch).max(axis=0) > 0).all()):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.types import HostArray, lazy
 from .._matrix.checked import CheckedMatrix
+from .._matrix.fingerprint import Fingerprints, fingerprints_of
 from .._matrix.rows import RowSet
 from .factor import Factor
 from .scores import Scores, histogram_of
@@ -22,6 +23,11 @@ class PreparedMatrix:
     rank: float  # with a ridge, the effective dimension
     exact: bool
     probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
+    digest: int | None = None  # of the rows, if the scores' pass found it too
+
+    @lazy
+    def fingerprints(self) -> Fingerprints:
+        return self.matrix.fingerprints if self.digest is None else fingerprints_of(self.rows, self.digest)
 
     @property
     def dimension(self) -> float:

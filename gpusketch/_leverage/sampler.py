@@ -13,7 +13,6 @@ from .scores import Scores, score_total_of
 
 # Leaves room for rounding up. The few draws beyond the last edge pick no row, and the weights allow for it.
 _TOTAL_MASS = 2.0**MASS_BITS * (1 - 2.0**-44)
-_GUIDE_PIECE = 2**18
 
 
 def with_sampler(rows: RowSet[Scores]) -> RowSet[Table]:
@@ -23,7 +22,7 @@ def with_sampler(rows: RowSet[Scores]) -> RowSet[Table]:
         return with_uniform_sampler(rows)
     scale = (_TOTAL_MASS - rows.n) / total
     starts, low = {}, 0
-    for offset, mass in rows.each(_mass_of, scale):
+    for offset, mass in [(rows.offset, 0)] if isinstance(rows, Rows) else rows.each(_mass_of, scale):
         starts[offset], low = low, low + mass
     return rows.map(_with_table, scale, starts)
 
@@ -50,9 +49,6 @@ def _with_table(rows: Rows[Scores], scale: float, starts: dict[int, int]) -> Row
     edges[1:] = _masses(rows, scale).cumsum()
     span = int(edges[-1])
     shift = max(0, span.bit_length() - rows.n.bit_length())
-    guide = xp.empty((span >> shift) + 1, np.int32)
-    for at in range(0, len(guide), _GUIDE_PIECE):
-        points = xp.arange(at, min(at + _GUIDE_PIECE, len(guide)), dtype=np.int64) << shift
-        guide[at : at + _GUIDE_PIECE] = xp.searchsorted(edges, points, side="right") - 1
+    guide = rows.backend.guide(edges, shift, (span >> shift) + 1)
     edges += low
     return rows.knowing(Table(edges, guide, low, low + span, shift))

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.digest import digest_keys
+from .._backends.protocol import PROBE_GROUP
 from .._base.device import to_host
-from .._base.types import Array, DType, HostArray
+from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import squared_norms_of
 from .._matrix.rows import Rows
 
@@ -17,17 +19,22 @@ class Scores:
     values: Array  # proportional to the rows' leverage
 
 
+@dataclass(frozen=True)
+class Surveyed(Scores):
+    digest: int  # of this part's rows
+
+
 def with_scores(rows: Rows[object], basis: HostArray, dtype: DType) -> Rows[Scores]:
     return rows.knowing(Scores(squared_norms_of(rows, basis, dtype) if basis.size else rows.backend.xp.zeros(rows.n)))
 
 
-def _with_heavy_rows_rescored(rows: Rows[Scores], whitener: HostArray, threshold: float) -> Rows[Scores]:
+def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: HostArray, threshold: float) -> None:
     """Replace large projected scores by whole row norms.
 
     A heavy row can stand alone for a direction of A, so the error in its score does not average out.
     The two are blended, so that rounding cannot make a score jump.
     """
-    backend, scores = rows.backend, rows.facts.values
+    backend = rows.backend
     heavy, right = backend.xp.flatnonzero(scores > threshold), backend.asarray(whitener, rows.dtype)
 
     def work(span: range) -> tuple[Array, Array]:
@@ -39,11 +46,31 @@ def _with_heavy_rows_rescored(rows: Rows[Scores], whitener: HostArray, threshold
         return chosen, scores[chosen] + trust * (backend.squared_norms(product) - scores[chosen])
 
     backend.run(work, range(len(heavy)), rows.block_rows(rows.d), lambda result: scores.__setitem__(*result))
-    return rows
 
 
 def with_projected_scores(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Scores]:
-    return _with_heavy_rows_rescored(with_scores(rows, basis, rows.dtype), whitener, threshold)
+    scored = with_scores(rows, basis, rows.dtype)
+    _rescore_heavy_rows(rows, scored.facts.values, whitener, threshold)
+    return scored
+
+
+def surveyed(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Surveyed]:
+    """`with_projected_scores` for a few probes, fused with the digest."""
+    backend, scores = rows.backend, rows.backend.xp.empty(rows.n, FLOAT64)
+    keys = backend.asarray(digest_keys(rows.d))
+    probes = backend.asarray(np.pad(basis, ((0, 0), (0, -basis.shape[1] % PROBE_GROUP))))
+
+    def work(span: range) -> int:
+        digest, scores[span.start : span.stop] = backend.survey(rows, span, keys, probes)
+        return digest
+
+    digest = backend.sum(work, range(rows.n), backend.survey_rows(rows))
+    _rescore_heavy_rows(rows, scores, whitener, threshold)
+    return rows.knowing(Surveyed(scores, digest))
+
+
+def digest_in(rows: Rows[Surveyed]) -> int:
+    return rows.facts.digest
 
 
 def score_total_of(rows: Rows[Scores]) -> float:

@@ -5,10 +5,11 @@ from typing import Any
 
 from .._backends.choice import place, requested_backend
 from .._base.checks import check_number
+from .._base.device import is_sparse
 from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
 from .fingerprint import Fingerprints, fingerprints_of
-from .inputs import Labels, as_input, as_non_negative, is_dask_array, working_dtype
+from .inputs import Labels, as_input, as_non_negative, as_real_array, column_names, is_dask_array, working_dtype
 from .passes import require_finite
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows
@@ -86,3 +87,12 @@ def check_matrix(
     chosen, data = place(local_name, given.data, dtype, tiny=_is_tiny(given.data, given.residence, backend))
     rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
     return CheckedMatrix(rows, ridge, given.labels, given.residence, backend)
+
+
+def check_vectors(X: Any, name: str) -> tuple[CheckedMatrix, Any, bool]:
+    """One vector or the rows of a matrix; the names of their entries, if any; and whether it was one vector."""
+    names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
+    if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
+        X = as_real_array(X, name)
+    single = len(X.shape) == 1
+    return check_matrix(X.reshape(1, -1) if single else X, name=name), names, single

@@ -1,13 +1,20 @@
 """Passes over the rows of one part."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._backends.digest import digest_keys
+from .._backends.protocol import Operand
 from .._base.device import to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .inputs import Labels, describe_non_finite
 from .rows import Rows
+
+
+def _gram_rows(rows: Rows[object], columns: int) -> int:
+    # A block's d×d result has to be mirrored and added, which a taller block does less often.
+    return max(rows.block_rows(columns), min(32 * columns, 2**23 // columns, rows.n // 16))
 
 
 def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
@@ -18,8 +25,40 @@ def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
         block = rows.block(span, FLOAT64)
         return rows.backend.gram(block if right is None else block @ right, rows.weights_in(span))
 
-    columns = rows.d if basis is None else basis.shape[1]
-    return np.asarray(to_host(rows.backend.sum(work, range(rows.n), rows.block_rows(columns))))
+    size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
+    return np.asarray(to_host(rows.backend.sum(work, range(rows.n), size)))
+
+
+@dataclass(frozen=True)
+class GramAndDigest:
+    gram: Array
+    digest: int
+
+    def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
+        return GramAndDigest(self.gram + other.gram, self.digest + other.digest)
+
+
+def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
+    """Both from one read."""
+    backend = rows.backend
+    keys = backend.asarray(digest_keys(rows.d))
+
+    def work(span: range) -> GramAndDigest:
+        block = Operand(rows.block(span, FLOAT64), FLOAT64, offset=rows.offset + span.start)
+        gram = backend.gram(block.data, rows.weights_in(span))
+        return GramAndDigest(gram, backend.survey(block, range(len(span)), keys)[0])
+
+    total = backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
+    return GramAndDigest(np.asarray(to_host(total.gram)), total.digest)
+
+
+def rows_at(rows: Rows[object], numbers: HostArray) -> Array:
+    """The weighted rows with these numbers, dense. Those of other parts are zero."""
+    places = numbers[:, None] - rows.offset
+    here = (places >= 0) & (places < rows.n)
+    return rows.backend.combine(
+        rows, rows.backend.asarray(places * here, np.int32), rows.backend.asarray(here, FLOAT64)
+    )
 
 
 def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:

@@ -3,15 +3,16 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
-from .._averaging.moments import Moments
 from .._base.errors import warn
 from .._base.files import check_writable, remove_leftovers
 from .._base.random import Seeding
 from .record import Record, differences
 from .storage import read_record, write_record
 
+_PROBLEM = ("shape", "dtype", "fingerprint", "weights", "ridge")
 _INTERVAL = 1.0  # seconds between saves, at least
 _WORK_PER_SAVE = 100  # times what the last save took, so that a slow disk costs 1% too
 
@@ -31,39 +32,58 @@ class Checkpoint:
             return seeding
         return seeding._replace(key=self._stored.runs[0].key, seed=self._stored.runs[0].seed)
 
-    def resume(self, blank: Record, limit: int) -> Moments | None:
-        """The sums so far, if any, for a run whose record starts as `blank`. A new checkpoint is written at once."""
-        if self._stored is None:
-            self._write(blank)
+    def sizes(self, shape: list[int], method: object) -> tuple[int, int | None] | None:
+        """The m and nnz_per_row of the stored sketches, if they could belong to this call."""
+        stored = self._stored.settings if self._stored else {}
+        if (stored.get("shape"), stored.get("method")) != (shape, method):
             return None
-        if (reason := self._misfit(self._stored, blank, limit)) or self._stored.moments is None:
-            raise ValueError(
-                f"checkpoint {self._path} belongs to another run and was left untouched: {reason}. "
-                "Repeat that run's arguments, or choose another path"
-            )
-        moments = self._stored.moments.moved(self._stored.whitener, blank.whitener)
+        return stored["m"], stored.get("nnz_per_row")
+
+    @property
+    def is_exact(self) -> bool:
+        return self._stored is not None and self._stored.moments is None
+
+    def resume(self, blank: Record, limit: int) -> Record:
+        """The record of a run that starts as `blank`, in its coordinates. A new checkpoint is written at once."""
+        stored = self._stored
+        if stored is None:
+            self._write(blank)
+            return blank
+        if (reason := self._misfit(stored, blank, limit)) or stored.moments is None:
+            raise self._refusal(reason)
+        moments = stored.moments.moved(stored.whitener, blank.whitener)
+        moments = replace(moments, backends=frozenset(filter(None, stored.backend.split("+"))))
         self._saved = moments.drawn
         remove_leftovers(self._path)
-        return replace(moments, backends=frozenset(filter(None, self._stored.backend.split("+"))))
+        return replace(blank, moments=moments, runs=stored.runs, rounding=max(stored.rounding, blank.rounding))
+
+    def conclude(self, exact: Record) -> None:
+        """Store the exact answer in place of any sketches of the same problem."""
+        if self._stored is not None:
+            problems = ({name: record.settings[name] for name in _PROBLEM} for record in (self._stored, exact))
+            if reason := differences(*problems):
+                raise self._refusal(reason)
+        self._saved = max(self._saved, 0)
+        self.save(-1, lambda: exact, force=True)
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self._path} belongs to another run and was left untouched: {reason}. "
+            "Repeat that run's arguments, or choose another path"
+        )
 
     @staticmethod
     def _misfit(stored: Record, blank: Record, limit: int) -> str:
         if found := differences(stored.settings, blank.settings):
             return found
-        if len(stored.runs) != 1:
+        if any((first.key, first.stop) != (second.key, second.start) for first, second in pairwise(stored.runs)):
             return "it is a merge of several runs"
-        theirs, ours = stored.runs[0], blank.runs[0]
-        if theirs.stream_version != ours.stream_version:
-            return (
-                f"it has random stream {theirs.stream_version} against {ours.stream_version}; merge it with a new run"
-            )
+        theirs, ours, held = stored.runs[0], blank.runs[0], stored.runs[-1].stop - stored.runs[0].start
         if theirs.key != ours.key:
             return "it has another rng; leave rng out to take its own"
         if theirs.start != ours.start:
             return f"start is {theirs.start} against {ours.start}"
-        return f"it already holds {theirs.stop - theirs.start} sketches, and q is {limit}" * (
-            theirs.stop - theirs.start > limit
-        )
+        return f"it already holds {held} sketches, and q is {limit}" if held > limit else ""
 
     def save(self, drawn: int, record: Callable[[], Record], *, force: bool = False) -> None:
         """Save if it is time. A failed save costs only itself: the run and the last good file go on."""
@@ -80,5 +100,5 @@ class Checkpoint:
     def _write(self, record: Record) -> None:
         began = time.monotonic()
         write_record(self._path, record)
-        self._saved = record.runs[0].stop - record.runs[0].start
+        self._saved = record.moments.drawn if record.moments else 0
         self._due = time.monotonic() + max(_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))

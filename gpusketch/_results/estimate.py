@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.device import is_sparse, to_host
+from .._averaging.targets import Target, check_target
+from .._base.checks import check_confidence
+from .._base.device import to_host
 from .._base.files import PathLike, as_path
 from .._base.types import FLOAT64, Array, HostArray, lazy, public
-from .._matrix.checked import check_matrix
-from .._matrix.inputs import as_real_array, as_values, check_names, column_names, is_dask_array
+from .._matrix.checked import check_vectors
+from .._matrix.inputs import as_values, check_names, column_names
 from .._matrix.passes import squared_norms_of
 from .._matrix.residence import Residence
 from .record import Record, Run
@@ -59,6 +61,27 @@ class Estimate:
         """The estimated spectral error, from the spread of the sketches; infinite if only one was kept."""
         moments = self._record.moments
         return self._record.rounding + (0.0 if moments is None else moments.noise)
+
+    def error_of(self, target: Any = "spectral", *, confidence: float = 0.95) -> float:
+        """A bound on the largest relative error among the target's values, bias included.
+
+        The relative error of a value r times the true one is max(r - 1, 1/r - 1).
+
+        Parameters
+        ----------
+        target : {"spectral", "diagonal", "trace"} or array_like, (k, d) or (d,)
+            Every xᵀQx at once, the diagonal, the trace, or xᵀQx for each row x of the array.
+        confidence : float
+            The probability that the bound holds for all the values at once.
+
+        Examples
+        --------
+        >>> import numpy as np, gpusketch as gs
+        >>> est = gs.inverse_covariance(gs.datasets.gaussian(5000, 64, rng=0), m=512, q=32, rng=0)
+        >>> est.error_of("trace") < est.error_of("diagonal") < est.error_of("spectral")
+        True
+        """
+        return error_bound(self._record, check_target(target), check_confidence(confidence))
 
     @property
     def bias(self) -> float:
@@ -116,13 +139,10 @@ class Estimate:
 
     def quadratic_form(self, X: Any) -> Any:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
-        check_names(column_names(X) or (X.index if hasattr(X, "iloc") else None), self.columns, "X")
-        if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
-            X = as_real_array(X, "X")
-        single = len(X.shape) == 1
-        matrix = check_matrix(X.reshape(1, -1) if single else X, name="X")
+        matrix, names, single = check_vectors(X, "X")
+        check_names(names, self.columns, "X")
         if matrix.rows.d != len(self._record.root):
-            raise ValueError(f"X must have {len(self._record.root)} columns, as A has, got shape {X.shape}")
+            raise ValueError(f"X must have {len(self._record.root)} columns, as A has, got shape {np.shape(X)}")
         values = matrix.require_finite().collect(squared_norms_of, self._record.root, FLOAT64)
         return float(values[0]) if single else self._residence.deliver(values)
 
@@ -149,6 +169,11 @@ class Estimate:
             f"Estimate(d={len(self._record.whitener)}, m={self.m}, q={self.q}, error={self.error:.3g}, "
             f"n_rejected={self.n_rejected}, backend={self.backend!r})"
         )
+
+
+def error_bound(record: Record, target: Target, confidence: float) -> float:
+    target.require_fit(len(record.whitener), record.columns)
+    return record.rounding if record.moments is None else record.gauge.bound(record.moments, target, confidence).total
 
 
 def record_of(estimate: Estimate) -> Record:

@@ -1,14 +1,18 @@
 """Everything that an estimate is made from, and that reproduces it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+from .._averaging.bounds import Gauge
 from .._averaging.moments import Moments
+from .._base.products import product
 from .._base.random import STREAM_VERSION
+from .._base.threads import small_algebra
 from .._base.types import HostArray, lazy, public
 from .._base.version import __version__
 from .._matrix.checked import CheckedMatrix
+from .._matrix.fingerprint import Fingerprints
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
 
@@ -41,15 +45,24 @@ class Record:
     @lazy
     def root(self) -> HostArray:
         """B with B·Bᵀ = the estimate."""
-        return self.whitener if self.moments is None else self.whitener @ self.moments.root
+        if self.moments is None:
+            return self.whitener
+        with small_algebra(len(self.whitener)):
+            return product(self.whitener, self.moments.root)
+
+    @property
+    def gauge(self) -> Gauge:
+        return Gauge(self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
 
 
-def settings_of(matrix: CheckedMatrix, method: Mapping[str, object], m: int, correction: str | float) -> Settings:
+def settings_of(
+    matrix: CheckedMatrix, fingerprints: Fingerprints, method: Mapping[str, object], m: int, correction: str | float
+) -> Settings:
     return {
         "shape": [matrix.rows.n, matrix.rows.d],
         "dtype": matrix.rows.dtype.name,
-        "fingerprint": matrix.fingerprints.matrix,
-        "weights": matrix.fingerprints.weights,
+        "fingerprint": fingerprints.matrix,
+        "weights": fingerprints.weights,
         "ridge": matrix.ridge,
         **method,
         "m": m,
@@ -62,3 +75,11 @@ def differences(first: Settings, second: Settings) -> str:
     names = [name for name in first | second if first.get(name) != second.get(name)]
     words = {"fingerprint": "the data's fingerprint", "weights": "the weights' fingerprint"}
     return "; ".join(f"{words.get(name, name)} is {first.get(name)!r} against {second.get(name)!r}" for name in names)
+
+
+def extended(runs: tuple[Run, ...], drawn: int) -> tuple[Run, ...]:
+    """Consecutive runs, gone on to `drawn` sketches in all. Those that another stream drew keep their own entry."""
+    last, stop = runs[-1], runs[0].start + drawn
+    if last.stream_version == STREAM_VERSION or stop == last.stop:
+        return *runs[:-1], replace(last, stop=stop)
+    return *runs, Run(last.seed, last.stop, stop, last.key)

@@ -10,11 +10,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._averaging.moments import Moments
+from .._averaging.witness import Witness
 from .._base.files import replacing
 from .._base.types import HostArray
 from .record import Record, Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MARKER = "gpusketch_format"
 _SUMS = ("inverses", "squares", "grams")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, ValueError, TypeError, RuntimeError)
@@ -38,6 +39,7 @@ def write_record(path: Path, record: Record) -> None:
 
 def dump_record(file: BinaryIO, record: Record) -> None:
     moments = record.moments
+    witness = moments.witness if moments else None
     header = {
         "settings": record.settings,
         "runs": list(map(asdict, record.runs)),
@@ -46,8 +48,11 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         "backend": record.backend,
         "columns": _plain(record.columns),
         "rounding": record.rounding,
+        "peak": witness.peak if witness else None,
     }
     arrays: dict[str, Any] = {name: getattr(moments, name) for name in _SUMS} if moments else {}
+    if witness:
+        arrays |= {"witness": witness.rows, "witness_origins": witness.origins}
     arrays |= {_MARKER: FORMAT_VERSION, "header": json.dumps(header), "whitener": record.whitener}
     np.savez(file, **arrays)
 
@@ -64,8 +69,8 @@ def parse_record(file: BinaryIO, name: str) -> Record:
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
             version = int(archive[_MARKER]) if _MARKER in archive else None
-            if version == FORMAT_VERSION:
-                return _parsed(archive)
+            if version is not None and 1 <= version <= FORMAT_VERSION:
+                return _parsed(archive, version)
     except _DAMAGE as error:
         raise ValueError(f"{name} is truncated or damaged ({error}); copy it again, or rerun the job") from error
     if version is None or version < 1:
@@ -75,7 +80,14 @@ def parse_record(file: BinaryIO, name: str) -> Record:
     )
 
 
-def _parsed(archive: Any) -> Record:
+def _witness(archive: Any, peak: float, d: int) -> Witness:
+    rows, origins = archive["witness"], archive["witness_origins"].astype(np.uint64)
+    if rows.shape != (len(origins), d) or origins.shape[1:] != (2,) or not (np.isfinite(rows).all() and peak >= 0):
+        raise ValueError(f"witness is not a finite matrix of {d} columns with an origin for each row")
+    return Witness(rows, origins, peak)
+
+
+def _parsed(archive: Any, version: int) -> Record:
     header = json.loads(str(archive["header"]))
     settings, runs = header["settings"], tuple(Run(**run) for run in header["runs"])
     _, d = settings["shape"]
@@ -89,7 +101,8 @@ def _parsed(archive: Any) -> Record:
     moments = None
     if settings["method"] != "exact":
         inverses, squares, grams = map(square, _SUMS)
-        moments = Moments(header["drawn"], header["kept"], inverses, squares, grams)
+        witness = None if version == 1 or header["peak"] is None else _witness(archive, header["peak"], d)
+        moments = Moments(header["drawn"], header["kept"], inverses, squares, grams, witness=witness)
         if not 0 <= moments.kept <= moments.drawn == sum(run.stop - run.start for run in runs):
             raise ValueError("its counts of sketches disagree")
     return Record(

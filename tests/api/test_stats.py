@@ -60,3 +60,12 @@ def test_bad_input():
     ):
         with pytest.raises((TypeError, ValueError)):
             call()
+
+
+def test_each_statistic_has_the_error_of_its_own_values():
+    A = gaussian(2000, 40)
+    est = gs.inverse_covariance(A, 320, 20, rng=0)
+    assert (1 + gs.stats.standard_errors(est, 2.0).error) ** 2 == pytest.approx(1 + est.error_of("diagonal"))
+    assert gs.stats.prediction_variance(est, A[:3], 2.0, confidence=0.8).error == est.error_of(A[:3], confidence=0.8)
+    assert gs.stats.a_optimality(est).error == est.error_of("trace") < est.error / 5
+    assert gs.stats.v_optimality(est, np.eye(40)).error == pytest.approx(est.error_of("trace"))

@@ -9,12 +9,6 @@ import gpusketch as gs
 from ..helpers import coherent, conditioned, diamonds, gaussian, heavy_tailed, noise_level, true_error, true_scores
 
 
-@pytest.fixture
-def coarse_scores(monkeypatch):
-    """Treat small matrices as large ones are treated."""
-    monkeypatch.setattr("gpusketch._leverage.preparation._CHEAP_WORK", 0)
-
-
 @pytest.mark.parametrize("make", [heavy_tailed, coherent])
 def test_average_of_many_sketches_is_nearly_unbiased(fast_backend, make):
     A = make(4000, 16)

@@ -15,7 +15,7 @@ import gpusketch as gs
 from gpusketch._averaging.moments import Moments
 from gpusketch._cli import main
 
-from ..helpers import assert_close, dense, gaussian, heavy_tailed, noise_level, sparse, true_error, true_scores
+from ..helpers import assert_close, dense, gaussian, heavy_tailed, noise_level, sparse, student, true_error, true_scores
 
 pytestmark = pytest.mark.slow
 
@@ -201,3 +201,13 @@ def test_the_command_line_uses_a_scheduler(client, tmp_path, capsys):
     )
     assert_close(np.array(json.loads(capsys.readouterr().out)["matrix"]), gs.inverse_covariance(A, rng=0).matrix)
     assert sum(on_workers(client, lambda worker: worker.plugins["ledger"].tasks)) > 0
+
+
+def test_a_target_on_workers_and_in_chunks(client, coarse_scores):
+    A, options = student(2500, 10), {"tol": 0.1, "target": "diagonal", "rng": 0}
+    local = gs.inverse_covariance(A, **options)
+    for given in (A, da.from_array(A, (700, 10))):
+        est = gs.inverse_covariance(given, client=client, **options)
+        assert est.settings == local.settings
+        assert_close(est.matrix, local.matrix)
+        assert est.error_of("diagonal") == pytest.approx(local.error_of("diagonal"))

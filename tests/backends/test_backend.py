@@ -77,7 +77,7 @@ def test_a_goes_up_once_and_only_small_results_come_down(gpu, leverage):
         gpu.clear_log()
         gs.inverse_covariance(A, 32, q, method=gs.LESS(leverage=leverage), rng=0, backend="cuda")
         assert [size for size in gpu.uploads if size > 8 * 8 * 8] == [A.nbytes]
-        assert max(gpu.downloads) <= 8 * 8 * 8
+        assert [size for size in gpu.downloads if size > 8 * 8 * 8] == [min(32 * q, 1024) * 8 * 8]  # the witness
         counts.append((len(gpu.downloads), len(gpu.launches)))
     assert counts[0] == counts[1]
 

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
+from gpusketch._backends.digest import digest_keys
 from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
 from gpusketch._base.random import Batch, Law
@@ -88,6 +89,18 @@ def test_gather_from_an_unaligned_view(cuda, dtype):
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_scatter(cuda, dtype, make, d, nnz):
     assert_agree(cuda, dtype, lambda backend: backend.scatter(rows_on(backend, make(99, d), dtype, d % 2), BATCH, nnz))
+
+
+@pytest.mark.parametrize(("d", "width"), [(1, 8), (7, 0), (33, 16), (300, 8)])
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_survey(cuda, dtype, make, d, width):
+    def compute(backend):
+        rows, probes = rows_on(backend, make(45, d), dtype, d % 2), backend.asarray(gaussian(d, width, 1))
+        return backend.survey(rows, range(2, 43), backend.asarray(digest_keys(d)), probes if width else None)
+
+    (digest, norms), expected = compute(cuda), compute(NumpyBackend())
+    assert digest == expected[0]
+    np.testing.assert_allclose(to_host(norms), expected[1], rtol=1e-12)
 
 
 @pytest.mark.parametrize("law", [Law.SIGN, Law.NORMAL, Law.UNIFORM])

@@ -52,6 +52,7 @@ def test_kernels_are_clean():
             "test_gather and float64-gaussian-8",
             "skips the shuffle",
         ),
+        ("survey.cu", " && task < count", "", "test_survey and float64-gaussian-1", "heap-buffer-overflow"),
         ("fill.cu", "column < width", "column <= width", "test_fill and float64", "heap-buffer-overflow"),
     ],
 )

@@ -140,3 +140,15 @@ def test_a_terminated_job_leaves_its_checkpoint(run, tmp_path):
     assert (job.communicate(timeout=60)[1], job.returncode) == ("gpusketch: interrupted\n", 130)
     q = gs.load("c.npz").q + 5
     assert json.loads(run(f"estimate a.npy --q {q} --checkpoint c.npz --json").out)["q"] == q
+
+
+@pytest.mark.parametrize("target", ["diagonal", "rows.npy"])
+def test_target_and_confidence(run, target):
+    np.save("rows.npy", A[:4])
+    flags, values = f"--target {target} --confidence 0.99", A[:4] if target == "rows.npy" else target
+    result = json.loads(run(f"estimate a.npy --tol 0.1 --seed 1 --out r.npz --json {flags}").out)
+    expected = gs.inverse_covariance(A, tol=0.1, target=values, confidence=0.99, rng=1)
+    assert result["error_bound"] == pytest.approx(expected.error_of(values, confidence=0.99))
+    assert f"{result['error_bound']:.3g} for {target}, with confidence 0.99" in run(f"show r.npz {flags}").out
+    assert json.loads(run(f"estimate a.npy --method auto --json {flags}").out)["q"] == 0
+    assert "--target diag is not one of" in run("estimate a.npy --target diag", 1).err

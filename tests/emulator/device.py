@@ -43,4 +43,8 @@ def used_bytes():
 
 
 # One multiprocessor, so that modest sizes already make the kernels stride over their grid.
-ATTRIBUTES = {"MultiProcessorCount": 1, "MaxSharedMemoryPerBlockOptin": 64 * 1024}
+ATTRIBUTES = {
+    "MultiProcessorCount": 1,
+    "MaxSharedMemoryPerBlockOptin": 64 * 1024,
+    "SingleToDoublePrecisionPerfRatio": 2,
+}

@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+import shutil
 
 import numpy as np
 import pytest
@@ -69,3 +70,23 @@ def test_new_pickles_name_nothing_private():
 def test_seeds_give_the_same_numbers():
     for name, value in released.numbers().items():
         assert_close(value, VALUES[name], 1e-10)
+
+
+@pytest.mark.parametrize(("name", "call"), [("m-q", {"m": 800, "q": 10}), ("tol", {"tol": 0.1})])
+def test_a_checkpoint_goes_on_under_other_scores(name, call, tmp_path):
+    A, path = released.large(), shutil.copy(released.FOLDER / f"checkpoint-{name}.npz", tmp_path)
+    old = gs.load(path)
+    for _ in range(2):
+        est = gs.inverse_covariance(A, checkpoint=path, **call)
+        assert [(run.start, run.stop, run.stream_version) for run in est.runs] == [(0, 6, 1), (6, est.q, 2)]
+    method = gs.LESS(old.settings["nnz_per_row"])
+    rest = gs.inverse_covariance(A, old.m, est.q - 6, method=method, start=6, rng=11)
+    assert_close(est.matrix, (6 * old.matrix + rest.q * rest.matrix) / est.q)
+    assert_close(gs.merge([old, rest]).matrix, est.matrix)
+    assert gs.spectral_error(est, A) < est.error_of() == est.error_of("diagonal") <= call.get("tol", 1)
+
+
+def test_a_released_tol_checkpoint_keeps_its_sizes_for_another_target(tmp_path):
+    path = shutil.copy(released.FOLDER / "checkpoint-tol.npz", tmp_path)
+    settings = gs.load(path).settings
+    assert gs.inverse_covariance(released.large(), tol=0.15, target="diagonal", checkpoint=path).settings == settings

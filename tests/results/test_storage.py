@@ -81,7 +81,7 @@ def test_foreign_and_newer_files(tmp_path):
     for write, message in [
         (lambda: path.write_bytes(pickle.dumps([1])), "not a gpusketch result"),
         (lambda: np.savez(path, x=np.ones(3)), "some other .npz"),
-        (lambda: np.savez(path, **arrays | {"gpusketch_format": 2}), "version 2.*upgrade"),
+        (lambda: np.savez(path, **arrays | {"gpusketch_format": 3}), "version 3.*upgrade"),
         (lambda: np.savez(path, **arrays | {"header": np.array({}, object)}), "damaged"),
         (lambda: np.savez(path, **arrays | {"grams": np.ones(2)}), "grams is not"),
     ]:
@@ -146,3 +146,27 @@ def test_merge_remembers_what_went_in():
         gs.merge([gs.merge(parts), parts[1]])
     with pytest.raises(ValueError, match="empty"):
         gs.merge([])
+
+
+def test_a_version_2_file_keeps_its_bounds():
+    old, again = gs.load(FIXTURE.with_name("format-2.npz")), fixture_run(10, rng=7)
+    assert old.error_of("diagonal") == pytest.approx(again.error_of("diagonal"))
+    assert gs.load(FIXTURE).error_of("diagonal") == gs.load(FIXTURE).error_of("spectral") > old.error_of("diagonal")
+
+
+def test_bounds_survive_saving_merging_and_resuming(tmp_path):
+    A, path = heavy_tailed(500, 12), tmp_path / "run.npz"
+    whole = gs.inverse_covariance(A, 100, 30, rng=1)
+    gs.inverse_covariance(A, 100, 4, rng=1, checkpoint=path)
+    merged = gs.merge([gs.inverse_covariance(A, 100, 26, start=4, rng=1), path])
+    resumed = gs.inverse_covariance(A, 100, 30, checkpoint=path)
+    for est in (merged, resumed, gs.load(path), pickle.loads(pickle.dumps(whole))):
+        for target in ("diagonal", "trace", A[:7]):
+            assert est.error_of(target) == pytest.approx(whole.error_of(target))
+
+
+def test_tol_runs_of_different_seeds_merge_into_a_smaller_error(coarse_scores):
+    A = heavy_tailed(3000, 20)
+    parts = [gs.inverse_covariance(A, tol=0.1, target="diagonal", rng=seed) for seed in range(9)]
+    assert gs.merge(parts).error_of("diagonal") == pytest.approx(0.1 / 3, rel=0.25)
+    assert gs.merge(parts[::-1]).error_of("diagonal") == pytest.approx(gs.merge(parts).error_of("diagonal"))

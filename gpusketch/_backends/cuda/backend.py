@@ -13,8 +13,8 @@ from ..._base.errors import TooLargeError
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law
 from ..._base.types import FLOAT64, Array, DType, Matrix, T
-from ..protocol import MASS_BITS, Backend, Operand, Table, ignore
-from .launch import THREADS, WARP, launch, require_current_device, shared_memory_limit
+from ..protocol import MASS_BITS, Backend, Balance, Operand, Table, ignore
+from .launch import THREADS, WARP, device_attribute, launch, require_current_device, shared_memory_limit
 from .sources import CSR_TILE, HADAMARD_LENGTHS, LOAD_BYTES, WIDE_SLOTS, Variant
 
 _UPLOAD_BYTES = 2**26
@@ -114,6 +114,25 @@ class CudaBackend(Backend):
         if root_weights is not None:
             block = block * root_weights[:, None]
         return block.T @ block
+
+    def balance(self, dtype: DType) -> Balance:
+        # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
+        if device_attribute("SingleToDoublePrecisionPerfRatio") <= 4:
+            return Balance(read=10 * dtype.itemsize, draw=2000, host=100)
+        return Balance(read=0.6 * dtype.itemsize, draw=100, host=3)
+
+    def survey_rows(self, operand: Operand) -> int:
+        return self.block_bytes // 16  # its temporaries are two numbers a row
+
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        width, lanes = 0 if probes is None else probes.shape[1], _lanes_for(operand.width / 4)
+        digests, norms = self.xp.empty(len(span), np.uint64), self.xp.empty(len(span) if width else 0, FLOAT64)
+        launch(
+            Variant("survey", operand.dtype, is_sparse(operand.data)), len(span) * lanes, digests=digests, norms=norms,
+            **_matrix_arguments(operand), lanes=lanes, first=span.start, count=len(span), offset=operand.offset,
+            keys=keys, probes=None if probes is None else self.asarray(probes.T), width=width,
+        )  # fmt: skip
+        return int(digests.sum()), norms
 
     def _mix(self, name: str, operand: Operand, n_rows: int, **source: Any) -> Array:
         data, dtype, d = operand.data, operand.dtype, operand.d

@@ -77,8 +77,8 @@ def parameters_of(variant: Variant) -> tuple[Parameter, ...]:
 
 
 def _variants(dtype: DType) -> list[Variant]:
-    variants = [Variant(name, dtype) for name in ("fill", "invert", "scatter")]
-    variants.append(Variant("scatter", dtype, sparse=True))
+    variants = [Variant(name, dtype) for name in ("fill", "invert", "scatter", "survey")]
+    variants += [Variant(name, dtype, sparse=True) for name in ("scatter", "survey")]
     variants += [Variant("hadamard", dtype, slots=length) for length in HADAMARD_LENGTHS]
     for name in ("gather", "combine"):
         variants.append(Variant(name, dtype, sparse=True))

@@ -1,5 +1,6 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,15 +10,16 @@ from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
 from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix
 from ..numpy_backend import NumpyBackend, aligned_empty, is_plain
-from ..protocol import SUM_RUN, Operand, Table
+from ..protocol import SUM_RUN, Balance, Operand, Table
 from .cholesky import invert_factors
 from .combine import combine
-from .digest import row_digests
 from .gather import MAX_LOOKAHEAD, gather
+from .guide import fill_guide
 from .hadamard import transform_panels
 from .residual import residual_gradient
 from .scatter import QUEUE, scatter, scatter_queued
 from .stream import fill_values
+from .survey import survey_dense, survey_sparse
 
 _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19
@@ -152,12 +154,28 @@ class NumbaBackend(NumpyBackend):
         invert_factors(grams, succeeded)
         return grams.transpose(0, 2, 1) @ grams, succeeded
 
-    def row_digests(self, block: Matrix, keys: Array) -> Array:
-        if scipy.sparse.issparse(block):
-            return super().row_digests(block, keys)
-        out = np.empty(len(block), np.uint64)
-        row_digests(out, _frozen(block), keys)
-        return out
+    def balance(self, dtype: DType) -> Balance:
+        return replace(super().balance(dtype), draw=800)
+
+    def survey_rows(self, operand: Operand) -> int:
+        # Only a converted block has to stay in cache, and longer calls spend less time in Python.
+        return super().survey_rows(operand) * (4 if is_plain(operand.data, FLOAT64) else 1)
+
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        norms, weights = np.zeros(0 if probes is None else len(span)), operand.weights_in(span)
+        lines = aligned_empty((operand.d, 0 if probes is None else probes.shape[1]), FLOAT64)
+        lines[:] = 0 if probes is None else probes
+        matrix = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+        kernel = survey_sparse if scipy.sparse.issparse(operand.data) else survey_dense
+        digest = kernel(norms, matrix, keys, lines, operand.offset + span.start)
+        if weights is not None and probes is not None:
+            norms *= weights * weights
+        return int(digest), norms
+
+    def guide(self, edges: Array, shift: int, size: int) -> Array:
+        guide = np.zeros(size, np.int32)
+        fill_guide(guide, edges, shift)
+        return guide
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         # The kernel needs no block in cache, and longer calls spend less time in Python.

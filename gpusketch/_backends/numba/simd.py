@@ -15,11 +15,11 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: An
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
 
 
-def _emit_prefetch(builder: Any, address: Any) -> None:
+def _emit_prefetch(builder: Any, address: Any, locality: int = 3) -> None:
     byte_pointer = ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [byte_pointer, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(address, byte_pointer), _INT32(0), _INT32(3), _INT32(1)])
+    builder.call(function, [builder.bitcast(address, byte_pointer), _INT32(0), _INT32(locality), _INT32(1)])
 
 
 @intrinsic
@@ -73,6 +73,84 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
 
     offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
     return types.void(out, types.intp, source, offsets, multipliers, types.intp, types.intp), generate
+
+
+def _lane_sum(builder: Any, add: Any, x: Any) -> Any:
+    for gap in (4, 2, 1):
+        x = add(x, builder.shuffle_vector(x, x, ir.VectorType(_INT32, 8)([k ^ gap for k in range(8)])))
+    return builder.extract_element(x, _INT32(0))
+
+
+@intrinsic
+def projected_norms(
+    typing: Any, source: Any, starts: Any, length: Any, probes: Any, first: Any, stride: Any, ahead: Any
+) -> Any:
+    """‖source[start:][:length] @ probes[:, first:first + 8]‖² for each start.
+
+    It prefetches half as much from source[ahead:].
+    The vector runs across the probes, so each sum is taken in order, whatever the machine's vector width.
+    """
+    result = types.UniTuple(types.float64, len(starts))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = [_address(context, builder, source, args[0], x) for x in cgutils.unpack_tuple(builder, args[1])]
+        table, later = (
+            _address(context, builder, probes, *args[3:5]),
+            _address(context, builder, source, args[0], args[6]),
+        )
+        vector = ir.VectorType(ir.DoubleType(), 8)
+        sums = [cgutils.alloca_once_value(builder, vector([0.0] * 8)) for _ in rows]
+
+        def update(j: Any) -> None:
+            place = builder.gep(table, [builder.mul(j, args[5])])
+            line = builder.load(builder.bitcast(place, vector.as_pointer()), align=8)
+            for row, total in zip(rows, sums, strict=True):
+                x = builder.insert_element(vector(ir.Undefined), builder.load(builder.gep(row, [j])), _INT32(0))
+                x = builder.shuffle_vector(x, x, ir.VectorType(_INT32, 8)([0] * 8))
+                product = builder.fmul(x, line, flags=("contract",))
+                builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+
+        count = args[2]
+        whole = builder.and_(count, count.type(-8))
+        with cgutils.for_range_slice(builder, count.type(0), whole, count.type(8)) as (j, _):
+            share = builder.gep(later, [builder.mul(j, j.type(len(rows) // 2))])
+            for k in range(8):
+                if k < len(rows) // 2:
+                    _emit_prefetch(builder, builder.gep(share, [j.type(8 * k)]), locality=2)
+                update(builder.add(j, j.type(k)))
+        with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (j, _):
+            update(j)
+
+        squares = (builder.fmul(x, x) for x in map(builder.load, sums))
+        return context.make_tuple(builder, result, [_lane_sum(builder, builder.fadd, x) for x in squares])
+
+    offsets = types.UniTuple(types.intp, len(starts))
+    return result(source, offsets, types.intp, probes, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def folded_sum(typing: Any, source: Any, start: Any, keys: Any, length: Any, ahead: Any, halved: Any) -> Any:
+    """Σ_j keys[j]·(x ^ (x >> 32)) over the bits x of source[start:][:length], for a multiple of 8 float64 values.
+
+    It prefetches as much, or if `halved` is 1 half as much, from source[ahead:].
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = args[3]
+        row, later = (_address(context, builder, source, args[0], args[k]) for k in (1, 4))
+        table = _address(context, builder, keys, args[2], count.type(0))
+        floats, words = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(64), 8)
+        total = cgutils.alloca_once_value(builder, words([0] * 8))
+        with cgutils.for_range_slice(builder, count.type(0), count, count.type(8)) as (j, _):
+            _emit_prefetch(builder, builder.gep(later, [builder.lshr(j, args[5])]), locality=2)
+            x = builder.load(builder.bitcast(builder.gep(row, [j]), floats.as_pointer()), align=8)
+            bits = builder.bitcast(builder.fadd(x, floats([0.0] * 8)), words)  # -0.0 becomes 0.0
+            key = builder.load(builder.bitcast(builder.gep(table, [j]), words.as_pointer()), align=8)
+            term = builder.mul(builder.xor(bits, builder.lshr(bits, words([32] * 8))), key)
+            builder.store(builder.add(builder.load(total), term), total)
+        return _lane_sum(builder, builder.add, builder.load(total))
+
+    return types.uint64(source, types.intp, keys, types.intp, types.intp, types.intp), generate
 
 
 def butterflies(radix: int) -> Any:

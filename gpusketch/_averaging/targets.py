@@ -1,0 +1,52 @@
+"""The values whose error matters to the caller."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.device import to_host
+from .._base.types import FLOAT64, HostArray
+from .._matrix.checked import check_vectors
+from .._matrix.inputs import check_names
+from .._matrix.passes import rows_at
+
+TARGET_NAMES = ("spectral", "diagonal", "trace")
+_MOST_ENTRIES = 1e7  # each costs a multiply-add for every row of the witness
+
+
+@dataclass(frozen=True)
+class Target:
+    """Every direction at once; or xᵀQx for some x, each by itself or `summed`."""
+
+    spectral: bool = False
+    summed: bool = False
+    rows: HostArray | None = None  # None for the unit vectors
+    width: int | None = None  # of the caller's rows
+    names: Any = None  # of their columns
+
+    def count(self, d: int) -> int:
+        return 1 if self.summed else d if self.rows is None else len(self.rows)
+
+    def require_fit(self, d: int, columns: tuple[Any, ...] | None) -> None:
+        if self.width not in (None, d):
+            raise ValueError(f"target must have {d} columns, as A has, got {self.width}")
+        check_names(self.names, columns, "target")
+
+
+SPECTRAL = Target(spectral=True)
+
+
+def check_target(target: Any) -> Target:
+    if target is None or np.isscalar(target):
+        if not isinstance(target, str) or target not in TARGET_NAMES:
+            raise (ValueError if isinstance(target, str) else TypeError)(
+                f"target must be 'spectral', 'diagonal', 'trace' or an array of rows x for xᵀQx, got {target!r}"
+            )
+        return Target(spectral=target == "spectral", summed=target == "trace")
+    matrix, names, _ = check_vectors(target, "target")
+    rows = matrix.require_finite()
+    if rows.n > 2 * rows.d and rows.n * (rows.d + 64) > _MOST_ENTRIES:
+        return replace(SPECTRAL, width=rows.d, names=names)
+    dense = np.asarray(to_host(rows.sum(rows_at, np.arange(rows.n))), FLOAT64)
+    return Target(rows=dense[dense.any(axis=1)], width=rows.d, names=names)  # a zero row's value is exact

@@ -1,0 +1,54 @@
+"""What the caller asks of a run."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from .._families.base import Family, sketch_work
+from .._matrix.rows import RowSet
+from .bounds import Bound
+from .sizes import chosen_m
+from .targets import Target
+
+DEFAULT_Q = 100
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float
+    target: Target
+    confidence: float
+
+    def is_met(self, bound: Bound) -> bool:
+        return bound.total <= self.tol
+
+    def is_futile(self, bound: Bound) -> bool:
+        """Whether more sketches cannot help, because the noise is already far below the bias."""
+        return bound.noise < self.tol / 4 or (bound.noise < self.tol and bound.bias > self.tol + bound.noise)
+
+    def rows_needed(self, dimension: float, d: int, variance: float = 2.0) -> float:
+        """The q·(m - d) at which a run can hope to stop. `variance` is that of a sketch row's square, along a value."""
+        if self.target.spectral:
+            return 1.3 * spectral_rows(dimension, self.tol)  # with the bound's margins
+        z = -NormalDist().inv_cdf((1 - self.confidence) / (2 * max(self.target.count(d), 1)))
+        return 1.2 * variance * (z + z / self.tol) * (z + z / self.tol)
+
+
+def spectral_rows(dimension: float, tol: float) -> float:
+    """The q·(m - d) at which the noise 2·sqrt(d / (q·(m - d))) equals tol."""
+    return 4 * max(dimension, 1.0) / tol / tol
+
+
+@dataclass(frozen=True)
+class Wish:
+    """None leaves it open."""
+
+    m: int | None
+    q: int | None
+    goal: Goal | None
+    correction: str | float
+
+    def rough_work(self, family: Family, rows: RowSet[object]) -> float:
+        """The multiply-adds for drawing, as far as the shape tells."""
+        m = chosen_m(family, rows, self.m)
+        count = self.q or (DEFAULT_Q if self.goal is None else self.goal.rows_needed(rows.d, rows.d) / m)
+        return count * sketch_work(family, rows, m)

@@ -1,0 +1,66 @@
+"""The rows' digest and their projected norms, from one read."""
+
+from typing import Any
+
+import numpy as np
+from numba import float64, uint64
+
+from ..digest import GOLDEN, mixed
+from ..protocol import PROBE_GROUP
+from .jit import helper, kernel
+from .simd import add_scaled, bits_of, folded_sum, projected_norms
+from .stream import HALF
+
+_mixed = helper(mixed)
+_TILE = 6  # rows at a time: their sums fill AVX2's registers
+
+
+@helper
+def _term(value: Any, key: Any) -> Any:
+    bits = bits_of(float64(value) + 0.0)
+    return (bits ^ (bits >> HALF)) * key
+
+
+@kernel
+def survey_dense(norms: Any, flat: Any, keys: Any, probes: Any, first_row: int) -> Any:
+    d, width = probes.shape
+    n, digest = len(flat) // d, uint64(0)
+    reach, whole, halved = max(_TILE * d, 512), d - d % 8, min(width, 1)
+    for top in range(0, n, _TILE):
+        last = n - 1
+        starts = (
+            top * d, min(top + 1, last) * d, min(top + 2, last) * d,
+            min(top + 3, last) * d, min(top + 4, last) * d, min(top + 5, last) * d,
+        )  # fmt: skip
+        count = min(_TILE, n - top)
+        for group in range(0, width, PROBE_GROUP):
+            found = projected_norms(flat, starts, d, probes, group, width, top * d + reach)
+            for r in range(count):
+                norms[top + r] += found[r]
+        for i in range(top, top + count):
+            # The two loops each fetch half of the rows to come, so that memory is never idle.
+            ahead = top * d + reach + (((i - top + halved * _TILE) * d) >> halved)
+            total = folded_sum(flat, i * d, keys, whole, ahead, halved)
+            for j in range(whole, d):
+                total += _term(flat[uint64(i * d + j)], keys[uint64(j)])
+            digest += _mixed(total + uint64(first_row + i) * GOLDEN)
+    return digest
+
+
+@kernel
+def survey_sparse(norms: Any, matrix: Any, keys: Any, probes: Any, first_row: int) -> Any:
+    values, columns, pointers = matrix
+    width, digest = probes.shape[1], uint64(0)
+    sums = np.empty(width)
+    for i in range(len(pointers) - 1):
+        total = uint64(0)
+        sums[:] = 0
+        for entry in range(pointers[i], pointers[i + 1]):
+            value, column = float64(values[uint64(entry)]), np.int64(columns[uint64(entry)])
+            total += _term(value, keys[uint64(column)])
+            if width:
+                add_scaled(sums, 0, probes, (column * width,), (value,), width, column * width)
+        for k in range(width):
+            norms[i] += sums[k] * sums[k]
+        digest += _mixed(total + uint64(first_row + i) * GOLDEN)
+    return digest

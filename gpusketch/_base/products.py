@@ -1,0 +1,32 @@
+"""Products of d×d matrices on the pool, for use inside `small_algebra`."""
+
+import numpy as np
+
+from .threads import run_in_threads
+from .types import HostArray
+
+_PANEL = 256
+
+
+def _support(used: HostArray) -> range:
+    places = np.flatnonzero(used)
+    return range(places[0], places[-1] + 1) if len(places) else range(0)
+
+
+def product(left: HostArray, right: HostArray) -> HostArray:
+    """left @ right. Most whiteners are triangular, so it passes over panels of zeros."""
+    if len(right) < 2 * _PANEL and len(left) <= _PANEL:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    panels = [slice(at, at + _PANEL) for at in range(0, right.shape[1], _PANEL)]
+    supports = [_support(right[:, panel].any(axis=1)) for panel in panels]
+
+    def work(rows: range) -> None:
+        block = left[rows.start : rows.stop]
+        own = range(len(right)) if block[:, 0].any() else _support(block.any(axis=0))
+        for panel, other in zip(panels, supports, strict=True):
+            inner = slice(max(own.start, other.start), min(own.stop, other.stop))
+            np.matmul(block[:, inner], right[inner, panel], out=out[rows.start : rows.stop, panel])
+
+    run_in_threads(work, range(len(left)), max(_PANEL, 2**26 // right.size, len(left) // 8), id)
+    return out

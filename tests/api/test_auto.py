@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+import gpusketch as gs
+from gpusketch._api.request import check_request
+from gpusketch._averaging.choice import sketching_pays
+from gpusketch._matrix.checked import check_matrix
+
+from ..helpers import assert_close, gaussian, rare_levels, student
+
+OPEN = dict.fromkeys(["m", "q", "progress", "checkpoint", "client"]) | {"start": 0, "correction": "auto"}
+ASK = {"method": "auto", "tol": 0.2, "target": "diagonal", "backend": "numba"}
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "tol", "target", "sketched"),
+    [
+        (2_000_000, 16, 0.3, "diagonal", False),
+        (2_000_000, 256, None, "diagonal", False),
+        (2_000_000, 256, 0.05, "diagonal", True),
+        (2_000_000, 256, 0.1, "spectral", True),
+        (2_000_000, 256, 0.01, "spectral", False),
+        (2_000_000, 256, 1e-300, "trace", False),
+        (250_000, 1024, 0.05, "diagonal", True),
+        (250_000, 1024, 0.1, "spectral", False),
+        (5000, 1024, 0.5, "trace", False),
+    ],
+)
+def test_the_choice_from_the_shape(n, d, tol, target, sketched):
+    rows = check_matrix(np.broadcast_to(1.0, (n, d)), backend="numba").rows
+    assert sketching_pays(rows, check_request(**OPEN, tol=tol, target=target, confidence=0.95).wish) == sketched
+
+
+@pytest.mark.parametrize("tol", [None, 0.1])
+def test_a_small_problem_is_exact(backend, tol):
+    A = gaussian(200, 4)
+    sk = gs.Sketcher(A, "auto", rng=0, backend=backend)
+    for est in (gs.inverse_covariance(A, tol=tol, method="auto", backend=backend), sk.inverse_covariance(tol=tol)):
+        assert est.q == 0
+        assert_close(est.matrix, np.linalg.inv(A.T @ A))
+    assert_close(sk.sketch(9), gs.sketch(A, 9, rng=0))
+
+
+@pytest.mark.slow
+def test_it_sketches_easy_data_and_turns_exact_on_hard_data(tmp_path):
+    easy, hard = student(200_000, 256), rare_levels(200_000, 256)
+    est = gs.inverse_covariance(easy, rng=0, **ASK)
+    assert est.q and est.error_of("diagonal") <= 0.2
+    assert_close(est.matrix, gs.inverse_covariance(easy, rng=0, **ASK | {"method": "less"}).matrix)
+    assert gs.inverse_covariance(easy, rng=0, **ASK | {"tol": 0.04}).q
+    assert not gs.inverse_covariance(hard, rng=0, **ASK | {"tol": 0.04}).q
+    # A bias shows only in the sketches. The exact answer then takes their place in the checkpoint.
+    for _ in range(2):
+        est = gs.inverse_covariance(easy, rng=0, correction=2.0, checkpoint=tmp_path / "run.npz", **ASK)
+        assert est.q == gs.load(tmp_path / "run.npz").q == 0
+        assert_close(est.matrix, np.linalg.inv(easy.T @ easy))
+
+
+def test_another_problems_checkpoint_is_left_alone(tmp_path):
+    gs.inverse_covariance(gaussian(50, 3), checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="left untouched.*fingerprint"):
+        gs.inverse_covariance(gaussian(50, 3, 1), checkpoint=tmp_path / "run.npz", **ASK)
+    assert gs.load(tmp_path / "run.npz").q == 100
