@@ -69,11 +69,11 @@ def shape(n: int, d: int) -> str:
     return f"{n:,}×{d:,}"
 
 
-def dense_matrix(n: int, d: int, dtype: Any = np.float64) -> Any:
-    """Gaussian rows with mildly uneven lengths, so that the scores are not uniform."""
+def dense_matrix(n: int, d: int, dtype: Any = np.float64, freedom: int = 8) -> Any:
+    """Rows from a t distribution, so that the scores are not uniform."""
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((n, d), dtype)
-    matrix *= np.sqrt(8 / rng.chisquare(8, (n, 1))).astype(dtype)
+    matrix *= np.sqrt(freedom / rng.chisquare(freedom, (n, 1))).astype(dtype)
     return matrix
 
 

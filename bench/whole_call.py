@@ -2,15 +2,18 @@
 
 import subprocess
 import sys
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 import gpusketch as gs
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape
 
+_SHAPES = [(2_000_000, 16), (2_000_000, 64), (2_000_000, 256), (250_000, 1024)]
 _FIRST_CALL = """
 import time
 began = time.perf_counter()
@@ -30,17 +33,52 @@ def _exact(A: Any) -> Any:
     return np.linalg.inv(A.T @ A)
 
 
+def _call(A: Any, **options: Any) -> Any:
+    estimate = gs.inverse_covariance(A, rng=0, backend="numba", **options)
+    return estimate, estimate.matrix
+
+
+def _true_error(Q: Any, exact: Any, target: str) -> float:
+    ratios = Q.diagonal() / exact.diagonal() if target == "diagonal" else scipy.linalg.eigvalsh(Q, exact)
+    return float(max(ratios.max() - 1, 1 / ratios.min() - 1))
+
+
+def _compare(title: str, shapes: Sequence[tuple[int, int]], calls: dict[str, dict[str, Any]]) -> None:
+    table = Table(f"{title}: speed-up over the exact line, and the true error", ["A", "`inv(A.T @ A)`", *calls])
+    for n, d in shapes:
+        A = dense_matrix(n, d, freedom=5)
+        contenders, exact, cells = [partial(_call, A, **options) for options in calls.values()], _exact(A), []
+        base, *times = race(partial(_exact, A), *contenders, rounds=2)
+        for contender, options, time in zip(contenders, calls.values(), times, strict=True):
+            estimate, Q = contender()
+            error = f"{_true_error(Q, exact, options.get('target', 'spectral')):.3f}" if estimate.q else "exact"
+            cells.append(f"{ratio(base, time)}, {error}")
+        table.row(shape(n, d), seconds(base), *cells)
+        del A, contenders, contender
+
+
 def run_crossover() -> None:
-    tolerances = (0.3, 0.1, 0.03)
-    header = ["A", "`inv(A.T @ A)`", *(f"tol={tol}" for tol in tolerances), "true error at tol=0.1"]
-    table = Table("Speed-up of `inverse_covariance(A, tol=...)` over the exact product", header)
-    for n, d in [(2_000_000, 16), (2_000_000, 64), (125_000, 256), (500_000, 256), (2_000_000, 256), (250_000, 1024)]:
-        A = dense_matrix(n, d)
-        calls = [partial(gs.inverse_covariance, A, tol=tol, rng=0, backend="numba") for tol in tolerances]
-        calls = calls[: 2 if d > 256 else 3]  # the last would sketch more rows than A has, many times over
-        exact, *ours = race(partial(_exact, A), *calls, rounds=2)
-        cells = [ratio(exact, time) for time in ours]
-        table.row(shape(n, d), seconds(exact), *[*cells, "not run"][:3], f"{gs.spectral_error(calls[1](), A):.3f}")
+    diagonal = {'`tol=0.05, target="diagonal"`': {"tol": 0.05, "target": "diagonal"}}
+    _compare("LESS", _SHAPES, diagonal | {"`tol=0.1`": {"tol": 0.1}, '`method="exact"`': {"method": "exact"}})
+
+
+def run_large() -> None:
+    diagonal = {'`tol=0.05, target="diagonal"`': {"tol": 0.05, "target": "diagonal"}}
+    _compare("LESS", [(1_000_000, 1024)], diagonal | {'`method="exact"`': {"method": "exact"}})
+
+
+def run_auto() -> None:
+    requests = [(0.3, "spectral"), (0.1, "spectral"), (0.05, "diagonal"), (0.02, "diagonal")]
+    calls = {f"{tol}, {target}": {"method": "auto", "tol": tol, "target": target} for tol, target in requests}
+    _compare('`method="auto"`, by tol and target', _SHAPES, calls)
+
+
+def run_preparation() -> None:
+    table = Table("Preparation, in reads of A on all threads", ["A", "one read", "preparation", "reads"])
+    for n, d in _SHAPES:
+        A = dense_matrix(n, d, freedom=5)
+        read, ours = race(partial(np.dot, A, np.ones(d)), partial(gs.Sketcher, A, rng=0, backend="numba"))
+        table.row(shape(n, d), seconds(read), seconds(ours), f"{ours / read:.1f}")
 
 
 def run_startup() -> None:
