@@ -8,7 +8,7 @@ from .types import HostArray
 _PANEL = 256
 
 
-def _support(used: HostArray) -> range:
+def _support(used: Array) -> range:
     places = np.flatnonzero(used)
     return range(places[0], places[-1] + 1) if len(places) else range(0)
 
