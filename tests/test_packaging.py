@@ -92,3 +92,15 @@ def test_a_read_only_install_from_git(source, tmp_path):
         cache.touch()
     assert smoke(target, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="") == "numba True"
     assert not list(target.rglob("*.nbc"))
+
+
+def test_a_changed_helper_is_compiled_afresh(tmp_path):
+    shutil.copytree(ROOT / "gpusketch", tmp_path / "gpusketch", ignore=shutil.ignore_patterns("__pycache__"))
+    code = """
+        import gpusketch as gs
+        print(gs.inverse_covariance([[1.0]], method="exact", backend="numba").settings["fingerprint"])
+    """
+    before, helper = run_python(code, tmp_path), tmp_path / "gpusketch" / "_backends" / "digest.py"
+    assert list(tmp_path.rglob("*.nbc"))
+    helper.write_text(helper.read_text("utf-8").replace("np.uint64(31)", "np.uint64(29)"), "utf-8")
+    assert run_python(code, tmp_path) == run_python(code.replace("numba", "numpy"), tmp_path) != before

@@ -1,7 +1,9 @@
 """The compiler options that all kernels share."""
 
+import hashlib
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,7 +20,19 @@ def _load_without_the_compiler(cache: Any, signature: Any, context: Any) -> Any:
         return cache._load_overload(signature, context)
 
 
+def _sources_digest() -> str:
+    """Of every file that a kernel may inline a function or a constant from."""
+    package = Path(__file__).parents[2]
+    paths = [*package.glob("_backends/numba/*.py"), *package.glob("_backends/*.py"), package / "_base" / "random.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths) if path.is_file())).hexdigest()[:12]
+
+
+_SOURCES = _sources_digest()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
+    # Numba watches only the kernel's own file, but it names its cache files after the function.
+    function.__qualname__ += f"_{_SOURCES}"
     try:
         compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable place for the cache
