@@ -21,7 +21,7 @@ from .._matrix.rows import Rows
 from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
 from .job import check_method, estimate
-from .request import check_request
+from .request import open_request
 from .stages import Stages, require_sketching
 
 
@@ -101,7 +101,7 @@ def inverse_covariance(
     >>> gs.spectral_error(est, A) < 0.05
     True
     """
-    request = check_request(
+    with open_request(
         m=m,
         q=q,
         start=start,
@@ -112,14 +112,14 @@ def inverse_covariance(
         progress=progress,
         checkpoint=checkpoint,
         client=client,
-    )
-    (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
-    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=request.client)
-    matrix.require_tall()
-    stages = Stages(matrix, family, seeding)
-    return estimate(
-        stages.suited_to(request.wish.rough_work(family, matrix.rows)) if way == "sketch" else stages, way, request
-    )
+    ) as request:
+        (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
+        matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=request.client)
+        matrix.require_tall()
+        stages = Stages(matrix, family, seeding)
+        return estimate(
+            stages.suited_to(request.wish.rough_work(family, matrix.rows)) if way == "sketch" else stages, way, request
+        )
 
 
 def inverse_estimates(

@@ -1,5 +1,7 @@
 """The checked request for an estimate."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from .._averaging.targets import Target, check_target
@@ -16,7 +18,7 @@ from .._base.checks import (
 from .._base.files import as_path
 from .._base.random import Seeding
 from .._base.types import Client
-from .._results.checkpoint import Checkpoint
+from .._results.checkpoint import Checkpoint, open_checkpoint
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Request:
         return seeding if self.checkpoint is None else self.checkpoint.reseeded(seeding)
 
 
-def check_request(
+@contextmanager
+def open_request(
     *,
     m: object,
     q: object,
@@ -44,7 +47,8 @@ def check_request(
     progress: object,
     checkpoint: object,
     client: object,
-) -> Request:
+) -> Iterator[Request]:
+    """Check the arguments, and hold the checkpoint."""
     aim = check_target(target), check_confidence(confidence)
     wish = Wish(
         check_optional_integer("m", m),
@@ -52,11 +56,6 @@ def check_request(
         None if tol is None else Goal(check_number("tol", tol), *aim),
         check_correction(correction),
     )
-    return Request(
-        wish,
-        aim[0],
-        check_start(start),
-        check_flag("progress", progress),
-        None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint")),
-        check_client(client),
-    )
+    first, show, cluster = check_start(start), check_flag("progress", progress), check_client(client)
+    with open_checkpoint(None if checkpoint is None else as_path(checkpoint, "checkpoint")) as held:
+        yield Request(wish, aim[0], first, show, held, cluster)

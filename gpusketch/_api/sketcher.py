@@ -11,7 +11,7 @@ from .._matrix.checked import check_matrix
 from .._results.estimate import Estimate
 from .drawing import draw_inverses, draw_operator, draw_sketches
 from .job import check_method, estimate
-from .request import check_request
+from .request import open_request
 from .stages import Stages, require_sketching
 
 
@@ -96,7 +96,7 @@ class Sketcher:
         client: Any = None,
     ) -> Estimate:
         """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
-        request = check_request(
+        with open_request(
             m=m,
             q=q,
             start=start,
@@ -107,8 +107,8 @@ class Sketcher:
             progress=progress,
             checkpoint=checkpoint,
             client=client,
-        )
-        stages = self._stages
-        if self._method == "sketch":
-            stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
-        return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)
+        ) as request:
+            stages = self._stages
+            if self._method == "sketch":
+                stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
+            return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)

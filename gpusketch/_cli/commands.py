@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._api.functions import inverse_covariance
-from .._api.request import check_request
+from .._api.request import open_request
 from .._averaging.sizes import default_m
 from .._averaging.targets import TARGET_NAMES
 from .._base.checks import check_confidence
@@ -102,7 +102,8 @@ def estimate(arguments: Namespace) -> None:
         _check_output("--checkpoint", arguments.checkpoint, [arguments.file])
     job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "confidence", "checkpoint")}
     job["target"] = _target(arguments)
-    check_request(**job, correction=arguments.correction, progress=None, client=None)  # before a long read
+    with open_request(**job, correction=arguments.correction, progress=None, client=None):
+        pass  # a bad flag or a busy checkpoint shows before a long read
     with _client(arguments.scheduler) as client:
         result = inverse_covariance(
             _matrix(arguments), method=arguments.method, client=client, **job, **_options(arguments)

@@ -1,13 +1,15 @@
 """Saving a run as it goes, and taking it up again."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 from .._base.errors import warn
 from .._base.files import check_writable, remove_leftovers
+from .._base.locks import locked
 from .._base.random import Seeding
 from .record import Record, differences
 from .storage import read_record, write_record
@@ -24,7 +26,6 @@ class Checkpoint:
         self._saved = -1  # the sketches in the file
         self._due = 0.0
         self._warned = False
-        check_writable(path)
 
     def reseeded(self, seeding: Seeding) -> Seeding:
         """The stored seed, if the caller left `rng` out."""
@@ -102,3 +103,14 @@ class Checkpoint:
         write_record(self._path, record)
         self._saved = record.moments.drawn if record.moments else 0
         self._due = time.monotonic() + max(_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
+
+
+@contextmanager
+def open_checkpoint(path: Path | None) -> Iterator[Checkpoint | None]:
+    """It belongs to this job alone until the block ends."""
+    if path is None:
+        yield None
+        return
+    check_writable(path)
+    with locked(path):
+        yield Checkpoint(path)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
-from gpusketch._api.request import check_request
+from gpusketch._api.request import open_request
 from gpusketch._averaging.choice import sketching_pays
 from gpusketch._matrix.checked import check_matrix
 
@@ -28,7 +28,8 @@ ASK = {"method": "auto", "tol": 0.2, "target": "diagonal", "backend": "numba"}
 )
 def test_the_choice_from_the_shape(n, d, tol, target, sketched):
     rows = check_matrix(np.broadcast_to(1.0, (n, d)), backend="numba").rows
-    assert sketching_pays(rows, check_request(**OPEN, tol=tol, target=target, confidence=0.95).wish) == sketched
+    with open_request(**OPEN, tol=tol, target=target, confidence=0.95) as request:
+        assert sketching_pays(rows, request.wish) == sketched
 
 
 @pytest.mark.parametrize("tol", [None, 0.1])

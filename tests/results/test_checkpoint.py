@@ -1,3 +1,4 @@
+import errno
 import resource
 import signal
 import subprocess
@@ -139,3 +140,50 @@ def test_a_full_disk_keeps_the_last_good_file_and_the_result(tmp_path):
         est.save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
     assert_close(est.matrix, gs.inverse_covariance(A, 20, 30, rng=0).matrix)
+
+
+HOLDER = """
+    import os, sys, time, gpusketch as gs
+    from gpusketch._averaging.inversion import Inverter
+    from tests.helpers import gaussian
+
+    def wait(*_):
+        if not os.fork():  # a child that outlives the job
+            sys.stdin.read()
+            os._exit(0)
+        print("working", flush=True)
+        time.sleep(100)
+
+    Inverter.moments = wait
+    gs.inverse_covariance(gaussian(50, 3), 20, 1, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_second_job_is_refused_until_the_first_is_killed(tmp_path):
+    path, link = tmp_path / "run.npz", tmp_path / "link.npz"
+    link.symlink_to(path)
+    with subprocess.Popen(
+        [*python_command(HOLDER), path], cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as job:
+        try:
+            assert job.stdout.readline() == b"working\n"
+            before = path.read_bytes()
+            for name in (path, link, path):
+                with pytest.raises(ValueError, match="in use by another job"):
+                    gs.inverse_covariance(gaussian(50, 3), 20, 5, checkpoint=name)
+            assert path.read_bytes() == before
+        finally:
+            job.kill()
+        job.wait()
+        assert gs.inverse_covariance(gaussian(50, 3), 20, 5, checkpoint=path).q == 5
+    assert set(tmp_path.iterdir()) == {path, link}
+
+
+def test_a_file_system_without_locks_gives_a_warning(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(gs.SketchWarning, match="cannot be locked"):
+        gs.inverse_covariance(gaussian(50, 3), 20, 5, checkpoint=tmp_path / "run.npz")
+    assert gs.load(tmp_path / "run.npz").q == 5
