@@ -13,9 +13,10 @@ import numpy as np
 
 from ._averaging.targets import check_target
 from ._base.checks import check_confidence, check_number
-from ._base.device import to_host
+from ._base.device import on_device, to_host
 from ._base.errors import import_extra
-from ._matrix.inputs import as_values, check_names, is_pandas
+from ._matrix.foreign import is_pandas
+from ._matrix.inputs import as_values, check_names
 from ._results.estimate import Estimate, error_bound, record_of, residence_of
 
 __all__ = [
@@ -61,6 +62,18 @@ def _checked(estimate: Estimate) -> Estimate:
     return estimate
 
 
+def _checked_scale(scale: Any) -> float:
+    """A fit to a one-column target gives its variance as an array of one."""
+    if getattr(scale, "shape", ()) or on_device(scale):
+        values = np.asarray(to_host(scale))
+        if values.size != 1:
+            raise ValueError(
+                f"scale must be one number, got {values.size}; pass the variance of one target, as scale[k]"
+            )
+        scale = values.item()
+    return check_number("scale", scale, allow_zero=True)
+
+
 def _statistic(value: Any, error: float) -> Statistic:
     return Statistic(value, error, (value / (1 + error), value * (1 + error)))
 
@@ -75,7 +88,7 @@ def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) 
 
 def _deviations(estimate: Estimate, scale: float, confidence: float) -> tuple[Any, float]:
     error = math.sqrt(1 + _error_of(_checked(estimate), "diagonal", confidence)) - 1
-    return np.sqrt(check_number("scale", scale, allow_zero=True) * to_host(estimate.diagonal())), error
+    return math.sqrt(_checked_scale(scale)) * np.sqrt(to_host(estimate.diagonal())), error
 
 
 def standard_errors(estimate: Estimate, scale: float, *, confidence: float = 0.95) -> Statistic:
@@ -106,7 +119,7 @@ def confidence_intervals(
     if check_number("level", level) >= 1:
         raise ValueError(f"level must be between 0 and 1, got level={level}")
     deviations, error = _deviations(estimate, scale, confidence)
-    check_names(coefficients.index if is_pandas(coefficients, "Series") else None, estimate.columns, "coefficients")
+    check_names(coefficients.index if hasattr(coefficients, "iloc") else None, estimate.columns, "coefficients")
     centre = to_host(as_values(coefficients, "coefficients", len(deviations), per="column of A"))
     quantile = ndtri((1 + level) / 2) if df is None else stdtrit(check_number("df", df), (1 + level) / 2)
 
@@ -119,7 +132,7 @@ def confidence_intervals(
 
 def prediction_variance(estimate: Estimate, X: Any, scale: float, *, confidence: float = 0.95) -> Statistic:
     """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
-    values = _checked(estimate).quadratic_form(X) * check_number("scale", scale, allow_zero=True)
+    values = _checked(estimate).quadratic_form(X) * _checked_scale(scale)
     if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
         values = import_extra("pandas", "io").Series(values, X.index)
     return _statistic(values, _error_of(estimate, X, confidence))

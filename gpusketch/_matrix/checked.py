@@ -9,7 +9,8 @@ from .._base.device import is_sparse
 from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
 from .fingerprint import Fingerprints, fingerprints_of
-from .inputs import Labels, as_input, as_non_negative, as_real_array, column_names, is_dask_array, working_dtype
+from .foreign import check_same_index, is_dask_array
+from .inputs import Labels, as_input, as_non_negative, as_real_array, column_names, working_dtype
 from .passes import require_finite
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows
@@ -81,6 +82,7 @@ def check_matrix(
         from .chunked import chunked_rows
 
         return CheckedMatrix(chunked_rows(A, name, weights, backend, client), ridge, Labels(name), Residence(), backend)
+    check_same_index(**{name: A, "weights": weights})
     given = as_input(A, name)
     dtype = working_dtype(given.data.dtype)
     weights = None if weights is None else as_non_negative(weights, "weights", given.data.shape[0])

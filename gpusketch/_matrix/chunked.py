@@ -100,6 +100,8 @@ def _stored_entries(rows: Rows[object]) -> float:
 def _pieces(value: Any, name: str, heights: tuple[int, ...], dimensions: int) -> tuple[list[Delayed], tuple[int, ...]]:
     """Values for each row, cut like the rows."""
     array = value if isinstance(value, dask.array.Array) else to_host(as_real_array(value, name))
+    if dimensions == 1 and array.shape[1:] == (1,):
+        value = array = array[:, 0]
     if array.shape[:1] != (sum(heights),) or array.ndim > dimensions or 0 in array.shape:
         raise ValueError(
             f"{name} must have one entry for each row of the matrix ({sum(heights)}), got shape {array.shape}"

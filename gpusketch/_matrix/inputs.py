@@ -2,7 +2,6 @@
 
 import decimal
 import numbers
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import scipy.sparse
 
 from .._base.device import as_cupy, is_device_sparse, is_sparse, on_device, to_host
 from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
+from .foreign import check_column_types, from_tensor, is_instance_if_loaded, is_pandas
 from .residence import Residence
 
 _MAX_ROWS = 2**31 - 1
@@ -41,28 +41,20 @@ def working_dtype(stored: DType) -> DType:
     return FLOAT32 if stored.kind == "f" and stored.itemsize <= 4 else FLOAT64
 
 
-def _is_instance_if_loaded(value: object, module: str, kind: str) -> bool:
-    """Without importing the module, which may also be blocked or half imported."""
-    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
-
-
-def is_pandas(value: object, kind: str) -> bool:
-    return _is_instance_if_loaded(value, "pandas", kind)
-
-
-def is_dask_array(value: object) -> bool:
-    return _is_instance_if_loaded(value, "dask.array", "Array")
-
-
 def column_names(value: Any) -> tuple[Any, ...] | None:
     # On the class, because pandas answers attribute lookups with its own labels.
     attribute = next((name for name in ("column_names", "columns") if hasattr(type(value), name)), None)
-    names = None if attribute is None else getattr(value, attribute)
+    names = (
+        None if attribute is None or is_instance_if_loaded(value, "polars", "LazyFrame") else getattr(value, attribute)
+    )
     return None if names is None else tuple(names)
 
 
 def as_input(value: Any, name: str = "A") -> Input:
-    data = value if is_sparse(value) else as_real_array(value, name)
+    data = _unwrapped(value, name)
+    if is_pandas(data, "DataFrame") and _is_mostly_sparse(data):
+        data = _from_sparse_frame(data, name)
+    data = data if is_sparse(data) else as_real_array(data, name)
     check_matrix_shape(data.shape, name)
     if data.shape[0] > _MAX_ROWS:
         raise ValueError(f"{name} has {data.shape[0]} rows; above {_MAX_ROWS}, pass a dask.array chunked by rows")
@@ -86,10 +78,25 @@ def check_real(dtype: DType, name: str) -> None:
         raise TypeError(f"{name} is not numeric (dtype {dtype}); encode it as numbers or drop it")
 
 
-def as_real_array(value: Any, name: str) -> Matrix:
-    """A dense array of any shape, on the side where it already is."""
+def _unwrapped(value: Any, name: str) -> Any:
+    """A tensor or a table of another library, made fit to read as an array; or an error that says how to."""
     if type(value).__module__.startswith("dask.dataframe") and value.ndim == 2:
         raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True), or {name}.compute()")
+    if is_instance_if_loaded(value, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a polars LazyFrame, which holds no values yet; pass {name}.collect()")
+    if is_instance_if_loaded(value, "scipy.sparse.linalg", "LinearOperator"):
+        raise TypeError(
+            f"{name} is a LinearOperator, whose rows cannot be read; pass the matrix itself, dense or sparse, "
+            f"or {name} @ numpy.eye({name}.shape[1])"
+        )
+    check_column_types(value, name)
+    return from_tensor(value) if is_instance_if_loaded(value, "torch", "Tensor") else value
+
+
+def as_real_array(value: Any, name: str) -> Matrix:
+    """A dense array of any shape, on the side where it already is."""
+    value = _unwrapped(value, name)
+    value = value.toarray() if is_sparse(value) else value
     if is_pandas(value, "DataFrame"):
         return _from_frame(value, name)
     if is_pandas(value, "Series"):
@@ -144,6 +151,32 @@ def _from_frame(frame: Any, name: str) -> Matrix:
     return array
 
 
+def _is_sparse_column(series: Any) -> bool:
+    return is_pandas(series.dtype, "SparseDtype") and series.dtype.kind in "biuf" and series.dtype.fill_value == 0
+
+
+def _is_mostly_sparse(frame: Any) -> bool:
+    if not any(is_pandas(dtype, "SparseDtype") for dtype in frame.dtypes):
+        return False
+    stored = sum(series.array.npoints if _is_sparse_column(series) else len(frame) for _, series in frame.items())
+    return bool(2 * stored < frame.size)
+
+
+def _from_sparse_frame(frame: Any, name: str) -> Matrix:
+    places, values = [], []
+    for label, series in frame.items():
+        if _is_sparse_column(series):
+            places.append(series.array.sp_index.to_int_index().indices)
+            values.append(series.array.sp_values)
+        else:
+            column = _from_series(series, f"column {label!r} of {name}")
+            places.append(np.flatnonzero(column))
+            values.append(column[places[-1]])
+    pointers, stored = np.cumsum([0, *map(len, places)]), np.concatenate(values)
+    parts = stored.astype(working_dtype(stored.dtype), copy=False), np.concatenate(places), pointers
+    return scipy.sparse.csc_array(parts, shape=frame.shape)
+
+
 def _as_csr(matrix: Matrix, name: str) -> Matrix:
     check_real(matrix.dtype, name)
     if is_device_sparse(matrix):
@@ -168,7 +201,9 @@ def as_values(
     value: Any, name: str, length: int, *, per: str = "row of A", columns: bool = False, first_row: int = 0
 ) -> Matrix:
     """A finite float64 vector, or with `columns` also a matrix, with `length` rows. Device data stays there."""
-    array = as_real_array(value.toarray() if is_sparse(value) else value, name)
+    array = as_real_array(value, name)
+    if not columns and array.shape == (length, 1):  # such as a frame of one column
+        array = array[:, 0]
     if array.shape[:1] != (length,) or array.ndim > 1 + columns or array.size == 0:
         raise ValueError(f"{name} must have one entry for each {per} ({length}), got shape {array.shape}")
     array = array.astype(np.float64, copy=False)

@@ -1,0 +1,85 @@
+"""Other libraries' types, told apart without importing them."""
+
+import itertools
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+_NUMERIC_TYPES = ("int", "uint", "float", "double", "halffloat", "bool", "decimal", "array", "object")
+
+
+def is_instance_if_loaded(value: object, module: str, kind: str) -> bool:
+    """Without importing the module, which may also be blocked or half imported."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
+def is_pandas(value: object, kind: str) -> bool:
+    return is_instance_if_loaded(value, "pandas", kind)
+
+
+def is_dask_array(value: object) -> bool:
+    return is_instance_if_loaded(value, "dask.array", "Array")
+
+
+def check_column_types(table: Any, name: str) -> None:
+    """polars and Arrow would hand a date or a duration over as a number."""
+    if is_instance_if_loaded(table, "polars", "Series"):
+        types = {table.name: table.dtype}
+    elif is_instance_if_loaded(table, "polars", "DataFrame"):
+        types = dict(table.schema)
+    elif any(is_instance_if_loaded(table, "pyarrow", kind) for kind in ("Table", "RecordBatch")):
+        types = {field.name: field.type for field in table.schema}
+    else:
+        return
+    for label, dtype in types.items():
+        if not str(dtype).lower().startswith(_NUMERIC_TYPES):
+            raise TypeError(
+                f"column {label!r} of {name} is not numeric (dtype {dtype}); encode it as numbers or drop it"
+            )
+
+
+def from_tensor(tensor: Any) -> Any:
+    """Its values, in a type that NumPy and CuPy have. A dense tensor on a GPU stays there."""
+    torch, tensor = sys.modules["torch"], tensor.detach()
+    if tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float32, torch.float64):
+        tensor = tensor.float()
+    if tensor.layout != torch.strided and tensor.ndim == 2:
+        entries = tensor.cpu().to_sparse_coo().coalesce()
+        values = entries.values().float() if tensor.dtype == torch.float16 else entries.values()
+        return scipy.sparse.coo_array((values.numpy(), tuple(entries.indices().numpy())), shape=tuple(tensor.shape))
+    return tensor.to_dense().resolve_neg() if tensor.is_cuda else tensor.to_dense().numpy(force=True)
+
+
+def check_same_index(**arguments: Any) -> None:
+    """Rows are paired by position, so pandas objects must agree about which row is which."""
+    labelled = [(name, x.index) for name, x in arguments.items() if is_pandas(x, "Series") or is_pandas(x, "DataFrame")]
+    for (first, ours), (second, theirs) in itertools.pairwise(labelled):
+        if len(ours) == len(theirs) and not ours.equals(theirs):
+            raise ValueError(
+                f"{second} and {first} have different indexes, so their rows may not belong together. "
+                f"Pass {second}.loc[{first}.index] to align them, or {second}.to_numpy() to pair them by position"
+            )
+
+
+def two_level_codes(values: Any, name: str) -> Any:
+    """A categorical as 0 for its first level and 1 for its second. Anything else is left as it is."""
+    if is_pandas(values, "DataFrame") and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    dtype = getattr(values, "dtype", None)
+    if is_pandas(dtype, "CategoricalDtype"):
+        levels, codes = list(values.dtype.categories), np.asarray(getattr(values, "cat", values).codes)
+    elif is_instance_if_loaded(dtype, "polars", "Enum"):
+        levels, codes = list(values.dtype.categories), values.to_physical().to_numpy()
+    elif is_instance_if_loaded(dtype, "polars", "Categorical"):  # its levels have no order of their own
+        levels = sorted(values.drop_nulls().unique())
+        codes = (values.cast(str) != min(levels, default="")).cast(float).to_numpy()
+    else:
+        return values
+    if len(levels) != 2:
+        raise ValueError(
+            f"{name} is a categorical with the levels {levels!r:.200}, and two are needed; remove unused ones, "
+            "or use gpusketch.sklearn.SketchedLogisticRegression for more classes"
+        )
+    return np.where(codes >= 0, codes, np.nan)
