@@ -16,8 +16,9 @@ from ._results import old_pickles as _old_pickles
 from ._results.estimate import Estimate
 from ._results.merging import load, merge
 from ._results.record import Run
+from ._solvers.descent import NewtonStep
 from ._solvers.lstsq import LstsqResult, lstsq
-from ._solvers.newton import NewtonResult, NewtonStep, newton_sketch
+from ._solvers.newton import NewtonResult, newton_sketch
 from ._study.bias import bias_study
 from ._study.result import BiasStudy, StudyRow
 

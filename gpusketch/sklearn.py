@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-import scipy.special
 
 from ._base.checks import check_flag, check_number
 from ._base.errors import import_extra
 from ._base.types import HostArray, Matrix
 from ._matrix.inputs import as_non_negative
+from ._solvers.losses import MULTINOMIAL, softmax
 from ._solvers.lstsq import is_small, lstsq
 from ._solvers.newton import DEFAULT_TOL, newton_sketch
 
@@ -70,7 +70,7 @@ class _Linear(BaseEstimator):
     def _store(self, x: HostArray, constant: float) -> None:
         self.coef_, self.intercept_ = (x[:-1].T, x[-1] * constant) if constant else (x.T, 0.0)
 
-    def _fit_newton(self, X: Matrix, y: HostArray, weights: HostArray, loss: str, ridge: float) -> int:
+    def _fit_newton(self, X: Matrix, y: HostArray, weights: HostArray, loss: Any, ridge: float) -> int:
         (design, constant), options = self._design(X, ridge, weights), self._options()
         if isinstance(self.method, str) and self.method == "auto":
             options["method"] = "exact" if is_small(*X.shape) and self.m is None and self.q is None else "less"
@@ -108,7 +108,7 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
             raise ValueError(f"alpha must be one number, or one for each of the {targets.shape[1]} targets")
         alphas = np.resize(alphas, targets.shape[1])
 
-        # A wide problem is solved by the SVD, which does see units: centre it instead.
+        # A wide problem has a solution of least norm, which does see units: centre it instead.
         centred = self.fit_intercept and X.shape[0] <= X.shape[1]
         if centred:
             X = X.toarray() if scipy.sparse.issparse(X) else X
@@ -131,7 +131,10 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
 
 
 class SketchedLogisticRegression(ClassifierMixin, _Linear):
-    """Two-class `sklearn.linear_model.LogisticRegression` with the L2 penalty; ``C=numpy.inf`` has none."""
+    """`sklearn.linear_model.LogisticRegression` with the L2 penalty; ``C=numpy.inf`` has none.
+
+    More than two classes get the multinomial model, whose Newton steps are not sketched.
+    """
 
     def __init__(
         self, C: float = 1.0, *, fit_intercept: bool = True, class_weight: Any = None, tol: float = DEFAULT_TOL,
@@ -142,38 +145,41 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         self.tol, self.max_iter = tol, max_iter
         self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         weights = _sample_weights(sample_weight, len(y))
-        if len(classes) > 2:
-            raise ValueError("Only binary classification is supported. For more classes, use OneVsRestClassifier")
         if len(np.unique(labels[weights > 0])) < 2:
             raise ValueError("y holds only one class with positive weight, and two classes are needed")
         weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)[labels]
         ridge = 0.0 if math.inf == self.C else 1 / (check_number("C", self.C) * len(y))
-        self.n_iter_ = np.array([self._fit_newton(X, labels, weights, "logistic", ridge)])
-        self.classes_, self.coef_, self.intercept_ = classes, self.coef_[None], np.array([self.intercept_])
+        if len(classes) == 2:
+            steps = self._fit_newton(X, labels, weights, "logistic", ridge)
+            self.coef_ = self.coef_[None]
+        else:
+            steps = self._fit_newton(X, np.eye(len(classes))[labels], weights, MULTINOMIAL, ridge)
+        self.classes_, self.n_iter_ = classes, np.array([steps])
+        self.intercept_ = np.zeros(len(self.coef_)) + self.intercept_
         return self
 
     def decision_function(self, X: Any) -> HostArray:
-        return self._linear_predictor(X)[:, 0]
+        scores = self._linear_predictor(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def _class_scores(self, X: Any) -> HostArray:
+        scores = self._linear_predictor(X)
+        return scores * [0, 1] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> HostArray:
-        second = self.decision_function(X) > 0
-        return self.classes_[second.astype(int)]
+        best = self._class_scores(X).argmax(axis=1)
+        return self.classes_[best]
 
     def predict_proba(self, X: Any) -> HostArray:
-        return scipy.special.expit(np.outer(self.decision_function(X), [-1, 1]))
+        return softmax(np, self._class_scores(X))[0]
 
     def predict_log_proba(self, X: Any) -> HostArray:
-        return scipy.special.log_expit(np.outer(self.decision_function(X), [-1, 1]))
+        return softmax(np, self._class_scores(X))[1]
 
 
 class SketchedPoissonRegressor(RegressorMixin, _Linear):

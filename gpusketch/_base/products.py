@@ -3,7 +3,7 @@
 import numpy as np
 
 from .threads import run_in_threads
-from .types import HostArray
+from .types import Array, HostArray
 
 _PANEL = 256
 

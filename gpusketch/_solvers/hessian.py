@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._averaging.inversion import make_inverter
-from .._averaging.loop import Runner, moments_of, report_rejections
+from .._averaging.loop import Runner, moments_of
 from .._averaging.moments import Moments
 from .._averaging.plan import tuned_to_noise
 from .._base.types import Array, HostArray
 from .._families.base import Family, make_source, scoring_of
-from .._leverage.factor import factorize
+from .._leverage.factor import Factor
 from .._leverage.preparation import prepare
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, score_total_of
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .preconditioner import within_row_space
 
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 
@@ -39,9 +38,11 @@ def _reweighted(rows: Rows[tuple[object, _Unweighted]]) -> Rows[Scores]:
     return rows.knowing(Scores(rows.facts[1].values * roots * roots))
 
 
-def exact_inverse_hessian(matrix: CheckedMatrix) -> tuple[HostArray, bool]:
-    factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
-    return within_row_space(factor.whitener, factor), False
+@dataclass(frozen=True)
+class SketchedInverse:
+    root: HostArray  # root·rootᵀ is close to the inverse Hessian
+    factor: Factor  # of the Hessian that the scores come from
+    refreshed: bool  # whether that is this one
 
 
 class SketchedInverseHessians:
@@ -55,10 +56,10 @@ class SketchedInverseHessians:
             runner,
         )
         self._earlier: tuple[PreparedMatrix, RowSet[_Unweighted]] | None = None  # while its whitener fits
-        self._drawn = self._kept = 0
+        self._drawn = 0
 
-    def __call__(self, matrix: CheckedMatrix) -> tuple[HostArray, bool]:
-        """B with B·Bᵀ ≈ the inverse of the matrix's Gram matrix, and whether scores were computed afresh."""
+    def __call__(self, matrix: CheckedMatrix) -> SketchedInverse | None:
+        """For the matrix's Gram matrix. None if every sketch was singular."""
         earlier = self._earlier
         if earlier is None:
             prepared = prepare(matrix, scoring_of(self._family) or "auto", self._key)
@@ -66,7 +67,7 @@ class SketchedInverseHessians:
             rows = matrix.rows.beside(earlier[1]).map(_reweighted)
             prepared = replace(earlier[0], matrix=matrix, rows=rows, score_total=rows.sum(score_total_of), exact=False)
         if not prepared.factor.rank:
-            return prepared.factor.whitener, True
+            return None
         source = make_source(self._family, matrix, self._key, lambda: prepared)
         inverter = make_inverter(
             prepared, tuned_to_noise(prepared, source, self._m, self._q), self._m, self._correction
@@ -75,18 +76,14 @@ class SketchedInverseHessians:
         if not moments.kept and earlier is not None:
             self._earlier = None
             return self(matrix)
-        self._drawn, self._kept = self._drawn + moments.drawn, self._kept + moments.kept
+        self._drawn += moments.drawn
         if not moments.kept:
-            report_rejections(moments.drawn, 0, self._m)
+            return None
         if earlier is None:
             self._earlier = prepared, prepared.rows.map(_without_weights)
         elif self._has_drifted(moments, earlier[0]):
             self._earlier = None
-        return within_row_space(inverter.whitener @ moments.root, prepared.factor), earlier is None
-
-    def report(self) -> None:
-        if self._drawn:
-            report_rejections(self._drawn, self._kept, self._m)
+        return SketchedInverse(inverter.whitener @ moments.root, prepared.factor, earlier is None)
 
     def _has_drifted(self, moments: Moments, prepared: PreparedMatrix) -> bool:
         """The mean whitened Gram matrix would be near I if the whitener still fitted."""

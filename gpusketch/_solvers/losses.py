@@ -10,13 +10,17 @@ from .._base.types import Array
 from .._matrix.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
+_LEAST_CURVATURE = 1e-30  # gives a direction to rows on a straight piece of the caller's loss
 
 
 @dataclass(frozen=True)
 class Loss:
-    terms: Callable[[Any, Array, Array], Terms]  # takes the array module first
+    """Its functions take the array module first."""
+
+    terms: Callable[[Any, Array, Array], Terms]
     check_targets: Callable[[RowSet[Targets]], None] | None = None
-    flattens: bool = False  # it can fall for ever as predictions grow, so that there is no minimiser
+    # For a loss on the log scale, which can fall for ever: how far a change of z moves each row towards a rising side.
+    uphill: Callable[[Any, Array, Array], Array] | None = None
 
 
 def _squared(xp: Any, z: Array, y: Array) -> Terms:
@@ -24,16 +28,43 @@ def _squared(xp: Any, z: Array, y: Array) -> Terms:
 
 
 def _logistic(xp: Any, z: Array, y: Array) -> Terms:
-    sign = xp.where(y > 0, 1.0, -1.0)
-    margin = sign * z
-    small = xp.exp(-abs(margin))  # never overflows
-    miss = xp.where(margin > 0, small, 1.0) / (1 + small)
-    return xp.log1p(small) + xp.maximum(-margin, 0.0), -sign * miss, small / (1 + small) ** 2
+    share = xp.maximum(y, 0.0)
+    small = xp.exp(-abs(z))  # never overflows
+    unlikely, against = small / (1 + small), xp.where(z > 0, 1 - share, share)
+    slope = xp.where(z > 0, against - unlikely, unlikely - against)
+    return xp.log1p(small) + against * abs(z), slope, unlikely / (1 + small)
+
+
+def _logistic_uphill(xp: Any, change: Array, y: Array) -> Array:
+    return xp.where(xp.where(change > 0, y < 1, y > 0), abs(change), 0.0)
 
 
 def _poisson(xp: Any, z: Array, y: Array) -> Terms:
     mean = xp.exp(z)
     return mean - y * z, mean - y, mean
+
+
+def _poisson_uphill(xp: Any, change: Array, y: Array) -> Array:
+    return xp.where(y > 0, abs(change), xp.maximum(change, 0.0))
+
+
+def softmax(xp: Any, z: Array) -> tuple[Array, Array, Array]:
+    """Each class's probability, its logarithm, and 1 minus it, all to full relative accuracy."""
+    below = z - z.max(axis=1)[:, None]
+    powers, top = xp.exp(below), below == 0
+    others = xp.where(top, 0.0, powers).sum(axis=1)[:, None] + (top.sum(axis=1)[:, None] - 1)
+    chances = powers / (1 + others)
+    return chances, below - xp.log1p(others), xp.where(top, others / (1 + others), 1 - chances)
+
+
+def _multinomial(xp: Any, z: Array, y: Array) -> Terms:
+    """z and y have a column for each class. The curvature is the diagonal of each row's Hessian."""
+    chances, logs, rest = softmax(xp, z)
+    return -y * logs, xp.where(y > 0, -rest, chances), chances * rest
+
+
+def _multinomial_uphill(xp: Any, change: Array, y: Array) -> Array:
+    return xp.maximum(change - (change * y).sum(axis=1)[:, None], 0.0)
 
 
 def _users(function: Callable[[Array, Array], Terms], xp: Any, z: Array, y: Array) -> Terms:
@@ -44,7 +75,7 @@ def _users(function: Callable[[Array, Array], Terms], xp: Any, z: Array, y: Arra
     value, slope, curvature = (xp.zeros(z.shape) + term for term in terms)
     if bool((curvature < 0).any()):
         raise ValueError("loss returned a negative second derivative; Newton's method needs a convex loss")
-    return value, slope, curvature
+    return value, slope, xp.maximum(curvature, _LEAST_CURVATURE)
 
 
 def _first_where(rows: Rows[Targets], test: Callable[[Array], Array]) -> str:
@@ -58,11 +89,11 @@ def _find(rows: RowSet[Targets], test: Callable[[Array], Array]) -> str:
 
 
 def _check_labels(rows: RowSet[Targets]) -> None:
-    bad = _find(rows, lambda y: (y != 0) & (abs(y) != 1))
-    if not bad and _find(rows, lambda y: y == 0):
+    bad = _find(rows, lambda y: (y > 1) | ((y < 0) & (y != -1)))
+    if not bad and _find(rows, lambda y: abs(y) != 1):
         bad = _find(rows, lambda y: y == -1)
     if bad:
-        raise ValueError(f"loss='logistic' needs y in {{0, 1}} or in {{-1, 1}}, got {bad}; recode the labels")
+        raise ValueError(f"loss='logistic' needs y from 0 to 1, or in {{-1, 1}}, got {bad}; recode the labels")
 
 
 def _check_counts(rows: RowSet[Targets]) -> None:
@@ -72,10 +103,13 @@ def _check_counts(rows: RowSet[Targets]) -> None:
 
 _LOSSES = {
     "squared": Loss(_squared),
-    "logistic": Loss(_logistic, _check_labels, flattens=True),
-    "poisson": Loss(_poisson, _check_counts, flattens=True),
+    "logistic": Loss(_logistic, _check_labels, _logistic_uphill),
+    "poisson": Loss(_poisson, _check_counts, _poisson_uphill),
 }
+MULTINOMIAL = Loss(_multinomial, uphill=_multinomial_uphill)
 
 
 def loss_from(loss: object) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
     return Loss(partial(_users, loss)) if callable(loss) else _LOSSES[check_choice("loss", loss, _LOSSES)]

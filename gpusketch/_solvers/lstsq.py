@@ -14,18 +14,19 @@ from .._averaging.sizes import check_sketch_size, chosen_m
 from .._base.checks import check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.errors import warn
-from .._base.memory import host_memory, require_memory
 from .._base.random import Batch, Seeding, seeding_from
 from .._base.types import FLOAT64, Array, HostArray, Seed, public
 from .._families.base import Family
 from .._families.registry import family_from
 from .._families.sampled import LESS
-from .._leverage.factor import Factor, factorize
+from .._leverage.factor import factorize
 from .._leverage.pilot import factor_of_sketch, pilot_batch, scatter_of
 from .._matrix.checked import CheckedMatrix, check_matrix
+from .._matrix.foreign import check_same_index
 from .._matrix.rows import Rows, RowSet, Targets
-from .preconditioner import within_row_space
 from .refinement import Refined, refine
+from .row_space import confined, may_be_dependent, projected, row_space_of
+from .wide import solve_wide
 
 _SMALL_WORK = 1e8  # n·d²
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
@@ -41,13 +42,23 @@ class LstsqResult:
     n_iter: int  # 0 for a direct solve
     residual_norm: Any  # ‖√weights·(A·x - b)‖, without the ridge term
     rank: int
-    df_resid: int  # n - rank
+    df_resid: int  # the rows of positive weight, less the rank
     columns: tuple[Any, ...] | None  # A's column names
 
     @property
+    def residual_std(self) -> Any:
+        """residual_norm / √df_resid. NaN if the fit has no freedom left."""
+        return self.residual_norm / math.sqrt(self.df_resid if self.df_resid > 0 else math.nan)
+
+    @property
     def residual_variance(self) -> Any:
-        """residual_norm² / df_resid: the `scale` for `gpusketch.stats`. NaN if the fit has no freedom left."""
-        return self.residual_norm**2 / (self.df_resid if self.df_resid > 0 else math.nan)
+        """residual_std²: the `scale` for `gpusketch.stats`. It warns if that is outside the range of float64."""
+        deviation = self.residual_std
+        sizes = np.asarray(to_host(deviation))
+        if ((sizes > 1.3e154) | ((sizes > 0) & (sizes < 1.5e-154))).any():
+            warn("residual_variance is outside the range of float64; use residual_std, or rescale b")
+        with np.errstate(over="ignore", under="ignore"):
+            return deviation * deviation
 
 
 def lstsq(
@@ -96,6 +107,7 @@ def lstsq(
     automatic = isinstance(method, str) and method == "auto"
     family, seeding = (None if q is None else LESS()) if automatic else family_from(method), seeding_from(rng)
     matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    check_same_index(A=A, b=b, weights=weights)
     rows, shape = matrix.rows.with_targets(b, "b", columns=True)
     # Powers of two scale exactly, and keep the squares within range.
     units = np.ldexp(1.0, np.frexp(np.max(rows.each(_target_peaks), axis=0))[1] - 1)
@@ -103,7 +115,7 @@ def lstsq(
 
     direct = n < d or (family is None and (not automatic or (is_small(n, d) and m is None)))
     if n < d and isinstance(rows, Rows):
-        solution, rank = _solve_wide(matrix, rows)
+        solution, rank = solve_wide(matrix, rows)
     else:
         sketched = None if direct else _solve_sketched(matrix, rows, seeding, family, m, q, accuracy)
         solution, rank = sketched or _solve_direct(matrix, rows, accuracy)
@@ -112,12 +124,24 @@ def lstsq(
     norm = solution.residual_norm * units
     x = matrix.residence.deliver((solution.x * units).reshape(d, *shape[1:]))
     norm = matrix.residence.deliver(norm) if len(shape) == 2 else float(norm[0])
-    return LstsqResult(x, solution.converged, solution.steps, norm, rank, max(n - rank, 0), matrix.labels.columns)
+    return LstsqResult(
+        x,
+        solution.converged,
+        solution.steps,
+        norm,
+        rank,
+        max(rows.sum(_weighted_count) - rank, 0),
+        matrix.labels.columns,
+    )
 
 
 def is_small(n: int, d: int) -> bool:
     """Whether a sketch would save nothing."""
     return n * d * d <= _SMALL_WORK or n < 16 * d
+
+
+def _weighted_count(rows: Rows[object]) -> int:
+    return rows.n if rows.root_weights is None else int((rows.root_weights > 0).sum())
 
 
 def _target_peaks(rows: Rows[Targets]) -> HostArray:
@@ -133,9 +157,12 @@ def _target_sketch_of(rows: Rows[Targets], batch: Batch, nnz: int) -> Array:
 
 
 def _solve_direct(matrix: CheckedMatrix, rows: RowSet[Targets], tol: float) -> tuple[Refined, int]:
-    factor = factorize(rows, matrix.ridge, matrix.labels)
+    factor = unridged = factorize(rows, matrix.ridge, matrix.labels)
+    if matrix.ridge and may_be_dependent(factor, matrix.ridge):
+        unridged = factorize(rows.promoted(), 0.0, matrix.labels)
+    factor = confined(factor, row_space_of(unridged))
     x = np.zeros((rows.d, len(rows.each(_target_peaks)[0])))
-    solution = refine(rows, matrix.ridge, factor, within_row_space(factor.whitener, factor), x, tol)
+    solution = refine(rows, matrix.ridge, factor, factor.whitener, x, tol)
     return replace(solution, steps=0), factor.rank
 
 
@@ -160,7 +187,14 @@ def _solve_sketched(
     factor = factor_of_sketch(rows, sketch, matrix.ridge, matrix.labels)
     if factor is None or not factor.rank:
         return None
-    root = within_row_space(factor.whitener, factor)
+    unridged = factor
+    if matrix.ridge and may_be_dependent(factor, matrix.ridge):
+        if (found := factor_of_sketch(rows, sketch, 0.0, matrix.labels)) is None:
+            return None
+        unridged = found
+    space = row_space_of(unridged)
+    factor = confined(factor, space)
+    root = factor.whitener
 
     # Seminormal equations lose digits, so the sketched problem gets one refinement of its own.
     sketch, target = sketch.astype(FLOAT64, copy=False), rows.sum(_target_sketch_of, batch, nnz)[0]
@@ -169,7 +203,7 @@ def _solve_sketched(
         x += root @ (root.T @ (to_host(sketch.T @ (target - sketch @ backend.asarray(x))) - matrix.ridge * x))
 
     if family is not None:
-        factor, root = _averaged_preconditioner(Stages(matrix, family, seeding), m, q or 1)
+        root = projected(_averaged_root(Stages(matrix, family, seeding), m, q or 1), space)
     solution = refine(rows, matrix.ridge, factor, root, x, tol)
     return (solution, factor.rank) if solution.converged else None
 
@@ -180,22 +214,9 @@ def _balanced_size(n: int, d: int, width: float) -> int:
     return int(max(min(30 * pass_cost / d**2, 32 * d, n / 4), 4 * d, 256))
 
 
-def _averaged_preconditioner(stages: Stages, m: int | None, q: int) -> tuple[Factor, HostArray]:
+def _averaged_root(stages: Stages, m: int | None, q: int) -> HostArray:
     m, prepared = chosen_m(stages.family, stages.matrix.rows, m), stages.prepared
     inverter = make_inverter(prepared, tuned_to_noise(prepared, stages.source, m, q), m, "auto")
     moments = moments_of(inverter, range(q))
     report_rejections(moments.drawn, moments.kept, m)
-    return prepared.factor, within_row_space(inverter.whitener @ moments.root, prepared.factor)
-
-
-def _solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int]:
-    """By the SVD, which unlike the d×d methods stays small when d is large."""
-    matrix.require_finite()
-    require_memory("a direct solve of this wide A", 32 * rows.n * rows.d, host_memory(), "use scipy.sparse.linalg.lsmr")
-    everything = range(rows.n)
-    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, replace(rows, data=rows.facts.values)))
-    left, values, right = np.linalg.svd(A, full_matrices=False)
-    kept = values > float(np.finfo(rows.dtype).eps) * math.sqrt(rows.d) * values[0]
-    gains = 1 / (values[kept] + matrix.ridge / values[kept])
-    x = right[kept].T @ (gains[:, None] * (left[:, kept].T @ b))
-    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0)), rows.d if matrix.ridge else int(kept.sum())
+    return inverter.whitener @ moments.root

@@ -1,8 +1,7 @@
 """The Distributed Newton Sketch."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,26 +15,15 @@ from .._base.threads import small_algebra
 from .._base.types import Array, HostArray, Seed, public
 from .._families.base import Family, sketch_work
 from .._families.registry import family_from
-from .._matrix.checked import CheckedMatrix, check_matrix
-from .._matrix.rows import RowSet, Targets
-from .hessian import SketchedInverseHessians, exact_inverse_hessian
-from .losses import Loss, Terms, loss_from
-from .objective import evaluate, line_search
+from .._matrix.checked import check_matrix
+from .._matrix.foreign import check_same_index, two_level_codes
+from .descent import Descent, NewtonStep
+from .hessian import SketchedInverseHessians
+from .losses import MULTINOMIAL, Terms, loss_from
+from .observed import observed_rows
 
 DEFAULT_TOL = 1e-14
 _DEFAULT_Q = 4
-_SETTLED = 0.1  # a change of a prediction, on the log scale
-_VANISHED = 1e-28  # of the objective at the start: all that rounding leaves of a perfect fit
-_PATIENCE = 6
-
-
-@public
-@dataclass(frozen=True)
-class NewtonStep:
-    objective: float  # after the step
-    gap: float  # the estimated distance of the objective from its minimum, before the step
-    step: float  # the length that the line search took; 1 is the full step
-    refreshed: bool  # whether scores were computed afresh
 
 
 @public
@@ -58,6 +46,7 @@ def newton_sketch(
     loss: str | Callable[[Array, Array], Terms] = "logistic",
     ridge: float = 0.0,
     weights: Any = None,
+    offset: Any = None,
     m: int | None = None,
     q: int | None = None,
     tol: float = DEFAULT_TOL,
@@ -69,22 +58,27 @@ def newton_sketch(
     callback: Callable[[Array], object] | None = None,
     client: Any = None,
 ) -> NewtonResult:
-    """Minimise (1/n)·Σ wᵢ·loss(xᵀφᵢ, yᵢ) + (ridge/2)·‖x‖², where φᵢ are the rows of X.
+    """Minimise (1/n)·Σ wᵢ·loss(xᵀφᵢ + offsetᵢ, yᵢ) + (ridge/2)·‖x‖², where φᵢ are the rows of X.
 
     Each step applies the average of q corrected inverse Hessian sketches to the exact gradient, with
     a line search [1]_. Near the solution the error shrinks by about sqrt(d / (q·(m - d))) a step.
+    Where sketched steps stall, as under weights of very unequal size, it goes on with exact ones.
     Separable data, or no convergence, gives a warning and ``converged=False``.
 
     Parameters
     ----------
     loss : {"logistic", "squared", "poisson"} or callable
-        log(1 + exp(∓z)) for y in {0, 1} or {-1, 1}; (z - y)² / 2; exp(z) - y·z. Or a convex
+        log(1 + exp(z)) - y·z; (z - y)² / 2; exp(z) - y·z. A logistic y is a proportion, a boolean,
+        -1 or 1, or a categorical whose second level counts as 1. Or a convex
         ``loss(z, y)`` that returns the value and its first two derivatives in z, elementwise. It is
         called on blocks of rows, from several threads, with CuPy arrays on the CUDA backend.
+    offset : array_like, (n,), optional
+        Added to the predictions, such as the logarithm of an exposure.
     m, q : int, optional
         The size and number of the sketches in each step: max(8·d, 64) and 4 by default.
     tol : float
-        Stop once the objective is within tol, relative to its size, of the minimum.
+        Stop once the objective is within tol, relative to its size, of the minimum, and a step moves
+        no prediction by more than 10·√tol of its scale.
     method : str or sketch family
         "exact" gives plain Newton steps.
     callback : callable, optional
@@ -113,58 +107,22 @@ def newton_sketch(
     matrix = check_matrix(X, ridge=ridge, weights=weights, backend=backend, name="X", client=client)
     if family is not None:
         matrix = matrix.suited_to(4 * q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m)))
-    rows = matrix.rows.with_targets(y, "y")[0]
-    if chosen_loss.check_targets:
-        chosen_loss.check_targets(rows)
+    check_same_index(X=X, y=y, weights=weights, offset=offset)
+    rows = observed_rows(matrix.rows, two_level_codes(y, "y") if loss == "logistic" else y, offset, chosen_loss)
+    start = np.zeros((rows.d, y.shape[1]) if chosen_loss is MULTINOMIAL else rows.d)
+
+    def watch(x: HostArray) -> None:
+        if callback is not None:
+            callback(matrix.residence.deliver(x.copy()))
+
     with runner_for(matrix, client) as runner, small_algebra(rows.d):
-        sketched = family and SketchedInverseHessians(family, key, chosen_m(family, rows, m), q, correction, runner)
-        hessians = sketched or exact_inverse_hessian
-        result, complaint = _iterate(matrix, rows, chosen_loss, hessians, tol, max_iter, callback)
-    if sketched:
-        sketched.report()
+        hessians = None
+        if family is not None and start.ndim == 1:
+            hessians = SketchedInverseHessians(family, key, chosen_m(family, rows, m), q, correction, runner)
+        descent = Descent(matrix, rows, start, chosen_loss, tol, max_iter, watch)
+        complaint = descent.run(hessians)
     if complaint:
         warn(f"newton_sketch did not converge: {complaint}")
-    return result
-
-
-def _iterate(
-    matrix: CheckedMatrix,
-    rows: RowSet[Targets],
-    loss: Loss,
-    hessians: Callable[[CheckedMatrix], tuple[HostArray, bool]],
-    tol: float,
-    max_iter: int,
-    callback: Callable[[Array], object] | None,
-) -> tuple[NewtonResult, str]:
-    point = evaluate(rows, np.zeros(rows.d), loss, matrix.ridge)
-    if not math.isfinite(point.value):
-        matrix.require_finite()
-        raise ValueError("the loss or its gradient is not finite at x = 0; rescale X and y, or check the loss")
-    floor, history, adrift = _VANISHED * point.magnitude, list[NewtonStep](), list[float]()
-    complaint = f"it stopped at max_iter={max_iter}; raise max_iter, m or q, or pass ridge="
-    while len(history) < max_iter:
-        root, refreshed = hessians(replace(matrix, rows=point.rows))
-        whitened = root.T @ point.gradient
-        gap = float(whitened @ whitened) / 2
-        close = gap <= tol * point.magnitude + floor
-        found = line_search(point, -root @ whitened, loss, matrix.ridge)
-        if found is None:
-            complaint = "" if close else "no step lowers the objective; raise tol, or check the loss's derivatives"
-            break
-        point, step = found
-        history.append(NewtonStep(point.value, gap, step, refreshed))
-        if callback is not None:
-            callback(matrix.residence.deliver(point.x.copy()))
-
-        # Without a minimiser the objective settles, but some predictions move on at an undiminished pace.
-        moving = loss.flattens and point.movement > _SETTLED * step
-        if close and not moving:
-            complaint = ""
-            break
-        settled = gap <= 1e-12 * history[0].gap or close
-        adrift = [*adrift, point.movement / step] if moving and settled and not matrix.ridge else []
-        if len(adrift) >= _PATIENCE and adrift[-1] > adrift[-_PATIENCE] / 2:
-            complaint = "the data are separable, so some coefficients grow without bound; pass ridge= greater than 0"
-            break
+    point, history = descent.point, tuple(descent.history)
     x = matrix.residence.deliver(point.x)
-    return NewtonResult(x, not complaint, len(history), tuple(history), point.value, matrix.labels.columns), complaint
+    return NewtonResult(x, not complaint, len(history), history, point.value, matrix.labels.columns)

@@ -211,3 +211,11 @@ def test_a_target_on_workers_and_in_chunks(client, coarse_scores):
         assert est.settings == local.settings
         assert_close(est.matrix, local.matrix)
         assert est.error_of("diagonal") == pytest.approx(local.error_of("diagonal"))
+
+
+def test_exact_newton_steps_and_an_offset_in_chunks(client):
+    codes, y = np.arange(200) % 2, 1.0 * (np.arange(200) % 5 > 0)
+    X, weights = da.from_array(np.eye(2)[codes][:, [0, 1, 1]], (70, 3)), 1e20**codes
+    fit = gs.newton_sketch(X, y, weights=weights, offset=np.ones(200), rng=0, client=client)
+    assert fit.converged
+    assert_close(fit.x, (np.log(4) - 1) * np.array([1, 0.5, 0.5]), 1e-6)
