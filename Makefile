@@ -22,7 +22,7 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.has-test
+bench: $(VENV)/.has-test $(VENV)/.has-bench
 	$(BIN)/python -m bench $(ARGS)
 
 clean:
@@ -32,6 +32,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-test: EXTRAS = test$(if $(CUDA),$(COMMA)$(CUDA))
+$(VENV)/.has-bench: EXTRAS = bench
 # The demo takes CuPy only where there is a GPU to use it on.
 $(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))
 

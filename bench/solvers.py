@@ -1,5 +1,6 @@
-"""The solvers beside NumPy, SciPy and scikit-learn. Every time includes all preparation."""
+"""The solvers beside NumPy, SciPy, scikit-learn and glum. Every time includes all preparation."""
 
+import importlib.util
 import multiprocessing
 import warnings
 from functools import partial
@@ -57,7 +58,9 @@ def _numpy_lstsq(A: Any, b: Any) -> Any:
 
 
 def _lsmr(A: Any, b: Any) -> Any:
-    return scipy.sparse.linalg.lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=1500)[0]
+    lengths = np.sqrt(np.bincount(A.indices, A.data**2, A.shape[1]))
+    scaled = scipy.sparse.csr_array((A.data / lengths[A.indices], A.indices, A.indptr), shape=A.shape)
+    return scipy.sparse.linalg.lsmr(scaled, b, atol=1e-14, btol=1e-14, conlim=0)[0] / lengths
 
 
 def run() -> None:
@@ -67,7 +70,7 @@ def run() -> None:
         _least_squares(table, f"{shape(n, d)}, κ=10⁸", _conditioned(n, d, 1e8), "`np.linalg.lstsq`", _numpy_lstsq)
     A = sparse_matrix(1_000_000, 256) @ scipy.sparse.diags_array(np.geomspace(1, 1e-4, 256))
     A.sort_indices()
-    _least_squares(table, "CSR 1,000,000×256, κ=10⁴", A, "`lsmr`, stopped at 1,500 steps", _lsmr)
+    _least_squares(table, "CSR 1,000,000×256, κ=10⁴", A, "`lsmr` on unit columns", _lsmr)
 
 
 def _logistic_data() -> tuple[Any, Any]:
@@ -79,17 +82,26 @@ def _gap(X: Any, y: Any, x: Any, best: float) -> float:
     return float(np.logaddexp(0, (1 - 2 * y) * (X @ x)).mean() + x @ x / (2 * _LOGISTIC_C * len(y)) - best)
 
 
-def _fit_sklearn(solver: str, best: float, pipe: Any) -> None:
-    """Tighten the tolerance until the objective is close enough, and time only the fit that gets there."""
+def _rival(solver: str, tol: float, n: int) -> Any:
+    if solver == "glum":
+        from glum import GeneralizedLinearRegressor
+
+        penalty = {"alpha": 1 / (_LOGISTIC_C * n), "l1_ratio": 0}
+        return GeneralizedLinearRegressor(family="binomial", fit_intercept=False, gradient_tol=tol, **penalty)
     from sklearn.linear_model import LogisticRegression
 
+    return LogisticRegression(C=_LOGISTIC_C, solver=solver, tol=tol, fit_intercept=False, max_iter=10**5)
+
+
+def _fit_rival(solver: str, best: float, pipe: Any) -> None:
+    """Tighten the tolerance until the objective is close enough, and time only the fit that gets there."""
     X, y = _logistic_data()
     warnings.simplefilter("ignore")
     for tol in 10.0 ** -np.arange(3, 12):
         pipe.send(None)
-        model = LogisticRegression(C=_LOGISTIC_C, solver=solver, tol=tol, fit_intercept=False, max_iter=10**5)
-        time, _ = timed(partial(model.fit, X, y))
-        if (gap := _gap(X, y, model.coef_[0], best)) < _LOGISTIC_GAP:
+        model = _rival(solver, tol, len(y))
+        time, _ = timed(partial(model.fit, X, 1.0 * y))
+        if (gap := _gap(X, y, model.coef_.ravel(), best)) < _LOGISTIC_GAP:
             break
     pipe.send((time, gap))
 
@@ -102,9 +114,11 @@ def run_logistic() -> None:
     table = Table("Logistic regression, 300,000×256, κ=10³, C=1000", ["solver", "time", "objective gap", "ratio"])
     table.row(f"`newton_sketch`, {fit.n_iter} steps", seconds(ours), f"{_gap(X, y, fit.x, best):.0e}", "")
     context, cap = multiprocessing.get_context("spawn"), 120.0
-    for solver in ("newton-cholesky", "newton-cg", "lbfgs", "liblinear", "sag", "saga"):
+    if not (has_glum := importlib.util.find_spec("glum") is not None):
+        table.row("`glum`", "not installed", "", "")
+    for solver in (*["glum"] * has_glum, "newton-cholesky", "newton-cg", "lbfgs", "liblinear", "sag", "saga"):
         receiver, sender = context.Pipe(duplex=False)
-        process = context.Process(target=_fit_sklearn, args=(solver, best, sender))
+        process = context.Process(target=_fit_rival, args=(solver, best, sender))
         process.start()
         sender.close()
         outcome = receiver.recv()
@@ -116,7 +130,7 @@ def run_logistic() -> None:
             table.row(f"`{solver}`", f"stopped at {seconds(cap)}", "not reached", "")
         else:
             table.row(f"`{solver}`", seconds(outcome[0]), f"{outcome[1]:.0e}", ratio(outcome[0], ours))
-            cap = min(cap, 1.5 * outcome[0])  # only the fastest matters
+            cap = cap if solver == "glum" else min(cap, 1.5 * outcome[0])  # only scikit-learn's fastest matters
 
 
 def newton_rate(X: Any, y: Any, *, steps: int = 4, **options: Any) -> float:
