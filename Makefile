@@ -31,7 +31,7 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-test: EXTRAS = test$(if $(CUDA),$(COMMA)$(CUDA))
+$(VENV)/.has-test: EXTRAS = test$(if $(CUDA),$(COMMA)test-$(CUDA))
 $(VENV)/.has-bench: EXTRAS = bench
 # The demo takes CuPy only where there is a GPU to use it on.
 $(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))

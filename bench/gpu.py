@@ -1,18 +1,28 @@
 """The CUDA kernels beside CuPy's own routines. Skipped without a GPU."""
 
+import itertools
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 import gpusketch as gs
 from gpusketch._backends.choice import LOADERS
+from gpusketch._backends.protocol import Backend
 from gpusketch._base.nvml import nvml_session
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, sparse_matrix
-from .less import WORKLOADS
+from .whole_call import true_error
+
+# Each matrix is over 1 GB, far beyond any L2 cache.
+_WORKLOADS = [
+    (5_000_000, 32, 256, 512, False),
+    (4_000_000, 64, 512, 64, False),
+    (1_000_000, 256, 1024, 8, False),
+    (20_000_000, 256, 1024, 8, True),
+]
+_WHOLE_CALLS = [(4_000_000, 64), (2_000_000, 256), (500_000, 1024)]
 
 
 def _cupy_sketches(A: Any, p: Any, cdf: Any, m: int, q: int) -> Any:
@@ -21,10 +31,14 @@ def _cupy_sketches(A: Any, p: Any, cdf: Any, m: int, q: int) -> Any:
     from cupyx.scipy.sparse import csr_matrix
 
     n, d = A.shape
-    index = cupy.searchsorted(cdf, cupy.random.random(q * m * d), side="right").clip(0, n - 1)
-    values = (2.0 * (cupy.random.random(q * m * d) < 0.5) - 1) / cupy.sqrt(p[index] * (d * m))
+    # Normalised sums of exponentials are uniform draws that come sorted, as cuSPARSE wants them.
+    uniform, ends = cupy.random.random, (-cupy.log1p(-cupy.random.random((q * m, d + 1)))).cumsum(axis=1)
+    index = cupy.searchsorted(cdf, (ends[:, :-1] / ends[:, -1:]).ravel(), side="right").clip(0, n - 1)
+    values = (2.0 * (uniform(q * m * d) < 0.5) - 1) / cupy.sqrt(p[index] * (d * m))
     pointers = cupy.arange(0, q * m * d + 1, d, dtype=np.int32)
-    return csr_matrix((values, index.astype(np.int32), pointers), shape=(q * m, n)) @ A
+    S = csr_matrix((values, index.astype(np.int32), pointers), shape=(q * m, n))
+    S.has_canonical_format = True  # or CuPy would sort it again; a product adds up any repeats
+    return S @ A
 
 
 def _joules(nvml: Any, handle: Any, work: Callable[[], object], duration: float) -> str:
@@ -39,56 +53,75 @@ def _joules(nvml: Any, handle: Any, work: Callable[[], object], duration: float)
         return str(error)
 
 
-def run(workloads: Sequence[tuple[int, int, int, int, bool]] = WORKLOADS, energy_seconds: float = 2.0) -> None:
-    try:
-        backend = LOADERS["cuda"]()
-    except gs.BackendUnavailableError as error:
-        print(f"\nNo GPU rows: {error}")
-        return
+def _finished(function: Callable[..., Any], *args: Any, **options: Any) -> Callable[[], Any]:
+    import cupy
+
+    return lambda: (function(*args, **options), cupy.cuda.Device().synchronize())[0]
+
+
+def _kernels(backend: Backend, workloads: Sequence[tuple[int, int, int, int, bool]], energy_seconds: float) -> None:
+    from cupyx.scipy.sparse import csr_matrix
+
     cupy = backend.xp
-    device = cupy.cuda.Device()
-
-    def finished(function: Callable[..., Any], *args: Any) -> Callable[[], object]:
-        return lambda: (function(*args), device.synchronize())
-
     with nvml_session() as nvml:
-        handle = nvml.nvmlDeviceGetHandleByPciBusId(device.pci_bus_id)
-        megahertz, bits = (
-            nvml.nvmlDeviceGetMaxClockInfo(handle, nvml.NVML_CLOCK_MEM),
-            nvml.nvmlDeviceGetMemoryBusWidth(handle),
-        )
-        peak = 2e6 * megahertz * bits / 8
-        header = [
-            "work",
-            "fused",
-            "beside CuPy",
-            "of peak bandwidth",
-            "inverse beside linalg.inv",
-            "whole job",
-            "energy",
-        ]
+        handle = nvml.nvmlDeviceGetHandleByPciBusId(cupy.cuda.Device().pci_bus_id)
+        megahertz = nvml.nvmlDeviceGetMaxClockInfo(handle, nvml.NVML_CLOCK_MEM)
+        peak = 2e6 * megahertz * nvml.nvmlDeviceGetMemoryBusWidth(handle) / 8
+        header = ["work", "fused", "beside CuPy", "of peak bandwidth", "beside linalg.inv", "whole job", "energy"]
         table = Table(f"{nvml.nvmlDeviceGetName(handle)}, {peak / 1e9:.0f} GB/s peak", header)
         for n, d, m, q, sparse in workloads:
-            host = sparse_matrix(n, d, max(0.02, 4 / d)) if sparse else dense_matrix(n, d)
-            scores = gs.leverage_scores(host, method="exact", backend="cuda")
-            method, p = gs.LESS(leverage=scores), cupy.asarray(scores / scores.sum())
-            sketcher = gs.Sketcher(host, method, rng=0, backend="cuda")
+            A = csr_matrix(sparse_matrix(n, d, max(0.02, 4 / d))) if sparse else cupy.asarray(dense_matrix(n, d))
+            scores = gs.leverage_scores(A, method="exact")
+            sketcher, p = gs.Sketcher(A, gs.LESS(leverage=scores), rng=0), scores / scores.sum()
             source = sketcher._stages.source
-            rows: Any = source.rows
-            fuse = partial(source.sketches, m, range(q))
-            sketches = fuse()
-            grams = sketches.transpose(0, 2, 1) @ sketches
-            whole = finished(sketcher.inverse_covariance, m, q)
+            sketches = source.sketches(m, range(q))
+            grams, whole = sketches.transpose(0, 2, 1) @ sketches, _finished(sketcher.inverse_covariance, m, q)
             fused, base, inverse, base_inverse, total = race(
-                finished(fuse),
-                finished(_cupy_sketches, rows.data, p, p.cumsum(), m, q),
-                finished(lambda stack: backend.invert(stack.copy()), grams),
-                finished(cupy.linalg.inv, grams),
+                _finished(source.sketches, m, range(q)),
+                _finished(_cupy_sketches, A if sparse else cupy.asfortranarray(A), p, p.cumsum(), m, q),
+                _finished(lambda stack: backend.invert(stack.copy()), grams),
+                _finished(cupy.linalg.inv, grams),
                 whole,
             )
-            gathered = q * m * d * (12 * rows.width if sparse else 8 * d)
+            gathered = q * m * d * (12 * source.rows.width if sparse else 8 * d)
             table.row(
                 f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(fused), ratio(base, fused),
                 f"{gathered / fused / peak:.0%}", ratio(base_inverse, inverse), seconds(total),
                 _joules(nvml, handle, whole, energy_seconds),
             )  # fmt: skip
+
+
+def _whole_calls(cupy: Any, shapes: Sequence[tuple[int, int]]) -> None:
+    calls: dict[str, dict[str, Any]] = {
+        '`tol=0.05, target="diagonal"`': {"tol": 0.05, "target": "diagonal"},
+        "`tol=0.1`": {"tol": 0.1},
+        '`method="exact"`': {"method": "exact"},
+    }
+    table = Table("The whole call: speed-up, and the true error", ["A", "`cupy.linalg.inv(A.T @ A)`", *calls])
+    for (n, d), dtype in itertools.product(shapes, ("float64", "float32")):
+        A = cupy.asarray(dense_matrix(n, d, dtype, freedom=5))
+        exact = gs.inverse_covariance(A, method="exact").matrix.get()
+        contenders = [_finished(lambda X: cupy.linalg.inv(X.T @ X), A)] + [
+            _finished(lambda X, **more: gs.inverse_covariance(X, rng=0, **more).matrix, A, **options)
+            for options in calls.values()
+        ]
+        base, *times = race(*contenders)
+        targets = ["spectral", *(options.get("target", "spectral") for options in calls.values())]
+        errors = [true_error(call().get(), exact, target) for call, target in zip(contenders, targets, strict=True)]
+        cells = (f"{ratio(base, time)}, {error:.3f}" for time, error in zip(times, errors[1:], strict=True))
+        table.row(f"{shape(n, d)}, {dtype}", f"{seconds(base)}, {errors[0]:.0e}", *cells)
+        del A, contenders
+
+
+def run(
+    workloads: Sequence[tuple[int, int, int, int, bool]] = _WORKLOADS,
+    shapes: Sequence[tuple[int, int]] = _WHOLE_CALLS,
+    energy_seconds: float = 2.0,
+) -> None:
+    try:
+        backend = LOADERS["cuda"]()
+    except gs.BackendUnavailableError as error:
+        print(f"\nNo GPU rows: {error}")
+        return
+    _kernels(backend, workloads, energy_seconds)
+    _whole_calls(backend.xp, shapes)

@@ -38,7 +38,7 @@ def _call(A: Any, **options: Any) -> Any:
     return estimate, estimate.matrix
 
 
-def _true_error(Q: Any, exact: Any, target: str) -> float:
+def true_error(Q: Any, exact: Any, target: str) -> float:
     ratios = Q.diagonal() / exact.diagonal() if target == "diagonal" else scipy.linalg.eigvalsh(Q, exact)
     return float(max(ratios.max() - 1, 1 / ratios.min() - 1))
 
@@ -51,7 +51,7 @@ def _compare(title: str, shapes: Sequence[tuple[int, int]], calls: dict[str, dic
         base, *times = race(partial(_exact, A), *contenders, rounds=2)
         for contender, options, time in zip(contenders, calls.values(), times, strict=True):
             estimate, Q = contender()
-            error = f"{_true_error(Q, exact, options.get('target', 'spectral')):.3f}" if estimate.q else "exact"
+            error = f"{true_error(Q, exact, options.get('target', 'spectral')):.3f}" if estimate.q else "exact"
             cells.append(f"{ratio(base, time)}, {error}")
         table.row(shape(n, d), seconds(base), *cells)
         del A, contenders, contender

@@ -5,15 +5,21 @@ there. With ``method="auto"``, small problems are solved without sketching.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from ._base.checks import check_flag, check_number
+from ._base.device import is_sparse, on_device, to_host
 from ._base.errors import import_extra
-from ._base.types import HostArray, Matrix
-from ._matrix.inputs import as_non_negative
+from ._base.types import Array, HostArray, Matrix
+from ._matrix.checked import check_matrix
+from ._matrix.inputs import as_input, as_non_negative
+from ._matrix.residence import Residence
+from ._matrix.rows import require_one_part
 from ._solvers.losses import MULTINOMIAL, softmax
 from ._solvers.lstsq import is_small, lstsq
 from ._solvers.newton import DEFAULT_TOL, newton_sketch
@@ -21,8 +27,8 @@ from ._solvers.newton import DEFAULT_TOL, newton_sketch
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.metrics import d2_tweedie_score  # noqa: E402
-from sklearn.utils import check_random_state, compute_class_weight  # noqa: E402
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score  # noqa: E402
+from sklearn.utils import check_random_state, check_X_y, compute_class_weight  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -32,10 +38,14 @@ __all__ = ["SketchedLogisticRegression", "SketchedPoissonRegressor", "SketchedRi
 def _sample_weights(sample_weight: Any, n: int) -> HostArray:
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
-    weights = as_non_negative(sample_weight, "sample_weight", n)
+    weights = to_host(as_non_negative(sample_weight, "sample_weight", n))
     if not weights.any():
         raise ValueError("sample_weight is zero for every sample; at least one weight must be positive")
     return weights
+
+
+def _array_module(array: Matrix) -> Any:
+    return Residence(on_device(array)).xp
 
 
 class _Linear(BaseEstimator):
@@ -48,6 +58,20 @@ class _Linear(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _device_matrix(self, X: Any, *, reset: bool) -> Matrix:
+        """scikit-learn's own checks would refuse it. The solvers check its values."""
+        data = as_input(X, "X").data
+        validate_data(self, data, skip_check_array=True, reset=reset)
+        return data
+
+    def _training_data(self, X: Any, y: Any, **checks: bool) -> tuple[Matrix, HostArray]:
+        """A dense X stays on its GPU. The coefficients are always NumPy arrays."""
+        if not on_device(X) or is_sparse(X):
+            return validate_data(self, to_host(X), to_host(y), accept_sparse="csr", dtype=np.float64, **checks)
+        stand_in = np.broadcast_to(0.0, (len(X), 1))
+        y = check_X_y(stand_in, to_host(y), estimator=self, **checks)[1]
+        return self._device_matrix(X, reset=True).astype(np.float64, copy=False), y
+
     def _design(self, X: Matrix, ridge: float, weights: HostArray) -> tuple[Matrix, float]:
         """X with its intercept column, and that column's value.
 
@@ -58,9 +82,10 @@ class _Linear(BaseEstimator):
             return X, 0.0
         largest = max(1.0, math.sqrt(ridge / weights.mean()), float(X.max()), -float(X.min()))
         constant = 2.0 ** (40 + math.frexp(largest)[1])
-        column = np.full((X.shape[0], 1), constant)
+        xp = _array_module(X)
+        column = xp.full((X.shape[0], 1), constant)
         return (
-            scipy.sparse.hstack([X, column], "csr") if scipy.sparse.issparse(X) else np.hstack([X, column])
+            scipy.sparse.hstack([X, column], "csr") if scipy.sparse.issparse(X) else xp.hstack([X, column])
         ), constant
 
     def _options(self) -> dict[str, Any]:
@@ -75,12 +100,22 @@ class _Linear(BaseEstimator):
         if isinstance(self.method, str) and self.method == "auto":
             options["method"] = "exact" if is_small(*X.shape) and self.m is None and self.q is None else "less"
         fit = newton_sketch(design, y, loss=loss, ridge=ridge, weights=weights, max_iter=self.max_iter, **options)
-        self._store(fit.x, constant)
+        self._store(to_host(fit.x), constant)
         return fit.n_iter
 
-    def _linear_predictor(self, X: Any) -> HostArray:
+    def _linear_predictor(self, X: Any) -> Array:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+        if not on_device(X):
+            return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+        rows = check_matrix(self._device_matrix(X, reset=False), backend="cuda", name="X").require_finite()
+        rows, xp = require_one_part(rows, "predicting"), _array_module(X)
+        right = xp.asarray(self.coef_.T.reshape(rows.d, -1))
+        spans = (range(rows.n)[at : at + rows.block_rows()] for at in range(0, rows.n, rows.block_rows()))
+        products = xp.concatenate([rows.times(span, right) for span in spans])
+        return products.reshape(rows.n, *self.coef_.shape[:-1]) + xp.asarray(self.intercept_)
+
+    def _scored(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
+        return float(metric(to_host(y), to_host(self.predict(X)), sample_weight=to_host(sample_weight)))
 
 
 class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
@@ -101,7 +136,7 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True)
+        X, y = self._training_data(X, y, multi_output=True, y_numeric=True)
         weights, targets = _sample_weights(sample_weight, X.shape[0]), y.reshape(len(y), -1)
         alphas = np.array([check_number("alpha", alpha, allow_zero=True) for alpha in np.ravel(self.alpha).tolist()])
         if len(alphas) not in (1, targets.shape[1]):
@@ -111,7 +146,7 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         # A wide problem has a solution of least norm, which does see units: centre it instead.
         centred = self.fit_intercept and X.shape[0] <= X.shape[1]
         if centred:
-            X = X.toarray() if scipy.sparse.issparse(X) else X
+            X = X.toarray() if scipy.sparse.issparse(X) else to_host(X)
             centre, level = np.average(X, 0, weights), np.average(targets, 0, weights)
             design, constant, targets = X - centre, 0.0, targets - level
         else:
@@ -119,15 +154,19 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         x, self.n_iter_ = np.empty((design.shape[1], len(alphas))), 0
         for alpha in np.unique(alphas):
             fit = lstsq(design, targets[:, alphas == alpha], ridge=alpha, weights=weights, **self._options())
-            x[:, alphas == alpha], self.n_iter_ = fit.x, max(self.n_iter_, fit.n_iter)
+            x[:, alphas == alpha], self.n_iter_ = to_host(fit.x), max(self.n_iter_, fit.n_iter)
         single = len(alphas) == 1
         self._store(x[:, 0] if single else x, constant)
         if centred:
             self.intercept_ = (level[0] if single else level) - self.coef_ @ centre
         return self
 
-    def predict(self, X: Any) -> HostArray:
+    def predict(self, X: Any) -> Array:
         return self._linear_predictor(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²."""
+        return self._scored(r2_score, X, y, sample_weight)
 
 
 class SketchedLogisticRegression(ClassifierMixin, _Linear):
@@ -146,7 +185,7 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        X, y = self._training_data(X, y)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         weights = _sample_weights(sample_weight, len(y))
@@ -163,23 +202,29 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         self.intercept_ = np.zeros(len(self.coef_)) + self.intercept_
         return self
 
-    def decision_function(self, X: Any) -> HostArray:
+    def decision_function(self, X: Any) -> Array:
         scores = self._linear_predictor(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def _class_scores(self, X: Any) -> HostArray:
+    def _class_scores(self, X: Any) -> Array:
         scores = self._linear_predictor(X)
-        return scores * [0, 1] if scores.shape[1] == 1 else scores
+        return scores * _array_module(scores).arange(2.0) if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> HostArray:
+    def predict(self, X: Any) -> Array:
         best = self._class_scores(X).argmax(axis=1)
-        return self.classes_[best]
+        if on_device(best) and self.classes_.dtype.kind in "biuf":
+            return _array_module(best).asarray(self.classes_)[best]
+        return self.classes_[to_host(best)]
 
-    def predict_proba(self, X: Any) -> HostArray:
-        return softmax(np, self._class_scores(X))[0]
+    def predict_proba(self, X: Any) -> Array:
+        return softmax(_array_module(X), self._class_scores(X))[0]
 
-    def predict_log_proba(self, X: Any) -> HostArray:
-        return softmax(np, self._class_scores(X))[1]
+    def predict_log_proba(self, X: Any) -> Array:
+        return softmax(_array_module(X), self._class_scores(X))[1]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        return self._scored(accuracy_score, X, y, sample_weight)
 
 
 class SketchedPoissonRegressor(RegressorMixin, _Linear):
@@ -199,15 +244,15 @@ class SketchedPoissonRegressor(RegressorMixin, _Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X, y = self._training_data(X, y, y_numeric=True)
         weights = _sample_weights(sample_weight, len(y))
         ridge = check_number("alpha", self.alpha, allow_zero=True) * weights.mean()
         self.n_iter_ = self._fit_newton(X, y, weights, "poisson", ridge)
         return self
 
-    def predict(self, X: Any) -> HostArray:
-        return np.exp(self._linear_predictor(X))
+    def predict(self, X: Any) -> Array:
+        return _array_module(X).exp(self._linear_predictor(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D², the share of the deviance that is explained."""
-        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+        return self._scored(partial(d2_tweedie_score, power=1), X, y, sample_weight)

@@ -16,3 +16,7 @@ __device__ __forceinline__ i64 thread_number() { return i64(blockIdx.x) * blockD
 
 // Grids are capped, so every kernel strides over its tasks.
 __device__ __forceinline__ i64 thread_total() { return i64(gridDim.x) * blockDim.x; }
+
+// The grid's cap keeps these within 32 bits, where division is far cheaper.
+__device__ __forceinline__ u32 group_number(int lanes) { return u32(thread_number()) / lanes; }
+__device__ __forceinline__ u32 group_total(int lanes) { return u32(thread_total()) / lanes; }

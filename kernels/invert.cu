@@ -31,15 +31,17 @@ extern "C" __global__ void invert(real* __restrict__ matrices, bool* __restrict_
     }
     __syncthreads();  // the last reciprocal is written
 
-    // G⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹, where L⁻¹ has a unit diagonal that is not stored.
-    for (int at = threadIdx.x; at < d * d; at += blockDim.x) {
-      const int low = min(at / d, at % d), high = max(at / d, at % d);
-      real sum = 0;
-      if (positive) {
-        sum = (low == high ? real(1) : work[high * d + low]) * reciprocals[high];
-        for (int k = high + 1; k < d; ++k) sum += work[k * d + low] * work[k * d + high] * reciprocals[k];
+    // G⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹, where L⁻¹ has a unit diagonal that is not stored. A warp's lanes go down
+    // neighbouring columns in step, so they read different banks.
+    for (int i = warp; i < d; i += warps) {
+      for (int j = lane; j <= i; j += WARP) {
+        real sum = 0;
+        if (positive) {
+          sum = (j == i ? real(1) : work[i * d + j]) * reciprocals[i];
+          for (int k = i + 1; k < d; ++k) sum += work[k * d + j] * work[k * d + i] * reciprocals[k];
+        }
+        matrix[i * d + j] = matrix[j * d + i] = sum;
       }
-      matrix[at] = sum;
     }
     if (threadIdx.x == 0) succeeded[g] = positive;
     __syncthreads();  // the next matrix may now replace this one

@@ -1,16 +1,10 @@
-// out[r] = the sum over t of weight(r, t) * A[index(r, t)], for any source of draws.
+// out[r] = the sum over t of weight(r, t) * (A[index(r, t)] - shift), for any source of draws.
 //
 // A source has `nnz` and `pair(r, j)`, which gives draws 2j and 2j + 1 of output row r. Each lane
 // makes one pair, and shuffles hand it to the lanes that share the output row. Every branch around
 // a shuffle is the same for the whole warp.
 #pragma once
-#include "common.cuh"
-
-// A draw that adds nothing has weight 0 and index 0.
-struct Pair {
-  int index[2];
-  real weight[2];
-};
+#include "pair.cuh"
 
 #if !SPARSE
 
@@ -22,7 +16,8 @@ struct alignas(sizeof(real) * VECTOR) Vector {
 // A narrow matrix gets few lanes a row and many rows a warp.
 template <typename Source>
 __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __restrict__ values, const int*,
-                                         const int*, int d, i64 n_rows, int lanes, const Source& source) {
+                                         const int*, const real* __restrict__ shift, int d, i64 n_rows, int lanes,
+                                         const Source& source) {
   const Vector* __restrict__ matrix = reinterpret_cast<const Vector*>(values);
   const int vectors = d / VECTOR, tiles = (vectors + lanes * SLOTS - 1) / (lanes * SLOTS);
   const int lane = threadIdx.x % lanes, pairs = (source.nnz + 1) / 2;
@@ -33,7 +28,10 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
     const i64 task = own < tasks ? own : tasks - 1;  // spare lanes repeat the last task, to join the shuffles
     const i64 row = task / tiles;
     const int first = int(task % tiles) * lanes * SLOTS + lane;
-    Vector sum[SLOTS] = {};
+    Vector sum[SLOTS] = {}, centre[SLOTS] = {};
+#pragma unroll
+    for (int slot = 0; slot < SLOTS; ++slot)
+      if (shift) centre[slot] = reinterpret_cast<const Vector*>(shift)[min(first + slot * lanes, vectors - 1)];
 
     for (int base = 0; base < pairs; base += lanes) {
       const Pair mine = base + lane < pairs ? source.pair(row, base + lane) : Pair{};
@@ -49,7 +47,7 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
             // Clamped, not branched around, so that the loads can be issued together.
             const Vector loaded = drawn[min(first + slot * lanes, vectors - 1)];
 #pragma unroll
-            for (int k = 0; k < VECTOR; ++k) sum[slot].at[k] += weight * loaded.at[k];
+            for (int k = 0; k < VECTOR; ++k) sum[slot].at[k] += weight * (loaded.at[k] - centre[slot].at[k]);
           }
         }
       }
@@ -67,8 +65,9 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
 // so a matrix with short rows has several draws under way at once.
 template <typename Source>
 __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __restrict__ values,
-                                         const int* __restrict__ columns, const int* __restrict__ pointers, int d,
-                                         i64 n_rows, int lanes, const Source& source) {
+                                         const int* __restrict__ columns, const int* __restrict__ pointers,
+                                         const real* __restrict__ shift, int d, i64 n_rows, int lanes,
+                                         const Source& source) {
   const int tiles = (d + TILE - 1) / TILE, lane = threadIdx.x % WARP, pairs = (source.nnz + 1) / 2;
   real* sum = shared_memory + threadIdx.x / WARP * min(d, TILE);
 
@@ -91,7 +90,8 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
           const real weight = __shfl_sync(ALL_LANES, mine.weight[half], from);
           for (i64 entry = begin + lane % lanes; entry < end; entry += lanes) {
             const int j = columns[entry] - first;
-            if (0 <= j && j < width) atomicAdd(sum + j, weight * values[entry]);
+            if (j < 0 || j >= width) continue;
+            atomicAdd(sum + j, weight * (shift ? values[entry] - shift[first + j] : values[entry]));
           }
         }
       }

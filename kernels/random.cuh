@@ -26,11 +26,17 @@ __device__ __forceinline__ u64 join(u32 high, u32 low) { return (u64(high) << 32
 
 __device__ __forceinline__ real sign_of(u64 bits) { return bits & 1 ? real(-1) : real(1); }
 
-// In double for either precision: a float cannot hold a 32-bit uniform near 1.
-__device__ __forceinline__ void box_muller(u32 a, u32 b, real& first, real& second) {
+__device__ __forceinline__ void box_muller(u32 a, u32 b, double& first, double& second) {
   const double radius = sqrt(-2.0 * log((a + 0.5) * 0x1p-32));
-  double sine, cosine;
-  sincospi((b + 0.5) * 0x1p-31, &sine, &cosine);
-  first = real(radius * cosine);
-  second = real(radius * sine);
+  sincospi((b + 0.5) * 0x1p-31, &second, &first);
+  first *= radius;
+  second *= radius;
+}
+
+// A float cannot hold a 32-bit uniform near 1, so there it holds the distance from 1.
+__device__ __forceinline__ void box_muller(u32 a, u32 b, float& first, float& second) {
+  const float logarithm = a >> 31 ? log1pf((~a + 0.5f) * -0x1p-32f) : logf((a + 0.5f) * 0x1p-32f);
+  sincospif((int(b) + 0.5f) * 0x1p-31f, &second, &first);
+  first *= sqrtf(-2 * logarithm);
+  second *= sqrtf(-2 * logarithm);
 }

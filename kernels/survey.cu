@@ -1,22 +1,20 @@
-// One read of A gives each row's digest, as gpusketch/_backends/digest.py defines it, and its projected norm.
+// One read of A gives its digest, as gpusketch/_backends/digest.py defines it, and each row's projected norm.
 // `lanes` lanes share a row. `probes` has a row for each probe, so that neighbouring lanes read neighbours.
-#include "common.cuh"
+#include "lanes.cuh"
 
 constexpr int GROUP = 8;
 
-// CuPy compiles with flush-to-zero, under which a conversion would lose subnormal values.
-__device__ __forceinline__ double widened(real x) {
-  if (sizeof(real) == 8) return x;
-  u32 bits;
-  memcpy(&bits, &x, sizeof bits);
-  return bits & 0x7f800000u ? double(x) : (bits >> 31 ? -0x1p-149 : 0x1p-149) * (bits & 0x7fffffu);
+__device__ __forceinline__ u64 bits_as_double(double x) { return __double_as_longlong(x); }
+
+// In integers: CuPy compiles with flush-to-zero, under which a conversion would lose subnormal values.
+__device__ __forceinline__ u64 bits_as_double(float x) {
+  const u32 bits = __float_as_int(x), size = bits & 0x7fffffffu;
+  if (!size) return 0;
+  const int missing = max(__clz(size) - 8, 0);  // places by which a subnormal value falls short
+  return u64(bits >> 31) << 63 | ((u64(size) << (29 + missing)) + (u64(1023 - 127 - missing) << 52));
 }
 
-__device__ __forceinline__ u64 folded(double x) {
-  u64 bits;
-  memcpy(&bits, &x, sizeof bits);
-  return bits << 1 ? bits ^ (bits >> 32) : 0;  // -0.0 counts as 0.0
-}
+__device__ __forceinline__ u64 folded(u64 bits) { return bits << 1 ? bits ^ (bits >> 32) : 0; }  // -0.0 counts as 0.0
 
 __device__ __forceinline__ u64 mixed(u64 x) {
   x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9ull;
@@ -24,30 +22,25 @@ __device__ __forceinline__ u64 mixed(u64 x) {
   return x ^ (x >> 31);
 }
 
-template <typename T>
-__device__ __forceinline__ T sum_over(T x, int lane, int lanes) {
-  for (int gap = lanes / 2; gap; gap /= 2) x += __shfl_sync(ALL_LANES, x, lane ^ gap, lanes);
-  return x;
-}
-
-extern "C" __global__ void survey(u64* __restrict__ digests, double* __restrict__ norms,
+extern "C" __global__ void survey(u64* __restrict__ digest, double* __restrict__ norms,
                                   const real* __restrict__ values, const int* __restrict__ columns,
                                   const int* __restrict__ pointers, int d, int lanes,
-                                  const double* __restrict__ root_weights, i64 first, i64 count, i64 offset,
-                                  const u64* __restrict__ keys, const double* __restrict__ probes, int width) {
-  const int lane = threadIdx.x % lanes, place = threadIdx.x % WARP / lanes;
-  // A warp goes through the loop as one, so that every lane reaches the shuffles.
-  for (i64 top = thread_number() / lanes - place; top < count; top += thread_total() / lanes) {
-    const i64 task = top + place, i = first + min(task, count - 1);
+                                  const double* __restrict__ root_weights, i64 count, i64 offset,
+                                  const u64* __restrict__ keys, const real* __restrict__ probes, int width) {
+  const int lane = threadIdx.x % lanes;
+  u64 rows_digest = 0;
+  for (i64 top = first_group(lanes); top < count; top += group_total(lanes)) {
+    const i64 task = top + group_in_warp(lanes), i = min(task, count - 1);
     const i64 begin = SPARSE ? pointers[i] : i * d, end = SPARSE ? pointers[i + 1] : begin + d;
-    u64 digest = 0;
-    double norm = 0;
+    const real weight = root_weights ? real(root_weights[i]) : real(1);
+    u64 row_digest = 0;
+    real norm = 0;
     for (int group = 0; group == 0 || group < width; group += GROUP) {  // later groups find the row in cache
-      double sums[GROUP] = {};
+      real sums[GROUP] = {};
       for (i64 at = begin + lane; at < end; at += lanes) {
-        const double x = widened(values[at]);
+        const real x = values[at];
         const int j = SPARSE ? columns[at] : int(at - begin);
-        if (group == 0) digest += folded(x) * keys[j];
+        if (group == 0) row_digest += folded(bits_as_double(x)) * keys[j];
         if (width) {
 #pragma unroll
           for (int k = 0; k < GROUP; ++k) sums[k] += x * probes[i64(group + k) * d + j];
@@ -56,15 +49,17 @@ extern "C" __global__ void survey(u64* __restrict__ digests, double* __restrict_
       if (width) {
 #pragma unroll
         for (int k = 0; k < GROUP; ++k) {
-          const double total = sum_over(sums[k], lane, lanes) * (root_weights ? root_weights[i] : 1.0);
+          const real total = sum_over(sums[k], lanes) * weight;
           norm += total * total;
         }
       }
     }
-    digest = sum_over(digest, lane, lanes);
+    row_digest = sum_over(row_digest, lanes);
     if (lane == 0 && task < count) {
-      digests[task] = mixed(digest + u64(offset + i) * 0x9E3779B97F4A7C15ull);
+      rows_digest += mixed(row_digest + u64(offset + i) * 0x9E3779B97F4A7C15ull);
       if (width) norms[task] = norm;
     }
   }
+  rows_digest = sum_over(rows_digest, WARP);
+  if (threadIdx.x % WARP == 0) atomicAdd(digest, rows_digest);
 }

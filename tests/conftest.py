@@ -6,9 +6,11 @@ from hypothesis import HealthCheck, settings
 
 from . import emulator
 from .emulator.simt import SANITIZE
-from .tools import HAS_CUPY, require_compiler
+from .tools import HAS_COMPILER, HAS_CUPY, require_compiler, require_cupy
 
-HAS_GPU = HAS_CUPY and not SANITIZE and importlib.import_module("cupy").cuda.is_available()
+HAS_GPU = HAS_CUPY and not SANITIZE and emulator.has_hardware()
+if HAS_CUPY and HAS_COMPILER and not HAS_GPU:
+    emulator.install(count=0)  # so that "auto" finds a GPU only in the tests that ask for one
 
 settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -45,15 +47,21 @@ def coarse_scores(monkeypatch):
 
 
 @pytest.fixture
-def emulated(monkeypatch):
-    """`import cupy` gives the stand-in. The value is its pretend GPU."""
+def emulated():
+    """The emulated GPU under the real CuPy."""
+    require_cupy()
     require_compiler()
-    return emulator.install(monkeypatch.setitem)
+    if HAS_GPU:
+        pytest.skip("this needs the emulator, which runs when CUDA_VISIBLE_DEVICES is empty")
+    emulator.gpu.reset()
+    emulator.gpu.count = 2
+    yield emulator.gpu
+    emulator.gpu.reset()
 
 
 @pytest.fixture
 def cupy(request):
-    """The real CuPy where there is a GPU, and the stand-in elsewhere."""
+    """CuPy on the GPU if there is one, and on the emulator elsewhere."""
     if not HAS_GPU:
         request.getfixturevalue("emulated")
     return importlib.import_module("cupy")

@@ -48,7 +48,7 @@ def draw_inverses(stages: Stages, m: int, q: int, start: int, correction: str | 
     inverter, backend, kept_counts = stages.inverter(m, correction), matrix.rows.backend, list[int]()
 
     def work(sketches: range) -> int:
-        inverses, kept = inverter.invert(inverter.grams(sketches))
+        inverses, kept = inverter.inverses(sketches)
         whitener = backend.asarray(inverter.whitener)
         part = whitener @ inverses.astype(FLOAT64) @ whitener.T
         part = backend.xp.where(kept[:, None, None], (part + part.transpose(0, 2, 1)) / 2, np.nan)

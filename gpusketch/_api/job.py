@@ -9,7 +9,7 @@ from .._averaging.bounds import Bound
 from .._averaging.choice import drawing_pays, sketching_pays
 from .._averaging.cluster import runner_for
 from .._averaging.loop import average, report_rejections, report_shortfall
-from .._averaging.moments import Moments
+from .._averaging.moments import Moments, Sums
 from .._averaging.plan import Plan, make_plan
 from .._averaging.sizes import check_sketch_size
 from .._averaging.witness import Witnessing
@@ -65,13 +65,23 @@ def _exact_record(matrix: CheckedMatrix, exact: Exact) -> Record:
     factor, settings = exact.factor, settings_of(matrix, exact.fingerprints, {"method": "exact"}, 0, "none")
     factor.require_full_rank(matrix.labels, matrix.ridge)
     factor.require_representable()
-    return Record(factor.whitener, None, settings, (), matrix.rows.backend.name, matrix.labels.columns, factor.rounding)
+    backend = matrix.rows.backend
+    return Record(
+        factor.whitener,
+        None,
+        settings,
+        (),
+        backend.name,
+        matrix.labels.columns,
+        factor.rounding,
+        backend.for_size(matrix.rows.d).algebra,
+    )
 
 
 def _planned(stages: Stages, request: Request) -> Plan:
     matrix, wish = stages.matrix, request.wish
     if wish.m is not None and not matrix.ridge:  # before the costly preparation
-        check_sketch_size(wish.m, wish.correction, matrix, matrix.rows.d)
+        check_sketch_size(wish.m, wish.correction, matrix.ridge, matrix.rows.d)
     source, prepared = stages.source, stages.prepared
     if wish.goal and request.checkpoint:  # what was left open has been chosen, perhaps by another release
         stored = request.checkpoint.sizes([matrix.rows.n, matrix.rows.d], source.settings(1)["method"])
@@ -97,14 +107,15 @@ class _Averaging:
             "",
             matrix.labels.columns,
             prepared.factor.rounding + inverter.whitening.rounding,
+            inverter.algebra,
         )
         self._first = blank if request.checkpoint is None else request.checkpoint.resume(blank, self._plan.limit)
-        self._sums = self._first.moments or Moments.empty(matrix.rows.d)
+        self._sums: Sums = self._first.moments or Moments.empty(matrix.rows.d)
         self._bound = Bound(math.inf)
 
     def run(self) -> Record:
         self._draw(lambda: True)
-        report_rejections(self._sums.drawn, self._sums.kept, self._plan.inverter.m)
+        report_rejections(self._sums.drawn, self._sums.on_host().kept, self._plan.inverter.m)
         if goal := self._request.wish.goal:
             report_shortfall(goal, self._bound, self._sums.drawn, self._plan.inverter.m)
         return self._record()
@@ -115,13 +126,13 @@ class _Averaging:
         if goal is None or not drawing_pays(inverter, next(self._plan.stages()) - self._sums.drawn):
             return None
         self._draw(lambda: drawing_pays(inverter, self._sums.drawn * ((self._bound.total / goal.tol) ** 2 - 1)))
-        return self._record() if goal.is_met(self._bound) and self._sums.kept == self._sums.drawn else None
+        return self._record() if goal.is_met(self._bound) and self._sums.on_host().kept == self._sums.drawn else None
 
     def _record(self) -> Record:
         runs, backend = extended(self._first.runs, self._sums.drawn), "+".join(sorted(self._sums.backends))
-        return replace(self._first, moments=self._sums, runs=runs, backend=backend)
+        return replace(self._first, moments=self._sums.on_host(), runs=runs, backend=backend)
 
-    def _note(self, sums: Moments, force: bool = False) -> None:
+    def _note(self, sums: Sums, force: bool = False) -> None:
         self._sums = sums
         if self._request.checkpoint is not None:
             self._request.checkpoint.save(sums.drawn, self._record, force=force)
@@ -129,16 +140,16 @@ class _Averaging:
     def _draw(self, is_worth_more: Callable[[], bool]) -> None:
         request, goal = self._request, self._request.wish.goal
 
-        def is_enough(sums: Moments) -> bool:
-            if goal is None or not sums.kept:
+        def is_enough(sums: Sums) -> bool:
+            if goal is None:
                 return True
-            self._bound = self._first.gauge.bound(sums, goal.target, goal.confidence)
+            self._bound = self._first.bound(sums, goal.target, goal.confidence)
             return goal.is_met(self._bound) or goal.is_futile(self._bound) or not is_worth_more()
 
         try:
             with runner_for(self._matrix, request.client) as runner:
                 average(
-                    self._plan, runner, start=request.start, moments=self._sums, progress=request.progress,
+                    self._plan, runner, start=request.start, sums=self._sums, progress=request.progress,
                     watch=self._note, is_enough=is_enough,
                 )  # fmt: skip
         finally:  # also after Ctrl-C

@@ -9,12 +9,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from .._base.products import product
+from .._backends.algebra import HOST, Algebra
+from .._base.device import fetch
 from .._base.threads import small_algebra
-from .._base.types import FLOAT32, FLOAT64, HostArray
-from .moments import Moments, error_of_spectrum
+from .._base.types import FLOAT32, FLOAT64, Array, HostArray
+from .moments import Sums, error_of_spectrum, noise_and_bias
 from .targets import Target
 from .witness import Witness
 
@@ -33,6 +33,9 @@ class Bound:
         return self.total - self.bias if self.total < math.inf else math.inf
 
 
+HOPELESS = Bound(math.inf, math.inf)  # every sketch was singular
+
+
 @dataclass(frozen=True)
 class Gauge:
     """What it takes to read a run's sums."""
@@ -41,76 +44,99 @@ class Gauge:
     m: int
     ridge: float
     rounding: float
+    algebra: Algebra = HOST
 
-    def bound(self, moments: Moments, target: Target, confidence: float) -> Bound:
-        if not moments.kept:
-            return Bound(math.inf)
-        d, pooled, witness = len(self.whitener), moments.drawn * self.m, moments.witness
+    def bound(self, sums: Sums, target: Target, confidence: float) -> Bound:
+        if not sums.drawn:
+            return HOPELESS
+        sums = sums.under(self.algebra)
+        d, pooled, witness = len(self.whitener), sums.drawn * self.m, sums.witness
         bound = Bound(math.inf)
         with small_algebra(d):
             if not target.spectral and witness is not None and len(witness.rows):
-                bound = self._values_bound(moments, witness, target, confidence)
+                bound = self._values_bound(sums, witness, target, confidence)
             if bound.total > math.sqrt(d / pooled):  # or else the spectral one is hardly smaller
-                bound = min(_spectral_bound(moments, self.m, confidence), bound, key=lambda option: option.total)
+                spectral = _spectral_bound(*noise_and_bias(sums, self.algebra), d, self.m, confidence)
+                bound = min(spectral, bound, key=lambda option: option.total)
         # Rows of A that hold this share of some direction may never have been drawn.
         missed = -math.log1p(-confidence) * (witness.peak if witness else 0.0) / pooled
         total = max(bound.total, missed / (1 - missed) if missed < 1 else math.inf)
         return Bound(total + self.rounding, bound.bias + self.rounding)
 
-    def _values_bound(self, moments: Moments, witness: Witness, target: Target, confidence: float) -> Bound:
-        upper, status = lapack.dpotrf(moments.grams / moments.drawn)
-        if status:
-            return Bound(math.inf)
-        inverse, pooled = lapack.dtrtri(upper, overwrite_c=True)[0], moments.drawn * self.m
-        root = product(self.whitener, inverse)  # root·rootᵀ is the pooled inverse
-        if target.rows is None:
-            vectors, directions = self.whitener, root
-        elif len(target.rows):
-            rows = target.rows / np.abs(target.rows).max(axis=None if target.summed else 1, keepdims=True)
-            vectors, directions = rows @ self.whitener, rows @ root
-        else:
+    def _values_bound(self, sums: Sums, witness: Witness, target: Target, confidence: float) -> Bound:
+        if target.rows is not None and not len(target.rows):
             return Bound(0.0)
-        axis = None if target.summed else 1
-        values = np.atleast_1d(np.sum(directions * directions, axis=axis))
-        known = np.sum(product(vectors, moments.inverses) * vectors, axis=axis) / moments.kept / values
-        directions = directions / np.sqrt(values)[:, None]
-        # The part of each value that rests on A's rows, and not on the ridge.
-        shares = 1 - np.sum(product(directions, math.sqrt(self.ridge) * root.T) ** 2, axis=axis) if self.ridge else 1.0
-        shares = np.maximum(shares, 0.0)
+        with np.errstate(all="ignore"):  # a failed factor shows in its status
+            status, kept, totals, shares, weight, lengths = fetch(*self._measures(sums, witness, target))
+        if status or not kept or not np.isfinite(lengths).all():
+            return Bound(math.inf)
+        pooled, count, shares = sums.drawn * self.m, len(witness.rows), np.maximum(shares, 0.0)
+        # With T a row's squared length along a value: Var[T] / E[T], and the pooled inverse's relative bias.
+        total, mass, loaded, squares, weighted_squares = lengths.astype(FLOAT64) + 1e-300
+        variances = np.maximum(squares / total - total / count, 0.0)
+        shifts = np.clip((loaded - weighted_squares / pooled) / mass, 0.0, 0.9)
+        unseen = _UNSEEN_HITS * witness.peak**2 * weight / count
+        variances = (shares * variances * (1 + 3 / math.sqrt(count)) + shares**2 * unseen) / pooled
+        return _union_bound(np.atleast_1d(totals / kept), shares * shifts, variances, confidence)
 
-        sample = _whitened(witness.rows, math.sqrt(self.m) * root)
-        variances, shifts = _row_statistics(sample, directions, target.summed, pooled)
-        weight = float(np.sum(np.square(directions.T @ directions))) if target.summed else 1.0
-        unseen = _UNSEEN_HITS * witness.peak**2 * weight / len(sample)
-        variances = (shares * variances * (1 + 3 / math.sqrt(len(sample))) + shares**2 * unseen) / pooled
-        return _union_bound(known, shares * shifts, variances, confidence)
+    def _measures(self, sums: Sums, witness: Witness, target: Target) -> tuple[Array, ...]:
+        """All the work on large matrices, with nothing fetched."""
+        algebra, xp, axis = self.algebra, self.algebra.xp, None if target.summed else 1
+        # A whitener that fits float32 comes with sums that were made in it, and have no more digits.
+        sizes = np.abs(self.whitener).max(axis=1)
+        single = len(sizes) >= _SINGLE_PRECISION_FROM and np.array_equal(self.whitener, self.whitener.astype(FLOAT32))
+        dtype = FLOAT32 if single else FLOAT64
+        whitener = algebra.put((self.whitener / sizes[:, None]).astype(dtype, copy=False))
+        upper, status = algebra.cholesky((sums.grams / sums.drawn).astype(dtype, copy=False))
+        inverse = algebra.triangular_inverse(upper)
+        root = algebra.product(whitener, inverse)  # root·rootᵀ is the pooled inverse, but for `sizes`
+        if target.rows is not None:
+            rows = target.rows / np.abs(target.rows).max(axis=axis, keepdims=True) * sizes
+            vectors = algebra.put(
+                (rows / np.abs(rows).max(axis=axis, keepdims=True) @ (self.whitener / sizes[:, None])).astype(dtype)
+            )
+            directions = algebra.product(vectors, inverse)
+        elif target.summed:
+            vectors, directions = (
+                x * algebra.put((sizes / sizes.max()).astype(dtype))[:, None] for x in (whitener, root)
+            )
+        else:
+            vectors, directions = whitener, root
+        values = (directions * directions).sum(axis=axis)
+        totals = (algebra.product(vectors, sums.inverses.astype(dtype, copy=False)) * vectors).sum(axis=axis) / values
+        directions, shares = directions / xp.sqrt(values).reshape(-1, 1), 1.0
+        if self.ridge:  # the part of each value that rests on A's rows, and not on the ridge
+            penalty = root * algebra.put((math.sqrt(self.ridge) * sizes).astype(dtype))[:, None]
+            shares -= (algebra.product(directions, penalty.T) ** 2).sum(axis=axis)
+        weight = (algebra.outer(directions.T) ** 2).sum() if target.summed else 1.0
+        scaled = xp.multiply(
+            witness.rows,
+            algebra.put(math.sqrt(self.m) * sizes),
+            out=xp.empty(witness.rows.shape, dtype),
+            casting="same_kind",
+        )
+        lengths = _length_sums(algebra, algebra.product(scaled, root), directions, target.summed, sums.drawn * self.m)
+        return status, sums.kept, totals.astype(FLOAT64), shares, weight, lengths
 
 
-def _whitened(rows: HostArray, root: HostArray) -> HostArray:
-    """rows @ root, in float32 where that is faster and loses nothing that a variance needs."""
-    if len(root) < _SINGLE_PRECISION_FROM:
-        return rows @ root
-    sizes = np.abs(root).max(axis=1)
-    scaled = np.multiply(rows, sizes, out=np.empty(rows.shape, FLOAT32), dtype=FLOAT64, casting="same_kind")
-    if max(scaled.max(), -scaled.min()) < 1e3:
-        return product(scaled, (root / sizes[:, None]).astype(FLOAT32))
-    return product(rows, root).astype(FLOAT32)
-
-
-def _row_statistics(sample: HostArray, directions: HostArray, summed: bool, pooled: int) -> tuple[HostArray, HostArray]:
-    """For each value, with T a row's squared length along it: Var[T] / E[T], and the pooled inverse's relative bias."""
-    leverage = np.minimum(np.einsum("ij,ij->i", sample, sample) / pooled, 0.9)
+def _length_sums(algebra: Algebra, sample: Array, directions: Array, summed: bool, pooled: int) -> Array:
+    """For each value, five weighted sums over the sample: of a row's squared length along it, and of its square."""
+    xp = algebra.xp
+    if len(directions.T) >= _SINGLE_PRECISION_FROM:  # a variance needs few digits
+        sample, directions = sample.astype(FLOAT32, copy=False), directions.astype(FLOAT32, copy=False)
+    leverage = xp.minimum(algebra.squared_norms(sample) / pooled, 0.9)
     left_out = (1 - leverage) ** -2  # a row looks shorter in coordinates that it helped to make
-    weights = np.stack([np.ones_like(leverage), left_out, left_out * leverage])
-    directions, step = directions.astype(sample.dtype), max(2**22 // len(sample), 1)
-    pieces = (product(sample, directions[at : at + step].T) for at in range(0, len(directions), step))
-    lengths: Iterable[HostArray] = (np.square(piece, out=piece) for piece in pieces)
+    weights, step = xp.stack([xp.ones_like(leverage), left_out, left_out * leverage]), max(2**22 // len(sample), 1)
+    pieces = (algebra.product(sample, directions[at : at + step].T) for at in range(0, len(directions), step))
+    lengths: Iterable[Array] = (xp.square(piece, out=piece) for piece in pieces)
     if summed:
-        lengths = [np.sum([piece.sum(axis=1, keepdims=True, dtype=FLOAT64) for piece in lengths], axis=0)]
-    sums = np.hstack([np.vstack([weights @ piece, weights[:2] @ np.square(piece, out=piece)]) for piece in lengths])
-    total, mass, loaded, squares, weighted_squares = sums.astype(FLOAT64) + 1e-300
-    variances = np.maximum(squares / total - total / len(sample), 0.0)
-    return variances, np.clip((loaded - weighted_squares / pooled) / mass, 0.0, 0.9)
+        lengths = [sum(piece.sum(axis=1, keepdims=True) for piece in lengths)]
+    return xp.hstack(
+        [
+            xp.vstack([algebra.product(weights, piece), algebra.product(weights[:2], xp.square(piece, out=piece))])
+            for piece in lengths
+        ]
+    )
 
 
 def _union_bound(known: HostArray, shifts: HostArray, variances: HostArray, confidence: float) -> Bound:
@@ -136,17 +162,17 @@ def _union_bound(known: HostArray, shifts: HostArray, variances: HostArray, conf
     return Bound(large, min(error_of_spectrum(known / (1 - shifts)), large))
 
 
-def _spectral_bound(moments: Moments, m: int, confidence: float) -> Bound:
+def _spectral_bound(kept: int, noise: float, bias: float, d: int, m: int, confidence: float) -> Bound:
     from scipy.special import ndtri, stdtrit
 
-    if moments.kept < 2:
-        return Bound(math.inf)
-    d, level = len(moments.inverses), (1 + max(confidence, 0.5)) / 2
+    if kept < 2:
+        return Bound(math.inf) if kept else HOPELESS
+    level = (1 + max(confidence, 0.5)) / 2
     z = ndtri(level)
     # The norm of a small random matrix strays further above its typical value than a large one's. The constants are
     # fitted to simulations; for d = 1 they give a little more than Student's interval.
-    margin = 1 + (max(0.46 * z, 0.75 * z - 0.57) + z / math.sqrt(moments.kept)) * d ** (-2 / 3)
-    margin *= stdtrit((moments.kept - 1) * (d + 1) / 2, level) / z
+    margin = 1 + (max(0.46 * z, 0.75 * z - 0.57) + z / math.sqrt(kept)) * d ** (-2 / 3)
+    margin *= stdtrit((kept - 1) * (d + 1) / 2, level) / z
     # The measured bias holds a part of the noise, which must not count twice.
-    bias = max(moments.bias - moments.noise * min(math.sqrt(d / m), 0.5) * (1 - d**-0.5), 0.0)
-    return Bound(float(margin * moments.noise + bias), bias)
+    bias = max(0.0, bias - noise * min(math.sqrt(d / m), 0.5) * (1 - d**-0.5))
+    return Bound(float(margin * noise + bias), bias)

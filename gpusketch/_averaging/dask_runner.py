@@ -17,9 +17,10 @@ from .._base.threads import confined_to_this_thread
 from .._base.types import Client, DType, Matrix, T
 from .._families.base import Source
 from .._matrix.rows import Other, require_one_part
+from .._matrix.transport import bytes_in
 from .inversion import Inverter, Whitening
-from .loop import moments_of
-from .moments import Moments
+from .loop import sums_of
+from .moments import Moments, Sums
 from .witness import Witnessing
 
 _TASKS_PER_THREAD = 16  # evens out the workers' finishing times
@@ -41,6 +42,10 @@ class _Parcel(Generic[T, Other]):
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Parcel, (self.content,)
+
+    def __sizeof__(self) -> int:
+        """Dask spills and moves data by size."""
+        return bytes_in(self.content)
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ def _sum_sketches(
         return Inverter(sent.source(*placed), sent.m, sent.gamma, sent.whitening, sent.witnessing)
 
     with confined_to_this_thread():
-        return moments_of(job.opened(rebuild), sketches)
+        return sums_of(job.opened(rebuild), sketches).on_host()
 
 
 class ClusterRunner:
@@ -107,8 +112,8 @@ class ClusterRunner:
             self._sent[name] = source, [future, *holds]
         return self._sent[name][1][0]
 
-    def __call__(self, inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
-        def advance(part: Moments) -> None:
+    def __call__(self, inverter: Inverter, sketches: range, consume: Callable[[Sums], None]) -> None:
+        def advance(part: Sums) -> None:
             nonlocal sketches
             consume(part)
             sketches = sketches[part.drawn :]
@@ -121,7 +126,7 @@ class ClusterRunner:
                 if attempt == _ATTEMPTS:
                     raise
 
-    def _run(self, inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
+    def _run(self, inverter: Inverter, sketches: range, consume: Callable[[Sums], None]) -> None:
         rows = require_one_part(inverter.rows, "client=")
         matrix = self._on_workers("matrix", rows.data, lambda: to_host(rows.data))
         job = self._on_workers("job", inverter, lambda: _job_of(inverter))

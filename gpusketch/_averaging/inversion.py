@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
+from .._backends.algebra import Algebra
+from .._backends.protocol import Backend
+from .._base.device import on_device, to_host
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, lazy
 from .._families.base import Source, sketch_work
+from .._leverage.factor import Factor
 from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.rows import RowSet
-from .moments import Moments
+from .moments import Sums
 from .sizes import check_sketch_size
 from .witness import Witness, Witnessing
 
@@ -35,6 +38,59 @@ class Whitening:
 
 
 @dataclass(frozen=True)
+class Inversion:
+    """From stacks of sketches to inverses and their sums, on one backend."""
+
+    backend: Backend
+    gamma: float
+    whitening: Whitening
+
+    @lazy
+    def _whitener(self) -> Array:
+        return self.backend.asarray(self.whitening.whitener, self.whitening.dtype)
+
+    @lazy
+    def _penalty(self) -> Array | None:
+        penalty = self.whitening.penalty
+        return None if penalty is None else self.backend.asarray(penalty, self.whitening.dtype)
+
+    def _whitened(self, stack: Array) -> Array:
+        """As one large product."""
+        return self.backend.matmul(stack.reshape(-1, stack.shape[2]), self._whitener).reshape(*stack.shape[:2], -1)
+
+    def grams(self, stack: Array) -> Array:
+        """The whitened, uncorrected Gram matrices, without the ridge."""
+        stack, matmul = stack.astype(self.whitening.dtype, copy=False), self.backend.matmul
+        if self.whitening.gram_first:
+            return matmul(self._whitener.T, self._whitened(matmul(stack.transpose(0, 2, 1), stack)))
+        stack = self._whitened(stack)
+        return matmul(stack.transpose(0, 2, 1), stack)
+
+    def invert(self, grams: Array) -> tuple[Array, Array]:
+        """The corrected inverses, zero where singular, and which were kept. Overwrites `grams`."""
+        grams *= self.gamma
+        if self._penalty is not None:
+            grams += self._penalty
+        inverses, factored = self.backend.invert(grams)
+        kept = factored & (inverses.diagonal(0, 1, 2).sum(axis=1) < self.whitening.trace_limit)
+        if on_device(kept) or not kept.all():
+            inverses = self.backend.xp.where(kept[:, None, None], inverses, 0)
+        return inverses, kept
+
+    def sums(self, grams: Array, witness: Witness) -> Sums:
+        """Overwrites `grams`."""
+        gram_sum = grams.sum(axis=0, dtype=FLOAT64)
+        if self._penalty is not None:
+            gram_sum += len(grams) * self._penalty
+        inverses, kept = self.invert(grams)
+        stacked = inverses.reshape(-1, inverses.shape[2])
+        squares = self.backend.matmul(stacked.T, stacked).astype(FLOAT64, copy=False)
+        total, backends = inverses.sum(axis=0, dtype=FLOAT64), frozenset([self.backend.name])
+        sums = Sums(len(grams), kept.sum(), total, squares, gram_sum, backends, witness)
+        return sums if on_device(total) else sums.on_host()
+
+
+@dataclass(frozen=True)
 class Inverter:
     source: Source
     m: int
@@ -51,95 +107,72 @@ class Inverter:
         return self.whitening.whitener
 
     @property
+    def algebra(self) -> Algebra:
+        return self.rows.backend.for_size(self.rows.d).algebra
+
+    @property
     def work(self) -> float:
         """Roughly the multiply-adds for one sketch."""
         return sketch_work(self.source.family, self.rows, self.m) + self.m * self.rows.d**2
+
+    @lazy
+    def _inversion(self) -> Inversion:
+        return Inversion(self.rows.backend, self.gamma, self.whitening)
 
     def batch_size(self, total: int) -> int:
         d = self.rows.d
         return self.rows.backend.batch_size(max(self.m, 2 * d) * d * self.rows.dtype.itemsize, self.work, total)
 
-    def grams(self, sketches: range) -> Array:
-        """The whitened, uncorrected Gram matrices, without the ridge."""
-        return self._grams_of(self.source.sketches(self.m, sketches))
+    def inverses(self, sketches: range) -> tuple[Array, Array]:
+        """Whitened and corrected, and zero where singular; and which were kept."""
+        return self._inversion.invert(self._inversion.grams(self.source.sketches(self.m, sketches)))
 
-    def _grams_of(self, sketch: Array) -> Array:
-        sketch = sketch.astype(self.whitening.dtype, copy=False)
-        whitener = self.rows.backend.asarray(self.whitener, self.whitening.dtype)
-        if self.whitening.gram_first:
-            return whitener.T @ _times(sketch.transpose(0, 2, 1) @ sketch, whitener)
-        sketch = _times(sketch, whitener)
-        return sketch.transpose(0, 2, 1) @ sketch
-
-    def invert(self, grams: Array) -> tuple[Array, Array]:
-        """The corrected inverses, zero where singular, and which were kept. Overwrites `grams`."""
-        backend = self.rows.backend
-        grams *= self.gamma
-        if self.whitening.penalty is not None:
-            grams += backend.asarray(self.whitening.penalty, self.whitening.dtype)
-        inverses, factored = backend.invert(grams)
-        kept = factored & (inverses.diagonal(0, 1, 2).sum(axis=1) < self.whitening.trace_limit)
-        return (inverses if bool(kept.all()) else backend.xp.where(kept[:, None, None], inverses, 0)), kept
-
-    def moments(self, sketches: range) -> Moments:
+    def sums(self, sketches: range) -> Sums:
         stack, witness = self.source.sketches(self.m, sketches), Witness.empty(self.rows.d)
         if self.witnessing is not None:
             witness = self.witnessing.taken(stack, self.source.key, sketches)
-        grams = self._grams_of(stack)
+        grams = self._inversion.grams(stack)
         del stack
-        gram_sum = to_host(grams.sum(axis=0, dtype=FLOAT64))
-        if self.whitening.penalty is not None:
-            gram_sum += len(sketches) * self.whitening.penalty
-        inverses, kept = self.invert(grams)
-        stacked = inverses.reshape(-1, inverses.shape[2])
-        total, squares = to_host(inverses.sum(axis=0, dtype=FLOAT64)), to_host(stacked.T @ stacked)
-        backends = frozenset([self.rows.backend.name])
-        return Moments(
-            len(sketches), int(kept.sum()), total, squares.astype(FLOAT64, copy=False), gram_sum, backends, witness
-        )
-
-
-def _times(stack: Array, matrix: Array) -> Array:
-    """stack @ matrix as one large product."""
-    return (stack.reshape(-1, stack.shape[2]) @ matrix).reshape(len(stack), -1, matrix.shape[1])
+        return self._inversion.sums(grams, witness)
 
 
 def make_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: str | float) -> Inverter:
     """A deficient A is inverted on its row space."""
-    factor, ridge = prepared.factor, prepared.matrix.ridge
-    check_sketch_size(m, correction, prepared.matrix, prepared.dimension)
+    factor, algebra = prepared.factor, source.rows.backend.for_size(source.rows.d).algebra
+    check_sketch_size(m, correction, prepared.matrix.ridge, prepared.dimension)
     if correction == "auto":
         gamma = source.correction(prepared, m)
     elif correction == "paper":
         gamma = m / (m - prepared.dimension)
     else:
         gamma = 1.0 if correction == "none" else float(correction)
-
-    extent = float(np.abs(np.log10(factor.scale)).max())
-    if source.rows.dtype == FLOAT32 and (factor.amplification > FLOAT32_AMPLIFICATION_LIMIT or extent > 14):
+    if source.rows.dtype == FLOAT32 and (factor.amplification > FLOAT32_AMPLIFICATION_LIMIT or _extent(factor) > 14):
         source = source.promoted(prepared.matrix)
-    dtype = source.rows.dtype
-    whitener = factor.whitener.astype(dtype).astype(FLOAT64)
-    penalty = math.sqrt(ridge) * whitener
-    rounding = float(np.finfo(dtype).eps) * factor.amplification
-    singular = max(_SINGULAR[dtype], 30 * rounding**2)
-    whitening = Whitening(
+    return Inverter(source, m, gamma, whitening_for(factor, prepared.matrix.ridge, source.rows.dtype, gamma, algebra))
+
+
+def _extent(factor: Factor) -> float:
+    return float(np.abs(np.log10(factor.scale)).max())
+
+
+def whitening_for(factor: Factor, ridge: float, dtype: DType, gamma: float, algebra: Algebra) -> Whitening:
+    whitener = factor.whitener.astype(dtype, copy=False).astype(FLOAT64, copy=False)
+    singular = max(_SINGULAR[dtype], 30 * (float(np.finfo(dtype).eps) * factor.amplification) ** 2)
+    return Whitening(
         whitener,
-        penalty.T @ penalty if ridge else None,
-        gram_first=factor.amplification <= _GRAM_FIRST[dtype] and extent < 120,
+        to_host(algebra.outer(algebra.put(math.sqrt(ridge) * whitener.T))) if ridge else None,
+        gram_first=factor.amplification <= _GRAM_FIRST[dtype] and _extent(factor) < 120,
         dtype=dtype,
         rounding=0.0,
-        trace_limit=(1 / singular + 10 * source.rows.d) / min(gamma, 1.0),
+        trace_limit=(1 / singular + 10 * len(whitener)) / min(gamma, 1.0),
     )
-    return Inverter(source, m, gamma, whitening)
 
 
 def coarsened(inverter: Inverter, prepared: PreparedMatrix, tol: float) -> Inverter:
     """The same with its d×d work in float32, if that is most of the work and its rounding is far below `tol`."""
     factor, d = prepared.factor, inverter.rows.d
     rounding = float(np.finfo(FLOAT32).eps) * factor.amplification**2 * 2 * math.sqrt(d)
-    in_range = np.abs(np.log10(factor.scale)).max() <= 14
-    if d < _SINGLE_PRECISION_FROM or inverter.m < 4 * d or not in_range or rounding > tol / 100:
+    if d < _SINGLE_PRECISION_FROM or inverter.m < 4 * d or _extent(factor) > 14 or rounding > tol / 100:
         return inverter
     whitener = inverter.whitener.astype(FLOAT32).astype(FLOAT64)
     limit = (1 / _SINGULAR[FLOAT32] + 10 * d) / min(inverter.gamma, 1.0)

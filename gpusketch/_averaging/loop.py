@@ -10,19 +10,19 @@ from .._base.progress import progress_bar
 from .._base.threads import small_algebra
 from .bounds import Bound
 from .inversion import Inverter
-from .moments import Moments
+from .moments import Moments, Sums
 from .plan import Plan
 from .wish import Goal
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
 
 
-Runner = Callable[[Inverter, range, Callable[[Moments], None]], None]
+Runner = Callable[[Inverter, range, Callable[[Sums], None]], None]
 
 
-def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Moments], None]) -> None:
-    """Hand on the moments of consecutive batches, in order."""
-    inverter.rows.backend.run(inverter.moments, sketches, inverter.batch_size(len(sketches)), consume)
+def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Sums], None]) -> None:
+    """Hand on the sums of consecutive batches, in order."""
+    inverter.rows.backend.run(inverter.sums, sketches, inverter.batch_size(len(sketches)), consume)
 
 
 def average(
@@ -30,17 +30,17 @@ def average(
     runner: Runner = run_locally,
     *,
     start: int = 0,
-    moments: Moments | None = None,
+    sums: Sums | None = None,
     progress: bool | None = False,
-    watch: Callable[[Moments], None] = ignore,
-    is_enough: Callable[[Moments], bool] = lambda _: False,
-) -> Moments:
-    """Go on from `moments`, the first sketches' sums. `watch` sees each batch's total, `is_enough` each stage's."""
+    watch: Callable[[Sums], None] = ignore,
+    is_enough: Callable[[Sums], bool] = lambda _: False,
+) -> Sums:
+    """Go on from the first sketches' `sums`. `watch` sees each batch's total, `is_enough` each stage's."""
     inverter = plan.inverter
-    total = moments or Moments.empty(inverter.whitener.shape[1])
+    total = sums or Moments.empty(inverter.whitener.shape[1])
     with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
 
-        def add(part: Moments) -> None:
+        def add(part: Sums) -> None:
             nonlocal total
             total += part
             watch(total)
@@ -55,7 +55,7 @@ def average(
     return total
 
 
-def moments_of(inverter: Inverter, sketches: range, runner: Runner = run_locally) -> Moments:
+def sums_of(inverter: Inverter, sketches: range, runner: Runner = run_locally) -> Sums:
     return average(Plan(inverter, len(sketches)), runner, start=sketches.start)
 
 

@@ -1,40 +1,102 @@
 """Running sums over sketches, in whitened coordinates, and what they say about the average."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
-from .._base.products import product
-from .._base.types import HostArray, lazy
+from .._backends.algebra import HOST, Algebra
+from .._base.device import fetch, import_cupy, on_device
+from .._base.types import Array, HostArray, lazy
 from .witness import Witness
 
 
 @dataclass(frozen=True)
-class Moments:
+class Sums:
+    """They stay where the sketches were drawn, so that adding a batch never waits for a device."""
+
     drawn: int
-    kept: int
-    inverses: HostArray  # Σ Q_k over the kept sketches
-    squares: HostArray  # Σ Q_k² over the kept sketches
-    grams: HostArray  # Σ of the uncorrected Gram matrices, ridge included, over all sketches
+    kept: Array
+    inverses: Array  # Σ Q_k over the kept sketches
+    squares: Array  # Σ Q_k² over the kept sketches
+    grams: Array  # Σ of the uncorrected Gram matrices, ridge included, over all sketches
     backends: frozenset[str] = frozenset()
     witness: Witness | None = None  # None if some of the sketches come from a file that holds none
+
+    def __add__(self, other: "Sums") -> "Sums":
+        if not self.drawn:
+            return other
+        own = self._converted(import_cupy().asarray) if on_device(other.grams) and not on_device(self.grams) else self
+        return type(other)(
+            own.drawn + other.drawn,
+            own.kept + other.kept,
+            own.inverses + other.inverses,
+            own.squares + other.squares,
+            own.grams + other.grams,
+            own.backends | other.backends,
+            own.witness and other.witness and own.witness + other.witness,
+        )
+
+    def _converted(self, put: Callable[[Array], Array]) -> "Sums":
+        witness = self.witness and replace(self.witness, rows=put(self.witness.rows))
+        return Sums(
+            self.drawn, self.kept, put(self.inverses), put(self.squares), put(self.grams), self.backends, witness
+        )
+
+    @lazy
+    def _fetched(self) -> "Moments":
+        kept, inverses, squares, grams, rows = fetch(
+            self.kept, self.inverses, self.squares, self.grams, self.witness and self.witness.rows
+        )
+        witness = self.witness and replace(self.witness, rows=rows)
+        return Moments(self.drawn, int(kept), inverses, squares, grams, self.backends, witness)
+
+    def on_host(self) -> "Moments":
+        return self._fetched
+
+    def under(self, algebra: Algebra) -> "Sums":
+        return self._converted(algebra.put) if algebra.on_device else self.on_host()
+
+    @property
+    def _count(self) -> Array:
+        return self.kept + (self.kept == 0)
+
+    @property
+    def mean(self) -> Array:
+        return (self.inverses + self.inverses.T) / (2 * self._count)
+
+    def spread_by(self, algebra: Algebra) -> Array:
+        """Σ (Q_k - mean)²."""
+        return self.squares - algebra.outer(self.inverses) / self._count
+
+    def root_by(self, algebra: Algebra, whitener: HostArray) -> Array:
+        """B with B·Bᵀ = whitener·mean·whitenerᵀ."""
+        return algebra.product(algebra.put(whitener), algebra.cholesky(self.mean)[0].T)
+
+    def variance_by(self, algebra: Algebra) -> Array:
+        """The whitener may be rough. Measuring against the mean itself, on both sides of the square, undoes that."""
+        mean = self.mean
+        return algebra.largest_ratio(self.spread_by(algebra), mean) / (mean.trace() / len(mean))
+
+    def ratios_by(self, algebra: Algebra) -> Array:
+        """The mean's eigenvalues against the inverse of the mean Gram matrix."""
+        upper = algebra.cholesky(self.mean)[0]
+        return algebra.eigenvalues(algebra.product(upper, algebra.product(self.grams, upper.T))) / self.drawn
+
+
+@dataclass(frozen=True)
+class Moments(Sums):
+    """The sums on the host."""
+
+    kept: int
 
     @classmethod
     def empty(cls, d: int) -> "Moments":
         return cls(0, 0, np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d)), witness=Witness.empty(d))
 
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
-            self.drawn + other.drawn,
-            self.kept + other.kept,
-            self.inverses + other.inverses,
-            self.squares + other.squares,
-            self.grams + other.grams,
-            self.backends | other.backends,
-            self.witness and other.witness and self.witness + other.witness,
-        )
+    def on_host(self) -> "Moments":
+        return self
 
     def moved(self, old: HostArray, new: HostArray) -> "Moments":
         """The sums, kept under the whitener `old`, in the coordinates of another one of the same matrix.
@@ -48,48 +110,41 @@ class Moments:
         change = np.linalg.solve(new / sizes, old / sizes)
         inverses, back = change @ self.inverses @ change.T, np.linalg.inv(change)
         growth = np.trace(inverses) / np.trace(self.inverses) if self.kept else 0.0
-        squares = growth * (change @ self.spread @ change.T) + inverses @ inverses / max(self.kept, 1)
+        squares = growth * (change @ self.spread_by(HOST) @ change.T) + inverses @ inverses / max(self.kept, 1)
         return replace(self, inverses=inverses, squares=squares, grams=back.T @ self.grams @ back)
-
-    @property
-    def mean(self) -> HostArray:
-        return (self.inverses + self.inverses.T) / (2 * self.kept)
-
-    @lazy
-    def root(self) -> HostArray:
-        """Lower triangular L with L·Lᵀ = the mean."""
-        return scipy.linalg.cholesky(self.mean.T, overwrite_a=True, check_finite=False).T
-
-    @property
-    def spread(self) -> HostArray:
-        """Σ (Q_k - mean)²."""
-        return self.squares - product(self.inverses, self.inverses) / max(self.kept, 1)
 
     @lazy
     def noise(self) -> float:
-        """The error of the mean that is due to averaging finitely many sketches.
-
-        The mean's deviation is close to a Wigner matrix, whose norm is twice the root of its variance.
-        """
-        if self.kept < 2:
-            return math.inf
-        d, mean = len(self.inverses), self.mean
-        largest = scipy.linalg.eigh(self.spread, mean, eigvals_only=True, subset_by_index=(d - 1, d - 1))[0]
-        # The whitener may be rough. Measuring against the mean itself, on both sides of the square, undoes that.
-        variance = max(largest, 0.0) / (np.trace(mean) / d) / (self.kept - 1)
-        # Fitted to simulations: a small matrix's norm falls short of the limit, and the top eigenvalue
-        # of a variance from few sketches lies above the true one.
-        overshoot = 1 + 0.5 * d**-0.75 + (1 - d**-0.5) / math.sqrt(self.kept - 1)
-        deviation = 2 * math.sqrt(variance / self.kept) / overshoot
-        return float(deviation * (1 + deviation / 2))  # the error also counts 1/λ - 1
+        return noise_of(self.kept, len(self.grams), self.variance_by(HOST)) if self.kept > 1 else math.inf
 
     @lazy
     def bias(self) -> float:
-        """The error of the mean against the inverse of the mean Gram matrix.
+        """The mean Gram matrix is unbiased and shares the mean's noise to first order, so mostly bias is left."""
+        return error_of_spectrum(self.ratios_by(HOST))
 
-        That matrix is unbiased and shares the mean's noise to first order, so mostly bias is left.
-        """
-        return error_of_spectrum(np.linalg.eigvalsh(product(self.root.T, product(self.grams, self.root))) / self.drawn)
+
+def noise_of(kept: int, d: int, variance: float) -> float:
+    """The error of the mean that is due to averaging finitely many sketches.
+
+    The mean's deviation is close to a Wigner matrix, whose norm is twice the root of its variance.
+    """
+    if kept < 2 or math.isnan(variance):
+        return math.inf
+    # Fitted to simulations: a small matrix's norm falls short of the limit, and the top eigenvalue
+    # of a variance from few sketches lies above the true one.
+    overshoot = 1 + 0.5 * d**-0.75 + (1 - d**-0.5) / math.sqrt(kept - 1)
+    deviation = 2 * math.sqrt(max(variance, 0.0) / (kept - 1) / kept) / overshoot
+    return float(deviation * (1 + deviation / 2))  # the error also counts 1/λ - 1
+
+
+def noise_and_bias(sums: Sums, algebra: Algebra) -> tuple[int, float, float]:
+    """The number of kept sketches comes first."""
+    if not algebra.on_device:
+        moments = sums.on_host()
+        return (moments.kept, moments.noise, moments.bias) if moments.kept else (0, math.inf, math.inf)
+    sums = sums.under(algebra)
+    kept, variance, ratios = fetch(sums.kept, sums.variance_by(algebra), sums.ratios_by(algebra))
+    return int(kept), noise_of(int(kept), len(ratios), float(variance)), error_of_spectrum(ratios)
 
 
 def error_of_spectrum(ratios: HostArray) -> float:

@@ -4,7 +4,6 @@ import math
 
 from .._base.memory import require_memory
 from .._families.base import Family, size_range
-from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 
 
@@ -22,12 +21,12 @@ def chosen_m(family: Family, rows: RowSet[object], m: int | None) -> int:
     return m
 
 
-def check_sketch_size(m: int, correction: str | float, matrix: CheckedMatrix, dimension: float) -> None:
-    """Whether sketches of m rows can be inverted and corrected. With a ridge, `dimension` is the effective one."""
+def check_sketch_size(m: int, correction: str | float, ridge: float, dimension: float) -> None:
+    """Whether sketches of m rows can be inverted and corrected. `dimension` is d, or with a ridge the effective one."""
     spare = {"auto": 1, "paper": 0}.get(correction) if isinstance(correction, str) else None
-    smallest = math.floor(dimension + spare) + 1 if spare is not None else 1 if matrix.ridge else matrix.rows.d
+    smallest = math.floor(dimension + spare) + 1 if spare is not None else 1 if ridge else round(dimension)
     if m < smallest:
-        size = f"an effective dimension of {dimension:.1f}" if matrix.ridge else f"d={matrix.rows.d} columns"
+        size = f"an effective dimension of {dimension:.1f}" if ridge else f"d={dimension:.0f} columns"
         raise ValueError(
             f"m={m} is too small for {size}: with correction={correction!r} it must be at least {smallest}, "
             f"and {max(4 * smallest, 64)} or more works well"

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 from .._families.base import Family, sketch_work
 from .._matrix.rows import RowSet
-from .bounds import Bound
+from .bounds import HOPELESS, Bound
 from .sizes import chosen_m
 from .targets import Target
 
@@ -23,7 +23,11 @@ class Goal:
 
     def is_futile(self, bound: Bound) -> bool:
         """Whether more sketches cannot help, because the noise is already far below the bias."""
-        return bound.noise < self.tol / 4 or (bound.noise < self.tol and bound.bias > self.tol + bound.noise)
+        return (
+            bound == HOPELESS
+            or bound.noise < self.tol / 4
+            or (bound.noise < self.tol and bound.bias > self.tol + bound.noise)
+        )
 
     def rows_needed(self, dimension: float, d: int, variance: float = 2.0) -> float:
         """The q·(m - d) at which a run can hope to stop. `variance` is that of a sketch row's square, along a value."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.device import to_host
+from .._base.device import import_cupy, on_device
 from .._base.types import FLOAT32, Array, HostArray
 
 _FEWEST_ROWS, _MOST_ROWS = 1024, 4096
@@ -19,7 +19,7 @@ def witness_size(peak: float) -> int:
 
 @dataclass(frozen=True)
 class Witness:
-    rows: HostArray  # as drawn: neither whitened nor corrected
+    rows: Array  # as drawn: neither whitened nor corrected
     origins: HostArray  # uint64, (len(rows), 2): each row's Philox key and sketch number
     peak: float  # see `Family._peak`
 
@@ -36,7 +36,8 @@ class Witness:
         keys = origins[order, 0]
         ranks = np.arange(len(keys)) - np.searchsorted(keys, keys)
         kept = order[np.sort(np.argsort(ranks, kind="stable")[: witness_size(peak)])]
-        return Witness(np.concatenate([self.rows, other.rows])[kept], origins[kept], peak)
+        rows = (import_cupy() if on_device(self.rows) else np).concatenate([self.rows, other.rows])
+        return Witness(rows if np.array_equal(kept, np.arange(len(rows))) else rows[kept], origins[kept], peak)
 
 
 @dataclass(frozen=True)
@@ -53,4 +54,4 @@ class Witnessing:
             return Witness.empty(d)
         origins = np.full((count, 2), key, np.uint64)
         origins[:, 1] = sketches.start + np.arange(count) // m
-        return Witness(np.array(to_host(stack.reshape(-1, d)[:count])), origins, self.peak)
+        return Witness(stack.reshape(-1, d)[:count].copy(), origins, self.peak)

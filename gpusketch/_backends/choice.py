@@ -6,7 +6,7 @@ from collections.abc import Callable
 from .._base.checks import check_choice
 from .._base.errors import BackendUnavailableError, warn
 from .._base.types import DType, Matrix
-from .cuda.loader import NoGpuError, load_cuda
+from .cuda.loader import NoGpuError, load_cuda, place_on_gpu
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
 
@@ -36,6 +36,8 @@ def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple
     """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile."""
 
     def on(chosen: str) -> tuple[Backend, Matrix]:
+        if chosen == "cuda":
+            return place_on_gpu(data, dtype)
         backend = LOADERS[chosen]()
         return backend, backend.adopt(data, dtype)
 

@@ -22,11 +22,12 @@ def draw_entries(table: Table, batch: Batch, rows: range, nnz: int, law: Law) ->
 def _draw(table: Table, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
     bits = random_bits(batch, rows, nnz)
     point = (bits >> np.uint64(64 - MASS_BITS)).view(np.int64).ravel()
-    inside = (table.low <= point) & (point < table.high)
+    low, high = table.edges[[0, -1]]
+    inside = (low <= point) & (point < high)
     if not inside.any():
         return np.zeros(bits.shape, np.int32), np.zeros(bits.shape)
-    point = np.where(inside, point, table.low)
-    index = table.guide[(point - table.low) >> table.shift].astype(np.intp)
+    point = np.where(inside, point, low)
+    index = table.guide[(point - low) >> table.shift].astype(np.intp)
     behind = np.flatnonzero(table.edges[index + 1] <= point)
     for _ in range(3):
         index[behind] += 1

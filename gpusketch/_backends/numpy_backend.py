@@ -13,14 +13,16 @@ from .._base.device import to_host
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
-from .._base.types import FLOAT64, Array, DType, Matrix, T
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from .algebra import HOST
 from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns
-from .protocol import Backend, Balance, Operand, Table, ignore
+from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Table, ignore
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23
 _PIECE_DRAWS = 2**18
+_GUIDE_PIECE = 2**18
 _FEWEST_TASKS = 64  # fixed, so that sums are added in one order for any number of threads
 _BATCH_BYTES = 2**22
 _BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
@@ -60,6 +62,7 @@ class NumpyBackend(Backend):
     name: ClassVar[str] = "numpy"
     xp = np
     block_bytes = 2**21
+    algebra = HOST
 
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
         data = to_host(data)
@@ -79,6 +82,19 @@ class NumpyBackend(Backend):
         stored = slice(pointers[0], pointers[-1])
         parts = data.data[stored].astype(dtype, copy=False), data.indices[stored], pointers - pointers[0]
         return scipy.sparse.csr_array(parts, shape=(len(rows), data.shape[1]))
+
+    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
+        return data[rows].astype(dtype, copy=False)
+
+    def shifted(self, block: Matrix, shift: Array) -> Matrix:
+        if not scipy.sparse.issparse(block):
+            return block - shift
+        return scipy.sparse.csr_array(
+            (block.data - shift[block.indices], block.indices, block.indptr), shape=block.shape
+        )
+
+    def _centred(self, block: Matrix, operand: Operand) -> Matrix:
+        return block if operand.shift is None else self.shifted(block, operand.shift)
 
     def memory(self) -> int:
         return host_memory()
@@ -113,8 +129,31 @@ class NumpyBackend(Backend):
         # `@` holds the GIL when its result is small.
         return (block.T @ block).toarray() if scipy.sparse.issparse(block) else np.dot(block.T, block)
 
-    def squared_norms(self, block: Array) -> Array:
-        return np.einsum("ij,ij->i", block, block)
+    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+        counts, out = np.diff(block.indptr), np.zeros(block.shape[0])
+        for k in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():  # rows of one length at a time
+            rows, step = np.flatnonzero(counts == k), max(1, _PIECE_DRAWS // (k * k))
+            for some in (rows[at : at + step] for at in range(0, len(rows), step)):
+                places = block.indptr[some, None] + np.arange(k)
+                columns, values = block.indices[places], block.data[places]
+                out[some] = np.einsum("ijk,ij,ik->i", form[columns[:, :, None], columns[:, None]], values, values)
+        return out
+
+    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
+        places = np.flatnonzero(values > threshold)
+        return places, values[places]
+
+    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
+        out, mass = np.empty(len(scores) + 1, np.int64), TOTAL_MASS - rows
+        out[0], out[1:] = low, np.ceil(scores * (mass / total) if total > LEAST_TOTAL else mass / rows)
+        return np.cumsum(out, out=out)
+
+    def guide(self, edges: Array, shift: int, size: int) -> Array:
+        guide = np.empty(size, np.int32)
+        for at in range(0, size, _GUIDE_PIECE):
+            points = np.arange(at, min(at + _GUIDE_PIECE, size), dtype=np.int64) << shift
+            guide[at : at + _GUIDE_PIECE] = np.searchsorted(edges, edges[0] + points, side="right") - 1
+        return guide
 
     def balance(self, dtype: DType) -> Balance:
         return Balance(read=1.5 * dtype.itemsize, draw=2500, host=1)
@@ -139,7 +178,7 @@ class NumpyBackend(Backend):
         if operand.root_weights is not None:
             values = values * operand.root_weights[columns]
         mixing = padded_to_csr(columns, values.astype(operand.dtype, copy=False), operand.n)
-        if is_plain(operand.data, operand.dtype):
+        if is_plain(operand.data, operand.dtype) and operand.shift is None:
             return _dense(mixing @ operand.data)
         # SciPy would convert all of A, so convert just the rows in use, a piece at a time.
         used, compact = np.unique(mixing.indices, return_inverse=True)
@@ -147,7 +186,8 @@ class NumpyBackend(Backend):
         out = np.zeros((len(values), operand.d), operand.dtype)
         step = max(1, _PIECE_BYTES // (8 * operand.d))
         for at in range(0, len(used), step):
-            out += _dense(mixing[:, at : at + step] @ operand.data[used[at : at + step]].astype(operand.dtype))
+            rows = self._centred(self.picked(operand.data, used[at : at + step], operand.dtype), operand)
+            out += _dense(mixing[:, at : at + step] @ rows)
         return out
 
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
@@ -158,7 +198,8 @@ class NumpyBackend(Backend):
         def work(rows: range) -> Array:
             out = aligned_empty((batch.count, batch.m, operand.d), operand.dtype)
             out[:] = 0
-            step = len(rows) if is_plain(operand.data, operand.dtype) else max(1, _PIECE_BYTES // (8 * operand.d))
+            in_place = is_plain(operand.data, operand.dtype) and operand.shift is None
+            step = len(rows) if in_place else max(1, int(_PIECE_BYTES / (8 * max(operand.width, 1))))
             for at in range(0, len(rows), step):
                 self._scatter_rows(out, operand, rows[at : at + step], batch, nnz)
             return out
@@ -168,7 +209,7 @@ class NumpyBackend(Backend):
         return total
 
     def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
-        block = self.block(operand.data, rows, operand.dtype)
+        block = self._centred(self.block(operand.data, rows, operand.dtype), operand)
         columns = range(operand.offset + rows.start, operand.offset + rows.stop)
         for k in range(batch.count):
             signs = sign_columns(batch, batch.start + k, columns, nnz)

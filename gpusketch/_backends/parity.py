@@ -1,8 +1,10 @@
-"""A backend's primitives beside NumPy's, on a tiny case."""
+"""A backend's primitives beside NumPy's, on tiny cases. Each goes by the name of the CUDA kernel that it runs."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
@@ -10,44 +12,117 @@ from .._base.random import Batch, Law
 from .._base.types import FLOAT32, FLOAT64, Array, DType
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
-from .protocol import MASS_BITS, Backend, Operand, Table
+from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Table
 
-_N, _D = 16, 8
+_N = 16
+_BATCH = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)
 
 
-def _results(backend: Backend, dtype: DType) -> Iterator[tuple[str, Array]]:
-    matrix = np.random.default_rng(0).standard_normal((_N, _D)).astype(dtype)
-    batch = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)
-    edges = np.arange(_N + 1) ** 2 << (MASS_BITS - 8)
-    table = Table(backend.asarray(edges), backend.asarray(np.zeros(1, np.int32)), 0, 2**MASS_BITS, MASS_BITS)
-    weights, keys = backend.asarray(np.linspace(1, 2, _N)), backend.asarray(digest_keys(_D))
-    for layout, data in (("dense", matrix), ("CSR", scipy.sparse.csr_array(np.triu(matrix, -4)))):
-        operand = Operand(backend.adopt(data, dtype), dtype, weights)
-        yield f"{layout} gather", backend.gather(operand, table, batch, 11, Law.SIGN)
-        listed = backend.asarray([[3, 9, 15]], np.int32), backend.asarray([[1.5, 0.0, -2.0]])
-        yield f"{layout} combine", backend.combine(operand, *listed)
-        yield f"{layout} scatter", backend.scatter(operand, batch, 2)
-        digest, norms = backend.survey(operand, range(1, _N), keys, backend.asarray(matrix[:_D], FLOAT64))
-        yield f"{layout} survey", norms
-        yield f"{layout} digest", np.frombuffer(digest.to_bytes(8), np.uint8).astype(dtype)
-        yield f"{layout} Gram matrix", backend.gram(operand.data, weights)
-    yield "random fill", backend.fill(batch, Law.NORMAL, range(1, 9), range(2, 11), dtype)
-    transformed = backend.asarray(matrix.copy())
-    backend.hadamard(transformed)
-    yield "Hadamard transform", transformed
-    gram = matrix.T @ matrix
-    inverses, succeeded = backend.invert(backend.asarray(np.stack([gram, -gram])))
-    yield "inverse", inverses[0]
-    yield "Cholesky status", succeeded.astype(dtype)
+class Case(NamedTuple):
+    dtype: DType
+    sparse: bool
+    d: int
+    product_dtype: DType
+
+
+class _Trial:
+    """The inputs go up ready-made, so that a trial compiles little but its own kernel."""
+
+    def __init__(self, backend: Backend, case: Case) -> None:
+        self.backend, self.case = backend, case
+        self.host = np.random.default_rng(0).standard_normal((_N, case.d)).astype(case.dtype)
+        data = scipy.sparse.csr_array(np.triu(self.host, -4)) if case.sparse else self.host
+        self.weights, self.edges = (
+            backend.asarray(np.linspace(1, 2, _N)),
+            backend.asarray(np.arange(_N + 1) ** 2 << (MASS_BITS - 8)),
+        )
+        self.operand = Operand(backend.adopt(data, case.dtype), case.dtype, self.weights)
+        self.block = backend.block(self.operand.data, range(_N), case.product_dtype)
+
+    def _dense(self, rows: int, columns: int, dtype: DType) -> Array:
+        return self.backend.asarray(np.random.default_rng(1).standard_normal((rows, columns)), dtype)
+
+    def gather(self) -> list[Array]:
+        table = Table(self.edges, self.backend.asarray([0, _N], np.int32), MASS_BITS)
+        return [self.backend.gather(self.operand, table, _BATCH, 11, Law.SIGN)]
+
+    def combine(self) -> list[Array]:
+        return [self.backend.combine(self.operand, np.array([[3, 9, 15]], np.int32), np.array([[1.5, 0.0, -2.0]]))]
+
+    def scatter(self) -> list[Array]:
+        return [self.backend.scatter(self.operand, _BATCH, 2)]
+
+    def survey(self) -> list[Array]:
+        keys, probes = self.backend.asarray(digest_keys(self.case.d)), np.resize(self.host, (self.case.d, PROBE_GROUP))
+        digest, norms = self.backend.survey(self.operand, range(1, _N), keys, probes.astype(FLOAT64))
+        return [np.frombuffer(int(digest).to_bytes(8), np.uint8).astype(FLOAT64), norms]
+
+    def residual(self) -> list[Array]:
+        x, target = self._dense(self.case.d, 1, FLOAT64), self._dense(_N, 1, FLOAT64)
+        return [self.backend.residual_gradient(self.operand, range(_N), x, target)]
+
+    def csr_times(self) -> list[Array]:
+        return [self.backend.matmul(self.block, self._dense(self.case.d, 3, self.case.product_dtype))]
+
+    def csr_transposed(self) -> list[Array]:
+        return [self.block.T @ self._dense(_N, 3, self.case.product_dtype)]
+
+    def csr_dense(self) -> list[Array]:
+        return [self.block.toarray()]
+
+    def csr_gram(self) -> list[Array]:
+        thin = scipy.sparse.csr_array(np.pad(self.host[:, :3], ((0, 0), (0, 200))))
+        return [
+            self.backend.gram(
+                self.backend.block(self.backend.adopt(thin, self.case.dtype), range(_N), FLOAT64), self.weights
+            )
+        ]
+
+    def csr_forms(self) -> list[Array]:
+        form = self.backend.asarray(np.cov(self.host.T))
+        return [self.backend.quadratic_forms(self.backend.block(self.operand.data, range(_N), FLOAT64), form)]
+
+    def masses(self) -> list[Array]:
+        return [self.backend.edges(self.weights, 1.5 * _N, _N, 5)]
+
+    def guide(self) -> list[Array]:
+        return [self.backend.guide(self.edges, MASS_BITS - 4, 17)]
+
+    def select_above(self) -> list[Array]:
+        return list(self.backend.above(self.weights, 1.5))
+
+    def fill(self) -> list[Array]:
+        return [self.backend.fill(_BATCH, Law.NORMAL, range(1, 9), range(2, 11), self.case.dtype)]
+
+    def hadamard(self) -> list[Array]:
+        self.backend.hadamard(transformed := self.backend.asarray(self.host.copy()))
+        return [transformed]
+
+    def invert(self) -> list[Array]:
+        gram = to_host(self.backend.matmul(self.operand.data.T, self.operand.data))
+        inverses, succeeded = self.backend.invert(self.backend.asarray(np.stack([gram, -gram])))
+        return [inverses[0], to_host(succeeded).astype(FLOAT64)]
+
+
+_BOTH_LAYOUTS = ("gather", "combine", "scatter", "survey", "residual")
+_DENSE_ONLY = ("masses", "guide", "select_above", "fill", "hadamard", "invert")
+_SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms")
+_COVERED_BY = {"chain": "scatter", "draw": "gather"}
+
+
+def failures_in(backend: Backend, name: str, case: Case) -> Iterator[str]:
+    name = _COVERED_BY.get(name, name)
+    for actual, expected in zip(*(getattr(_Trial(x, case), name)() for x in (backend, NumpyBackend())), strict=True):
+        gap = np.abs(to_host(actual) - expected).max() / np.abs(expected).max()
+        if not gap < 1000 * np.finfo(case.dtype).eps:
+            yield f"the {case.dtype} {'CSR ' * case.sparse}{name} differs from NumPy's by {gap:.1e}"
 
 
 def parity_failures(backend: Backend) -> list[str]:
-    failures = []
-    for dtype in (FLOAT64, FLOAT32):
-        for (name, actual), (_, expected) in zip(
-            _results(backend, dtype), _results(NumpyBackend(), dtype), strict=True
-        ):
-            gap = np.abs(to_host(actual) - expected).max() / np.abs(expected).max()
-            if not gap < 1000 * np.finfo(dtype).eps:
-                failures.append(f"the {dtype} {name} differs from NumPy's by {gap:.1e}")
-    return failures
+    return [
+        failure
+        for dtype in (FLOAT64, FLOAT32)
+        for sparse, names in ((False, _DENSE_ONLY), (True, _SPARSE_ONLY))
+        for name in _BOTH_LAYOUTS + names
+        for failure in failures_in(backend, name, Case(dtype, sparse, 8, dtype))
+    ]

@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import Any, ClassVar, TypeAlias
 
 from .._base.device import is_sparse
 from .._base.random import Batch, Law
-from .._base.types import FLOAT64, Array, DType, Matrix, T
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from .algebra import Algebra
 
 MASS_BITS = 62
 PROBE_GROUP = 8
-_GUIDE_PIECE = 2**18
+# Leaves room for rounding up. The few draws beyond the last edge pick no row, and the weights allow for it.
+TOTAL_MASS = 2.0**MASS_BITS * (1 - 2.0**-44)
+LEAST_TOTAL = 1e-280  # of the scores; below it, rows are drawn uniformly
+Digest: TypeAlias = Any  # an int, or a uint64 that is still on the device
 SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
@@ -21,24 +23,26 @@ SUM_RUN = 32  # terms added one after another, where rounding matters
 class Table:
     """An inverse CDF in integers: a draw u below 2**MASS_BITS picks i with edges[i] <= u < edges[i + 1].
 
-    The search starts at guide[(u - low) >> shift]. A draw outside [low, high) picks no row here.
+    i lies from guide[k] to guide[k + 1], for k = (u - edges[0]) >> shift. A draw outside the edges picks no row here.
     """
 
     edges: Array
     guide: Array
-    low: int
-    high: int
     shift: int
 
 
 @dataclass(frozen=True)
 class Operand:
-    """Rows offset, offset + 1, ... of diag(root_weights)·A, to be processed in `dtype`."""
+    """Rows offset, offset + 1, ... of diag(root_weights)·A, to be processed in `dtype`.
+
+    `gather`, `combine` and `scatter` first take `shift`, a value in `dtype` for each column, from every stored entry.
+    """
 
     data: Matrix
     dtype: DType
     root_weights: Array | None = None
     offset: int = 0
+    shift: Array | None = None
 
     @property
     def n(self) -> int:
@@ -74,6 +78,7 @@ class Backend(ABC):
     name: ClassVar[str]
     xp: Any  # the array module
     block_bytes: int  # the size of a temporary made from a block of rows
+    algebra: Algebra
 
     @abstractmethod
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
@@ -86,6 +91,14 @@ class Backend(ABC):
     @abstractmethod
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
         """Consecutive rows in `dtype`. Sparse rows stay sparse; the result may be a view."""
+
+    @abstractmethod
+    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
+        """The rows with these numbers. Sparse ones may come out dense."""
+
+    @abstractmethod
+    def shifted(self, block: Matrix, shift: Array) -> Matrix:
+        """The block with shift[j] taken from each stored entry of column j."""
 
     @abstractmethod
     def memory(self) -> int:
@@ -104,13 +117,30 @@ class Backend(ABC):
         """The dense Gram matrix of a block of weighted rows."""
 
     @abstractmethod
+    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+        """aᵀ·form·a for each row a of a sparse block, in float64. `form` is symmetric."""
+
+    @abstractmethod
+    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
+        """The places, in order, of the values above the threshold, and those values."""
+
+    @abstractmethod
+    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
+        """A table's edges, from `low` on, for some of `rows` scores that add up to `total`."""
+
+    @abstractmethod
+    def guide(self, edges: Array, shift: int, size: int) -> Array:
+        """For each k below `size`, the last i with edges[i] - edges[0] <= k << shift, as int32."""
+
+    @abstractmethod
     def balance(self, dtype: DType) -> Balance: ...
 
     @abstractmethod
-    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[Digest, Array]:
         """From one read of some rows: their digest, and the squared norms of the weighted rows times `probes`.
 
-        `probes` is float64, with a multiple of PROBE_GROUP columns. The norm of a row that is not finite is not finite.
+        `probes` is float64 on the host, with a multiple of PROBE_GROUP columns.
+        The norm of a row that is not finite is not finite.
         """
 
     @abstractmethod
@@ -150,20 +180,20 @@ class Backend(ABC):
         self.run(work, whole, size, add)
         return total[0]
 
+    def for_size(self, d: int) -> "Backend":
+        """Where to work on a few d×d matrices."""
+        return self
+
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        """left @ right. On a GPU, `@` itself may lose the precision of float32."""
+        return left @ right
+
     def squared_norms(self, block: Array) -> Array:
-        return (block * block).sum(axis=1)
+        return self.algebra.squared_norms(block)
 
     def survey_rows(self, operand: Operand) -> int:
         """How many rows to give `survey` at a time."""
         return max(1, int(self.block_bytes / (8 * max(operand.width, PROBE_GROUP))))
-
-    def guide(self, edges: Array, shift: int, size: int) -> Array:
-        """For each k below `size`, the last i with edges[i] <= k << shift, as int32."""
-        guide = self.xp.empty(size, np.int32)
-        for at in range(0, size, _GUIDE_PIECE):
-            points = self.xp.arange(at, min(at + _GUIDE_PIECE, size), dtype=np.int64) << shift
-            guide[at : at + _GUIDE_PIECE] = self.xp.searchsorted(edges, points, side="right") - 1
-        return guide
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         """How many rows to give `residual_gradient` at a time."""

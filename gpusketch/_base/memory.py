@@ -1,6 +1,8 @@
 """How much memory there is, and the error for asking for more."""
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -8,10 +10,16 @@ from pathlib import Path
 from .errors import TooLargeError
 
 
+def _windows_memory() -> int:
+    """MEMORYSTATUSEX is eight 64-bit words: its own length, and next the physical memory."""
+    status = (ctypes.c_uint64 * 8)(64)
+    return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else 2**46  # type: ignore[attr-defined]
+
+
 @cache
 def host_memory() -> int:
     """Physical memory, or the container's limit if that is lower."""
-    limits = [2**46]
+    limits = [_windows_memory() if sys.platform == "win32" else 2**46]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):

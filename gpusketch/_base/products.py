@@ -30,3 +30,19 @@ def product(left: HostArray, right: HostArray) -> HostArray:
 
     run_in_threads(work, range(len(left)), max(_PANEL, 2**26 // right.size, len(left) // 8), id)
     return out
+
+
+def outer_product(root: HostArray) -> HostArray:
+    """root @ root.T, exactly symmetric."""
+    d = len(root)
+    out = np.empty((d, d), root.dtype)
+
+    def work(rows: range) -> None:
+        at, block = slice(rows.start, rows.stop), root[rows.start : rows.stop]
+        out[at, at] = np.dot(block, block.T)
+        np.matmul(block, root[rows.stop :].T, out=out[at, rows.stop :])
+        out[rows.stop :, at] = out[at, rows.stop :].T
+        out[at, at] = (out[at, at] + out[at, at].T) / 2
+
+    run_in_threads(work, range(d), max(_PANEL // 2, d // 8), id)
+    return out

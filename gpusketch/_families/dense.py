@@ -38,10 +38,10 @@ def _products(rows: Rows[object], batch: Batch, law: Law, dtype: DType, with_gra
                 tile = backend.fill(batch.on(Stream.ENTRIES), law, sketch_rows, columns, dtype)
                 if with_gram:
                     stack = tile.reshape(-1, m, len(span))
-                    out[k : k + group, :, d:] += stack @ stack.transpose(0, 2, 1)
+                    out[k : k + group, :, d:] += backend.matmul(stack, stack.transpose(0, 2, 1))
                 if weights is not None:
                     tile *= weights
-                product = (block.T @ tile.T).T if is_sparse(block) else tile @ block
+                product = (block.T @ tile.T).T if is_sparse(block) else backend.matmul(tile, block)
                 out[k : k + group, :, :d] += product.reshape(-1, m, d)
         return out
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
+from .._backends.algebra import Algebra
+from .._base.device import fetch, to_host
 from .._base.errors import RankDeficientError
 from .._base.memory import host_memory, require_memory
 from .._base.threads import small_algebra
@@ -93,21 +94,22 @@ def factorize(
 
 def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
     gram, scale = _unit_gram(rows, gram, ridge, labels)
+    algebra = rows.backend.for_size(rows.d).algebra
     floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
 
-    first = _cholesky(gram, scale)
+    first = _cholesky(algebra, gram, scale)
     if first is not None and first.amplification <= one_pass_limit:
         return first
     shift = 1e-14 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     if first is not None and first.amplification > _UNSHIFTED_LIMIT:
         first = None
     while first is None:
-        first = _cholesky(gram + shift * np.eye(rows.d), scale)
+        first = _cholesky(algebra, gram + shift * np.eye(rows.d), scale)
         shift *= 10
 
     gram = _gram_with_ridge(rows, ridge, first.whitener)
     unit_root = first.root / scale
-    second = _cholesky(gram, scale, unit_root)
+    second = _cholesky(algebra, gram, scale, unit_root)
     if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * _norm(unit_root), floor) < 1:
         return second
     variances, axes = np.linalg.eigh(gram)
@@ -121,8 +123,8 @@ def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labe
 def _gram_with_ridge(rows: RowSet[object], ridge: float, basis: HostArray) -> HostArray:
     gram: HostArray = rows.sum(gram_of, basis)
     if ridge:
-        penalty = np.sqrt(ridge) * basis
-        gram += penalty.T @ penalty
+        algebra = rows.backend.for_size(rows.d).algebra
+        gram += to_host(algebra.outer(algebra.put(np.sqrt(ridge) * basis.T)))
     return gram
 
 
@@ -144,13 +146,11 @@ def _unit_gram(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labe
     return gram / lengths / lengths[:, None], lengths * peaks
 
 
-def _cholesky(gram: HostArray, scale: HostArray, earlier: HostArray | None = None) -> Factor | None:
-    root, status = lapack.dpotrf(gram)
-    if status:
-        return None
-    if earlier is not None:
-        root = scipy.linalg.blas.dtrmm(1.0, root, earlier)
-    inverse, status = lapack.dtrtri(root)
+def _cholesky(algebra: Algebra, gram: HostArray, scale: HostArray, earlier: HostArray | None = None) -> Factor | None:
+    root, status = algebra.cholesky(algebra.put(gram))
+    with np.errstate(all="ignore"):
+        root = root if earlier is None else algebra.product(root, algebra.put(earlier))
+        status, root, inverse = fetch(status, root, algebra.triangular_inverse(root))
     if status or not np.abs(inverse).max() < 1e50:
         return None
     return Factor(root * scale, inverse / scale[:, None], np.empty((len(scale), 0)), scale, _norm(inverse))

@@ -36,8 +36,9 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
 def _exact(matrix: CheckedMatrix) -> PreparedMatrix:
     factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
     scored = matrix.rows.map(with_scores, factor.whitener, FLOAT64)
-    total = scored.sum(score_total_of)
-    return PreparedMatrix(matrix, factor, scored, total, total if matrix.ridge else factor.rank, exact=True)
+    return PreparedMatrix(
+        matrix, factor, scored, scored.sum(score_total_of) if matrix.ridge else factor.rank, exact=True
+    )
 
 
 def _accurate(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
@@ -108,7 +109,7 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
     if not total <= excess * dimension + 0.5:
         return None
     dimension = dimension if dimension > 1e-6 else total  # its terms have cancelled
-    return PreparedMatrix(matrix, factor, scored, total, dimension, False, probes if probes < rank else 0, digest)
+    return PreparedMatrix(matrix, factor, scored, dimension, False, probes if probes < rank else 0, digest)
 
 
 def _accurate_probes(n: int) -> int:

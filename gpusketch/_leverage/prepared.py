@@ -9,7 +9,7 @@ from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, fingerprints_of
 from .._matrix.rows import RowSet
 from .factor import Factor
-from .scores import Scores, histogram_of
+from .scores import Scores, histogram_of, score_total_of
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,6 @@ class PreparedMatrix:
     matrix: CheckedMatrix
     factor: Factor
     rows: RowSet[Scores]
-    score_total: float
     rank: float  # with a ridge, the effective dimension
     exact: bool
     probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
@@ -28,6 +27,10 @@ class PreparedMatrix:
     @lazy
     def fingerprints(self) -> Fingerprints:
         return self.matrix.fingerprints if self.digest is None else fingerprints_of(self.rows, self.digest)
+
+    @lazy
+    def score_total(self) -> float:
+        return self.rows.sum(score_total_of)
 
     @property
     def dimension(self) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.digest import digest_keys
-from .._backends.protocol import PROBE_GROUP
-from .._base.device import to_host
+from .._backends.protocol import PROBE_GROUP, Digest
+from .._base.device import fetch, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import squared_norms_of
 from .._matrix.rows import Rows
@@ -35,17 +35,18 @@ def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: HostArray, 
     The two are blended, so that rounding cannot make a score jump.
     """
     backend = rows.backend
-    heavy, right = backend.xp.flatnonzero(scores > threshold), backend.asarray(whitener, rows.dtype)
+    heavy, projected = backend.above(scores, threshold)
+    if not len(heavy):
+        return
+    right, norms = backend.asarray(whitener, rows.dtype), backend.xp.empty(len(heavy), rows.dtype)
 
-    def work(span: range) -> tuple[Array, Array]:
-        chosen = heavy[span.start : span.stop]
-        product = rows.data[chosen].astype(rows.dtype) @ right
-        if rows.root_weights is not None:
-            product *= rows.root_weights[chosen][:, None]
-        trust = (scores[chosen] / threshold - 1).clip(0, 1)
-        return chosen, scores[chosen] + trust * (backend.squared_norms(product) - scores[chosen])
+    def work(span: range) -> None:
+        norms[span.start : span.stop] = backend.squared_norms(rows.times_at(heavy[span.start : span.stop], right))
 
-    backend.run(work, range(len(heavy)), rows.block_rows(rows.d), lambda result: scores.__setitem__(*result))
+    backend.run(work, range(len(heavy)), rows.block_rows(rows.d))
+    with np.errstate(invalid="ignore"):
+        blend = projected + (projected / threshold - 1).clip(0, 1) * (to_host(norms) - projected)
+    scores[backend.asarray(heavy)] = backend.asarray(blend)
 
 
 def with_projected_scores(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Scores]:
@@ -58,13 +59,13 @@ def surveyed(rows: Rows[object], basis: HostArray, whitener: HostArray, threshol
     """`with_projected_scores` for a few probes, fused with the digest."""
     backend, scores = rows.backend, rows.backend.xp.empty(rows.n, FLOAT64)
     keys = backend.asarray(digest_keys(rows.d))
-    probes = backend.asarray(np.pad(basis, ((0, 0), (0, -basis.shape[1] % PROBE_GROUP))))
+    probes = np.pad(basis, ((0, 0), (0, -basis.shape[1] % PROBE_GROUP)))
 
-    def work(span: range) -> int:
+    def work(span: range) -> Digest:
         digest, scores[span.start : span.stop] = backend.survey(rows, span, keys, probes)
         return digest
 
-    digest = backend.sum(work, range(rows.n), backend.survey_rows(rows))
+    digest = int(backend.sum(work, range(rows.n), backend.survey_rows(rows)))
     _rescore_heavy_rows(rows, scores, whitener, threshold)
     return rows.knowing(Surveyed(scores, digest))
 
@@ -81,4 +82,4 @@ def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:
     """For each level of the scaled scores, their sum and the sum of their squares."""
     xp, scores = rows.backend.xp, rows.facts.values * scale
     level = (-4 * xp.log2(scores + 2.0**-63)).clip(0, _PROFILE_BINS - 1).astype(np.int32)
-    return np.array([to_host(xp.bincount(level, x, _PROFILE_BINS)) for x in (scores, scores * scores)])
+    return np.array(fetch(*(xp.bincount(level, x, _PROFILE_BINS) for x in (scores, scores * scores))))

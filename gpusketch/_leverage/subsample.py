@@ -36,9 +36,9 @@ def stratified(n: int, count: int, key: int) -> HostArray:
 
 def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     """None if the sample is no fair picture of A."""
-    rows, backend = matrix.rows, matrix.rows.backend
-    count = subsample_size(rows.d)
-    sample = rows.sum(rows_at, stratified(rows.n, count, key)).astype(FLOAT64, copy=False)
+    rows, count = matrix.rows, subsample_size(matrix.rows.d)
+    backend = rows.backend.for_size(rows.d)
+    sample = backend.asarray(rows.sum(rows_at, stratified(rows.n, count, key)), FLOAT64)
     with np.errstate(all="ignore"):
         shares = sample * sample
         shares /= shares.sum(axis=0)

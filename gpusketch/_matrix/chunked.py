@@ -63,11 +63,11 @@ class _Call:
 
 
 def _apply(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
-    placement = call.placement
-    backend, data = place(placement.backend_name, as_input(chunk, placement.name).data, placement.dtype)
+    name, backend_name, dtype = call.placement.name, call.placement.backend_name, call.placement.dtype
+    backend, data = known.foothold.placed(dtype, lambda: place(backend_name, as_input(chunk, name).data, dtype))
     with confined_to_this_thread():
-        result = call.function(known.attached(backend, data, placement.dtype), *call.args)
-    return detached(result) if isinstance(result, Rows) else to_host(result)
+        result = call.function(known.attached(backend, data, dtype), *call.args)
+    return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else to_host(result)
 
 
 def _first_facts(offset: int, weights: Array | None) -> Detached[None]:
@@ -77,11 +77,11 @@ def _first_facts(offset: int, weights: Array | None) -> Detached[None]:
 
 def _with_targets(known: Detached[object], values: Array, name: str) -> Detached[Targets]:
     checked = as_values(values, name, len(values), columns=True, first_row=known.offset)
-    return Detached(known.root_weights, known.offset, Targets(to_host(checked)))
+    return known.knowing(Targets(to_host(checked)))
 
 
 def _paired(first: Detached[T], second: Detached[Other]) -> Detached[tuple[T, Other]]:
-    return Detached(first.root_weights, first.offset, (first.facts, second.facts))
+    return first.knowing((first.facts, second.facts))
 
 
 def _persisted(tasks: list[Delayed], client: Client | None) -> list[Delayed]:

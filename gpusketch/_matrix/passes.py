@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends.digest import digest_keys
-from .._backends.protocol import Operand
-from .._base.device import to_host
+from .._backends.protocol import Digest
+from .._base.device import fetch, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .inputs import Labels, describe_non_finite
 from .rows import Rows
@@ -22,8 +22,9 @@ def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
     right = None if basis is None else rows.backend.asarray(basis, FLOAT64)
 
     def work(span: range) -> Array:
-        block = rows.block(span, FLOAT64)
-        return rows.backend.gram(block if right is None else block @ right, rows.weights_in(span))
+        if right is None:
+            return rows.backend.gram(rows.block(span, FLOAT64), rows.weights_in(span))
+        return rows.backend.gram(rows.times(span, right), None)
 
     size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
     return np.asarray(to_host(rows.backend.sum(work, range(rows.n), size)))
@@ -32,7 +33,7 @@ def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
 @dataclass(frozen=True)
 class GramAndDigest:
     gram: Array
-    digest: int
+    digest: Digest
 
     def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
         return GramAndDigest(self.gram + other.gram, self.digest + other.digest)
@@ -44,12 +45,14 @@ def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
     keys = backend.asarray(digest_keys(rows.d))
 
     def work(span: range) -> GramAndDigest:
-        block = Operand(rows.block(span, FLOAT64), FLOAT64, offset=rows.offset + span.start)
-        gram = backend.gram(block.data, rows.weights_in(span))
+        # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
+        block = replace(rows, data=backend.block(rows.data, span, rows.dtype), offset=rows.offset + span.start)
+        gram = backend.gram(block.block(range(len(span)), FLOAT64), rows.weights_in(span))
         return GramAndDigest(gram, backend.survey(block, range(len(span)), keys)[0])
 
     total = backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
-    return GramAndDigest(np.asarray(to_host(total.gram)), total.digest)
+    gram, digest = fetch(total.gram, total.digest)
+    return GramAndDigest(gram, int(digest))
 
 
 def rows_at(rows: Rows[object], numbers: HostArray) -> Array:
@@ -67,10 +70,7 @@ def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
     right, norms = backend.asarray(basis, dtype), backend.xp.empty(rows.n, FLOAT64)
 
     def work(span: range) -> None:
-        product, weights = rows.block(span, dtype) @ right, rows.weights_in(span)
-        if weights is not None:
-            product *= weights[:, None]
-        norms[span.start : span.stop] = backend.squared_norms(product)
+        norms[span.start : span.stop] = backend.squared_norms(rows.times(span, right))
 
     backend.run(work, range(rows.n), rows.block_rows(basis.shape[1]))
     return norms
@@ -94,7 +94,7 @@ def require_finite(rows: Rows[object], labels: Labels) -> None:
     probe = rows.backend.asarray(np.full(rows.d, 0.5 / rows.d), rows.dtype)
 
     def work(span: range) -> None:
-        finite = xp.isfinite(rows.block(span, rows.dtype) @ probe)
+        finite = xp.isfinite(rows.backend.matmul(rows.block(span, rows.dtype), probe))
         if bool(finite.all()):
             return
         row = span.start + int(finite.argmin())

@@ -7,7 +7,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from .._backends.protocol import Backend, Operand
 from .._base.device import is_sparse
-from .._base.types import FLOAT64, Array, DType, Matrix, T
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
 from .inputs import as_values
 
 Facts = TypeVar("Facts", covariant=True)
@@ -110,6 +110,19 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         block, weights = self.block(span, dtype), self.weights_in(span)
         block = block.toarray() if is_sparse(block) else block
         return block if weights is None else block * weights.astype(dtype)[:, None]
+
+    def times(self, span: range, right: Array) -> Array:
+        """Consecutive rows with their weights, times a dense matrix, in that one's dtype."""
+        product, weights = self.backend.matmul(self.block(span, right.dtype), right), self.weights_in(span)
+        if weights is not None:
+            product *= weights[:, None]
+        return product
+
+    def times_at(self, numbers: HostArray, right: Array) -> Array:
+        """The same for some rows of this part."""
+        weights = None if self.root_weights is None else self.root_weights[self.backend.asarray(numbers)]
+        picked = replace(self, data=self.backend.picked(self.data, numbers, right.dtype), root_weights=weights)
+        return picked.times(range(len(numbers)), right)
 
     def block_rows(self, columns: int = 0) -> int:
         """How many rows to take at a time for a product with that many dense columns."""

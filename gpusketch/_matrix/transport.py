@@ -1,15 +1,34 @@
 """Rows travel in host form, and each worker places them on a backend of its own choice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import partial
 from typing import Generic, cast
 
 import numpy as np
 
 from .._backends.protocol import Backend
-from .._base.device import on_device, to_host
+from .._base.device import is_sparse, on_device, to_host
 from .._base.types import Array, DType, HostArray, Matrix, T
 from .rows import Facts, Other, Rows
+
+
+class Foothold:
+    """A worker's own copy of some rows on its GPU. It lasts while anything is known about them, and never travels."""
+
+    def __init__(self) -> None:
+        self._placed: dict[DType, tuple[Backend, Matrix]] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Foothold, ()
+
+    def placed(self, dtype: DType, place: Callable[[], tuple[Backend, Matrix]]) -> tuple[Backend, Matrix]:
+        if dtype in self._placed:
+            return self._placed[dtype]
+        backend, data = place()
+        if on_device(data) and backend.memory() > 2 * bytes_in(data):  # the chunks that come later need room to pass
+            self._placed[dtype] = backend, data
+        return backend, data
 
 
 @dataclass(frozen=True)
@@ -19,20 +38,33 @@ class Detached(Generic[Facts]):
     root_weights: HostArray | None
     offset: int
     facts: Facts
+    foothold: Foothold = field(default_factory=Foothold)
+
+    def __sizeof__(self) -> int:
+        """Dask spills and moves data by size."""
+        return bytes_in(self)
+
+    def knowing(self, facts: Other) -> "Detached[Other]":
+        return cast("Detached[Other]", replace(self, facts=facts))  # type: ignore[arg-type]
 
     def attached(self, backend: Backend, data: Matrix, dtype: DType) -> Rows[Facts]:
         here = _converted(self, backend.asarray)
         return Rows(data, dtype, here.root_weights, self.offset, backend=backend, facts=here.facts)
 
-    def __sizeof__(self) -> int:
-        """Dask spills and moves data by size."""
-        sizes: list[int] = []
-        _converted(self, lambda array: sizes.append(array.nbytes))
-        return object.__sizeof__(self) + sum(sizes)
-
 
 def detached(rows: Rows[Other]) -> Detached[Other]:
     return _converted(Detached(rows.root_weights, rows.offset, rows.facts), to_host)
+
+
+def bytes_in(value: object) -> int:
+    """Of the arrays in a value, and in its fields and arguments."""
+    if is_dataclass(value):
+        return sum(bytes_in(getattr(value, f.name)) for f in fields(value))
+    if isinstance(value, partial):
+        return bytes_in(value.args)
+    if is_sparse(value):
+        return bytes_in(tuple(getattr(value, name) for name in ("data", "indices", "indptr")))
+    return sum(map(bytes_in, value)) if isinstance(value, tuple) else int(getattr(value, "nbytes", 0))
 
 
 def _converted(value: T, convert: Callable[[Array], Array]) -> T:

@@ -53,14 +53,12 @@ class Estimate:
     @lazy
     def matrix(self) -> Array:
         """The (d, d) estimate in float64, exactly symmetric."""
-        product = self._record.root @ self._record.root.T
-        return self._residence.deliver((product + product.T) / 2)
+        return self._residence.deliver(self._record.matrix)
 
     @property
     def error(self) -> float:
         """The estimated spectral error, from the spread of the sketches; infinite if only one was kept."""
-        moments = self._record.moments
-        return self._record.rounding + (0.0 if moments is None else moments.noise)
+        return self._record.rounding + self._record.noise
 
     def error_of(self, target: Any = "spectral", *, confidence: float = 0.95) -> float:
         """A bound on the largest relative error among the target's values, bias included.
@@ -89,7 +87,7 @@ class Estimate:
 
         It carries noise of its own, about sqrt(d / m) times ``error``, so it errs on the high side.
         """
-        return 0.0 if self._record.moments is None else self._record.moments.bias
+        return self._record.bias
 
     @property
     def m(self) -> int:
@@ -173,7 +171,7 @@ class Estimate:
 
 def error_bound(record: Record, target: Target, confidence: float) -> float:
     target.require_fit(len(record.whitener), record.columns)
-    return record.rounding if record.moments is None else record.gauge.bound(record.moments, target, confidence).total
+    return record.rounding if record.moments is None else record.bound(record.moments, target, confidence).total
 
 
 def record_of(estimate: Estimate) -> Record:

@@ -52,7 +52,7 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
         if found := differences(first._record.settings, record.settings):
             raise ValueError(f"{first_name} and {name} come from different data or settings: {found}")
         moments = record.moments.moved(record.whitener, first._record.whitener)
-        total = moments if total is None else total + moments
+        total = moments if total is None else (total + moments).on_host()
         runs += [(run, name) for run in record.runs]
         backends.update(record.backend.split("+"))
     if first is None:

@@ -1,15 +1,18 @@
 """Everything that an estimate is made from, and that reproduces it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias
 
-from .._averaging.bounds import Gauge
-from .._averaging.moments import Moments
-from .._base.products import product
+from .._averaging.bounds import Bound, Gauge
+from .._averaging.moments import Moments, Sums, noise_and_bias
+from .._averaging.targets import Target
+from .._backends.algebra import HOST, Algebra
+from .._base.device import to_host
 from .._base.random import STREAM_VERSION
 from .._base.threads import small_algebra
-from .._base.types import HostArray, lazy, public
+from .._base.types import Array, HostArray, T, lazy, public
 from .._base.version import __version__
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
@@ -41,18 +44,39 @@ class Record:
     backend: str
     columns: tuple[Any, ...] | None
     rounding: float  # the error from floating point alone
+    algebra: Algebra = HOST  # where its large matrices are worked on; it is not stored
+
+    def _worked_out(self, work: Callable[[Algebra], T]) -> T:
+        with small_algebra(len(self.whitener)):
+            return self.algebra.attempt(work)
 
     @lazy
     def root(self) -> HostArray:
         """B with B·Bᵀ = the estimate."""
-        if self.moments is None:
+        if (moments := self.moments) is None:
             return self.whitener
-        with small_algebra(len(self.whitener)):
-            return product(self.whitener, self.moments.root)
+        return self._worked_out(lambda algebra: to_host(moments.under(algebra).root_by(algebra, self.whitener)))
 
     @property
-    def gauge(self) -> Gauge:
-        return Gauge(self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
+    def matrix(self) -> Array:
+        return self._worked_out(lambda algebra: algebra.outer(algebra.put(self.root)))
+
+    @lazy
+    def _noise_and_bias(self) -> tuple[float, float]:
+        return (0.0, 0.0) if self.moments is None else self._worked_out(partial(noise_and_bias, self.moments))[1:]
+
+    @property
+    def noise(self) -> float:
+        return self.moments.noise if self.moments and not self.algebra.on_device else self._noise_and_bias[0]
+
+    @property
+    def bias(self) -> float:
+        return self.moments.bias if self.moments and not self.algebra.on_device else self._noise_and_bias[1]
+
+    def bound(self, sums: Sums, target: Target, confidence: float) -> Bound:
+        """For sums in this record's coordinates."""
+        gauge = partial(Gauge, self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
+        return self.algebra.attempt(lambda algebra: gauge(algebra).bound(sums, target, confidence))
 
 
 def settings_of(

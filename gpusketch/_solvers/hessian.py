@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._averaging.inversion import make_inverter
-from .._averaging.loop import Runner, moments_of
-from .._averaging.moments import Moments
+from .._averaging.loop import Runner, sums_of
 from .._averaging.plan import tuned_to_noise
+from .._base.device import fetch
 from .._base.types import Array, HostArray
 from .._families.base import Family, make_source, scoring_of
 from .._leverage.factor import Factor
 from .._leverage.preparation import prepare
 from .._leverage.prepared import PreparedMatrix
-from .._leverage.scores import Scores, score_total_of
+from .._leverage.scores import Scores
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
 
@@ -65,29 +65,31 @@ class SketchedInverseHessians:
             prepared = prepare(matrix, scoring_of(self._family) or "auto", self._key)
         else:
             rows = matrix.rows.beside(earlier[1]).map(_reweighted)
-            prepared = replace(earlier[0], matrix=matrix, rows=rows, score_total=rows.sum(score_total_of), exact=False)
+            prepared = replace(earlier[0], matrix=matrix, rows=rows, exact=False)
         if not prepared.factor.rank:
             return None
         source = make_source(self._family, matrix, self._key, lambda: prepared)
         inverter = make_inverter(
             prepared, tuned_to_noise(prepared, source, self._m, self._q), self._m, self._correction
         )
-        moments = moments_of(inverter, range(self._drawn, self._drawn + self._q), self._runner)
-        if not moments.kept and earlier is not None:
+        algebra = inverter.algebra
+        sums = sums_of(inverter, range(self._drawn, self._drawn + self._q), self._runner).under(algebra)
+        # The mean whitened Gram matrix is near I while the whitener fits.
+        spectrum = 1.0 if earlier is None else algebra.eigenvalues(sums.grams) / sums.drawn
+        kept, root, spectrum = fetch(sums.kept, sums.root_by(algebra, inverter.whitener), spectrum)
+        if not kept and earlier is not None:
             self._earlier = None
             return self(matrix)
-        self._drawn += moments.drawn
-        if not moments.kept:
+        self._drawn += sums.drawn
+        if not kept:
             return None
         if earlier is None:
             self._earlier = prepared, prepared.rows.map(_without_weights)
-        elif self._has_drifted(moments, earlier[0]):
+        elif self._has_drifted(spectrum, earlier[0]):
             self._earlier = None
-        return SketchedInverse(inverter.whitener @ moments.root, prepared.factor, earlier is None)
+        return SketchedInverse(root, prepared.factor, earlier is None)
 
-    def _has_drifted(self, moments: Moments, prepared: PreparedMatrix) -> bool:
-        """The mean whitened Gram matrix would be near I if the whitener still fitted."""
-        spectrum = np.linalg.eigvalsh(moments.grams) / moments.drawn
+    def _has_drifted(self, spectrum: HostArray, prepared: PreparedMatrix) -> bool:
         edge = math.sqrt(min(len(spectrum) / (self._m * self._q), 0.5))
         limit = _DRIFT * (1 if prepared.exact else 1.5)
         return bool(spectrum[0] * limit < (1 - edge) ** 2 or spectrum[-1] > limit * (1 + edge) ** 2)

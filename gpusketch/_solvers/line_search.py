@@ -53,21 +53,23 @@ def _moving(rows: Rows[Fitted], direction: HostArray) -> Rows[Moving]:
 
 
 def _movement_of(rows: Rows[Moving], loss: Loss) -> HostArray:
-    return movement_over(rows, loss, rows.facts.fitted.observed, rows.facts.fitted.predictions, rows.facts.change)
+    return to_host(
+        movement_over(rows, loss, rows.facts.fitted.observed, rows.facts.fitted.predictions, rows.facts.change)
+    )
 
 
 def _slope_of(rows: Rows[Moving], step: float, loss: Loss) -> HostArray:
     """The loss's slope along the ray, and the size of the terms that set its rounding."""
     xp, fitted = rows.backend.xp, rows.facts.fitted
 
-    def work(span: range) -> HostArray:
+    def work(span: range) -> Array:
         observed, change = fitted.observed.within(span), rows.facts.change[span.start : span.stop]
         z = fitted.predictions[span.start : span.stop] + step * change
         _, slope, curvature = loss.terms(xp, z, observed.targets)
         terms = slope * change, (abs(slope) + curvature * abs(z)) * abs(change)
-        return to_host(xp.concatenate([observed.weighted(xp, term).sum().reshape(1) for term in terms]))
+        return xp.concatenate([observed.weighted(xp, term).sum().reshape(1) for term in terms])
 
-    return rows.backend.sum(work, range(rows.n), rows.backend.block_bytes // 64)
+    return to_host(rows.backend.sum(work, range(rows.n), rows.backend.block_bytes // 64))
 
 
 class Ray:

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._api.stages import Stages
 from .._averaging.inversion import make_inverter
-from .._averaging.loop import moments_of, report_rejections
+from .._averaging.loop import report_rejections, sums_of
 from .._averaging.plan import tuned_to_noise
 from .._averaging.sizes import check_sketch_size, chosen_m
 from .._base.checks import check_number, check_optional_integer
-from .._base.device import to_host
+from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.random import Batch, Seeding, seeding_from
 from .._base.types import FLOAT64, Array, HostArray, Seed, public
@@ -178,7 +178,7 @@ def _solve_sketched(
     """None if the sketch has failed, which a direct solve then makes good."""
     backend = rows.backend
     if family is None and m is not None:
-        check_sketch_size(m, "none", matrix, rows.d)
+        check_sketch_size(m, "none", matrix.ridge, rows.d)
     batch = pilot_batch(
         seeding.key, m if family is None and m is not None else _balanced_size(rows.n, rows.d, rows.width)
     )
@@ -217,6 +217,7 @@ def _balanced_size(n: int, d: int, width: float) -> int:
 def _averaged_root(stages: Stages, m: int | None, q: int) -> HostArray:
     m, prepared = chosen_m(stages.family, stages.matrix.rows, m), stages.prepared
     inverter = make_inverter(prepared, tuned_to_noise(prepared, stages.source, m, q), m, "auto")
-    moments = moments_of(inverter, range(q))
-    report_rejections(moments.drawn, moments.kept, m)
-    return inverter.whitener @ moments.root
+    sums = sums_of(inverter, range(q)).under(inverter.algebra)
+    kept, root = fetch(sums.kept, sums.root_by(inverter.algebra, inverter.whitener))
+    report_rejections(q, int(kept), m)
+    return root

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.device import to_host
 from .._base.types import Array, HostArray
 from .._matrix.rows import Rows
 from .losses import Loss
@@ -39,7 +39,7 @@ class Movement(NamedTuple):
         return self.absolute > 0.1 and self.uphill < _CRAWL * self.absolute
 
 
-def _movement(xp: Any, loss: Loss, observed: Observed, z: Array, change: Array) -> HostArray:
+def _movement(xp: Any, loss: Loss, observed: Observed, z: Array, change: Array) -> Array:
     size, absolute = observed.masked(xp, abs(z)), observed.masked(xp, abs(change))
     if loss.uphill is None:
         _, slope, curvature = loss.terms(xp, z, observed.targets)
@@ -48,19 +48,19 @@ def _movement(xp: Any, loss: Loss, observed: Observed, z: Array, change: Array) 
         scale, uphill = 1 + size, observed.masked(xp, loss.uphill(xp, change, observed.targets))
         trusted = xp.maximum(1 + xp.log1p(uphill), size / 2)
     fields = absolute / scale, absolute, size, uphill, uphill / (30 + size), uphill / trusted
-    return to_host(xp.concatenate([field.max().reshape(1) for field in fields]))
+    return xp.concatenate([field.max().reshape(1) for field in fields])
 
 
-def movement_over(rows: Rows[object], loss: Loss, observed: Observed, z: Array, change: Array) -> HostArray:
+def movement_over(rows: Rows[object], loss: Loss, observed: Observed, z: Array, change: Array) -> Array:
     """The fields of a `Movement` of one part's predictions z."""
-    found: list[HostArray] = []
+    found: list[Array] = []
 
-    def work(span: range) -> HostArray:
+    def work(span: range) -> Array:
         at = slice(span.start, span.stop)
         return _movement(rows.backend.xp, loss, observed.within(span), z[at], change[at])
 
     rows.backend.run(work, range(rows.n), rows.backend.block_bytes // 64, found.append)
-    return np.max(found, axis=0)
+    return reduce(rows.backend.xp.maximum, found)
 
 
 def largest(movements: Sequence[HostArray]) -> Movement:

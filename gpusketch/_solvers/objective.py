@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.device import to_host
+from .._base.device import fetch
 from .._base.types import FLOAT64, Array, HostArray
 from .._matrix.rows import Rows, RowSet
 from .losses import Loss
@@ -36,13 +36,13 @@ def _evaluated(rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_ro
     everything, earlier = (before.observed, before.predictions) if isinstance(before, Fitted) else (before, None)
     x, predictions, roots = backend.asarray(x), xp.empty((rows.n, *x.shape[1:])), xp.empty(rows.n)
 
-    def work(span: range) -> HostArray:
+    def work(span: range) -> Array:
         block, at, observed = rows.block(span, FLOAT64), slice(span.start, span.stop), everything.within(span)
         predictions[at] = z = block @ x if observed.offsets is None else block @ x + observed.offsets
         value, slope, curvature = (observed.weighted(xp, term) for term in loss.terms(xp, z, observed.targets))
         roots[at] = xp.sqrt(curvature.reshape(len(span), -1).sum(axis=1) / total_rows)
         sums = (block.T @ slope).reshape(-1), value.sum().reshape(1), abs(value).sum().reshape(1)
-        return to_host(xp.concatenate(sums)) / total_rows
+        return xp.concatenate(sums) / total_rows
 
     sums = backend.sum(work, range(rows.n), 2 * rows.block_rows())
     with np.errstate(all="ignore"):  # a trial point may overflow; it is then thrown away
@@ -51,8 +51,8 @@ def _evaluated(rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_ro
     return replace(rows, root_weights=roots).knowing(Fitted(everything, predictions, sums, movement))
 
 
-def _summary_of(rows: Rows[Fitted]) -> tuple[HostArray, HostArray]:
-    return to_host(rows.facts.sums), to_host(rows.facts.movement)
+def _summary_of(rows: Rows[Fitted]) -> list[HostArray]:
+    return fetch(rows.facts.sums, rows.facts.movement)
 
 
 def evaluate(before: RowSet[Observed | Fitted], x: HostArray, loss: Loss, ridge: float) -> Point:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.device import to_host
+from .._base.compensated import Compensated
+from .._base.device import fetch
 from .._base.types import HostArray
 from .._leverage.factor import Factor
 from .._matrix.rows import Rows, RowSet, Targets
@@ -28,17 +29,19 @@ class Refined:
     residual_norm: HostArray
 
 
-def _gradient_of(rows: Rows[Targets], x: HostArray, with_target: bool) -> HostArray:
+def _gradient_of(rows: Rows[Targets], x: HostArray, with_target: bool) -> Compensated:
     """Aᵀ·diag(w)·(b - A·x), with the squared residuals as a last row."""
     backend, x = rows.backend, rows.backend.asarray(x)
     target = rows.facts.values if with_target else None
 
-    def work(span: range) -> HostArray:
-        part = backend.residual_gradient(rows, span, x, None if target is None else target[span.start : span.stop])
+    def work(span: range) -> Compensated:
         # With a large residual, the rounding of this sum is what limits the forward error.
-        return np.asarray(to_host(part), np.longdouble)
+        return Compensated(
+            backend.residual_gradient(rows, span, x, None if target is None else target[span.start : span.stop])
+        )
 
-    return backend.sum(work, range(rows.n), backend.residual_rows(rows, x.shape[1]))
+    total = backend.sum(work, range(rows.n), backend.residual_rows(rows, x.shape[1]))
+    return Compensated(*fetch(total.high, total.low))
 
 
 def _norms(columns: HostArray) -> HostArray:
@@ -49,7 +52,7 @@ def refine(rows: RowSet[Targets], ridge: float, factor: Factor, root: HostArray,
     """Improve the columns of x, with root·rootᵀ ≈ (AᵀA + ridge·I)⁻¹. Errors are measured as ‖A·(x - x*)‖."""
 
     def descent(point: HostArray, with_target: bool) -> tuple[HostArray, HostArray]:
-        result = rows.sum(_gradient_of, point, with_target).astype(float)
+        result = rows.sum(_gradient_of, point, with_target).value
         return root.T @ (result[:-1] - ridge * point), np.sqrt(result[-1])
 
     steps, previous = 0, np.full(x.shape[1], np.inf)

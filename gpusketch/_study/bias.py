@@ -11,7 +11,7 @@ from .._api.stages import Stages
 from .._averaging.cluster import runner_for
 from .._averaging.inversion import Inverter
 from .._averaging.loop import Runner, average
-from .._averaging.moments import Moments, error_of_spectrum
+from .._averaging.moments import Moments, Sums, error_of_spectrum
 from .._averaging.plan import Plan
 from .._averaging.sizes import check_sketch_size, chosen_m
 from .._base.checks import check_client, check_correction, check_flag, check_integer
@@ -73,7 +73,7 @@ def bias_study(
     factor = exact_factor(matrix)
     dimension = factor.effective_dimension(matrix.ridge)
     for size in sizes:
-        check_sketch_size(size, correction, matrix, dimension)
+        check_sketch_size(size, correction, matrix.ridge, dimension)
 
     rows = []
     with progress_bar(progress, len(families) * len(sizes) * q) as bar, runner_for(matrix, client) as runner:
@@ -113,18 +113,20 @@ def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Ru
 
     first = range(min(q, _SINGLES))
     size = inverter.batch_size(len(first))
-    inverter.rows.backend.run(lambda piece: inverter.invert(inverter.grams(piece)), first, size, note_singles)
+    inverter.rows.backend.run(inverter.inverses, first, size, note_singles)
 
     moments, curve, seconds = Moments.empty(len(root)), [], 0.0
 
     before = bar.n
 
-    def advance(sums: Moments) -> None:
+    def advance(sums: Sums) -> None:
         bar.update(before + sums.drawn - bar.n)
 
     while moments.drawn < q:
         began = time.perf_counter()
-        moments = average(Plan(inverter, min(max(2 * moments.drawn, 1), q)), runner, moments=moments, watch=advance)
+        moments = average(
+            Plan(inverter, min(max(2 * moments.drawn, 1), q)), runner, sums=moments, watch=advance
+        ).on_host()
         seconds += time.perf_counter() - began
         curve.append((moments.drawn, error_of_spectrum(spectrum(moments.mean)) if moments.kept else math.nan))
 

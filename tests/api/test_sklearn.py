@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -51,3 +52,28 @@ def test_no_penalty_with_a_full_one_hot_set():
     model, expected = SketchedRidge(0).fit(X, y), LinearRegression().fit(X, y)
     assert_close(model.coef_, expected.coef_, 1e-9)
     assert model.intercept_ == pytest.approx(expected.intercept_)
+
+
+@pytest.mark.parametrize(
+    ("model", "levels"),
+    [
+        (SketchedRidge(), 9),
+        (SketchedPoissonRegressor(), 9),
+        (SketchedLogisticRegression(), 2),
+        (SketchedLogisticRegression(), 3),
+    ],
+    ids=["ridge", "poisson", "binary", "multinomial"],
+)
+@pytest.mark.slow
+def test_cupy_arrays_stay_on_the_gpu(cupy, model, levels):
+    X, y, weights = gaussian(200, 3), np.arange(200) % levels, np.linspace(1, 2, 200)
+    host, on_gpu = clone(model).fit(X, y, weights), cupy.asarray(X)
+    ours = clone(model).fit(on_gpu, cupy.asarray(y), cupy.asarray(weights))
+    assert_close(ours.coef_, host.coef_, 1e-7)
+    for name in {"predict", "predict_proba"} & set(dir(model)):
+        assert_close(getattr(ours, name)(on_gpu).get(), getattr(host, name)(X), 1e-7)
+    assert ours.score(on_gpu, cupy.asarray(y)) == pytest.approx(host.score(X, y))
+    with pytest.raises(ValueError, match="3 features"):
+        ours.predict(on_gpu[:, :2])
+    with pytest.raises(ValueError, match="NaN"):
+        ours.predict(on_gpu * np.nan)

@@ -12,6 +12,7 @@ import scipy.sparse
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpusketch as gs
+from gpusketch._averaging import dask_runner
 from gpusketch._averaging.moments import Moments
 from gpusketch._cli import main
 
@@ -219,3 +220,13 @@ def test_exact_newton_steps_and_an_offset_in_chunks(client):
     fit = gs.newton_sketch(X, y, weights=weights, offset=np.ones(200), rng=0, client=client)
     assert fit.converged
     assert_close(fit.x, (np.log(4) - 1) * np.array([1, 0.5, 0.5]), 1e-6)
+
+
+def test_dask_sees_the_size_of_what_it_holds():
+    from dask.sizeof import sizeof
+
+    A = sparse(5000, 8)
+    prepared = gs.Sketcher(da.from_array(A.toarray(), (2500, 8)))._stages.source.rows
+    assert sizeof(prepared.known[0].compute()) > 12 * 2500
+    assert sizeof(dask_runner._Parcel(A)) > 12 * A.nnz
+    assert sizeof(dask_runner._Parcel(dask_runner._job_of(gs.Sketcher(A)._stages.inverter(32, "auto")))) > 12 * 5000

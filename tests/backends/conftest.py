@@ -16,7 +16,7 @@ def nvml(monkeypatch):
         "nvmlDeviceGetCount": lambda: 1,
         "nvmlDeviceGetHandleByIndex": lambda index: "handle",
         "nvmlDeviceGetHandleByPciBusId": lambda pciBusId: "handle",
-        "nvmlDeviceGetName": lambda handle: "Stand-in",
+        "nvmlDeviceGetName": lambda handle: "Emulated",
         "nvmlDeviceGetPciInfo": lambda handle: SimpleNamespace(busId="00000000:00:00.0"),
         "nvmlDeviceGetMemoryInfo": lambda handle: pynvml.c_nvmlMemory_t(total=2 * 10**9, free=10**9),
         "nvmlDeviceGetMaxClockInfo": lambda handle, type: 1000,

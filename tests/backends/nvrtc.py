@@ -28,6 +28,15 @@ def compile_for(variant, architecture):
     return found | {"shared": sum(map(int, re.findall(r"(\d+) bytes smem", log)))}
 
 
+def assembly_of(variant):
+    program = nvrtc.createProgram(variant.source, f"{variant.name}.cu", (), ())
+    try:
+        nvrtc.compileProgram(program, (*OPTIONS, "-ftz=true", "-arch=compute_80"))
+        return nvrtc.getPTX(program).decode()
+    finally:
+        nvrtc.destroyProgram(program)
+
+
 if __name__ == "__main__":
     print(f"NVRTC {nvrtc.getVersion()}\n\n| kernel | " + " | ".join(f"sm_{a}" for a in ARCHITECTURES) + " |")
     print("| --- " * (len(ARCHITECTURES) + 1) + "|")

@@ -1,12 +1,15 @@
+import re
+
 import pytest
 
 from gpusketch._backends.cuda.sources import VARIANTS, kernel_directory
+from gpusketch._base.types import FLOAT32
 
 from ..tools import require_cupy
 
 require_cupy()
 
-from .nvrtc import ARCHITECTURES, compile_for  # noqa: E402
+from .nvrtc import ARCHITECTURES, assembly_of, compile_for  # noqa: E402
 
 pytestmark = pytest.mark.slow
 
@@ -21,3 +24,16 @@ def test_compiles_without_spills(variant):
 
 def test_every_kernel_file_is_instantiated():
     assert {path.stem for path in kernel_directory().glob("*.cu")} == {variant.name for variant in VARIANTS}
+
+
+@pytest.mark.parametrize(
+    "variant", [v for v in VARIANTS if v.name in ("gather", "survey", "fill") and v.dtype == FLOAT32][:5], ids=str
+)
+def test_float32_kernels_do_no_arithmetic_in_float64(variant):
+    found = re.findall(r"(?:fma|mul|add|sub|div|sqrt)[.\w]*\.f64", assembly_of(variant))
+    assert len(found) == 4 * (variant.name == "fill")  # for uniform values, which are asked for in float64
+
+
+@pytest.mark.parametrize("variant", [v for v in VARIANTS if v.name in ("chain", "scatter")], ids=str)
+def test_scatter_divides_no_64_bit_integers(variant):
+    assert not re.findall(r"(div|rem)\.[su]64", assembly_of(variant))

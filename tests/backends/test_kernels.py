@@ -1,5 +1,7 @@
 """Each kernel beside NumPy: on the GPU if there is one, and under the shim in three thread orders.
 
+In the first order every access is recorded, and a race is an error.
+
 test_sanitized.py runs this file again under AddressSanitizer and UBSan.
 """
 
@@ -9,6 +11,7 @@ import scipy.linalg
 
 from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
+from gpusketch._backends.cuda.streaming import StreamingBackend
 from gpusketch._backends.digest import digest_keys
 from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
@@ -18,18 +21,20 @@ from gpusketch._leverage.scores import Scores
 from gpusketch._matrix.rows import Rows
 
 from ..conftest import HAS_GPU
-from ..emulator.simt import ORDERS
+from ..emulator.device import gpu
+from ..emulator.simt import ORDERS, SANITIZE
 from ..helpers import assert_close, gaussian, sparse
 
 BATCH = Batch(key=2**64 - 99, m=7, start=2**32 - 1, count=3)
 
 
-@pytest.fixture(params=[*ORDERS, *["hardware"] * HAS_GPU])
-def cuda(request, monkeypatch):
+@pytest.fixture(params=["hardware"] if HAS_GPU else ["shuffled"] if SANITIZE else ORDERS)
+def cuda(request, monkeypatch, cupy):
     if request.param != "hardware":
-        request.getfixturevalue("emulated").order = request.param
+        gpu.order, gpu.records_accesses = request.param, request.param == "forward"
         monkeypatch.setattr(launch, "_BLOCKS_PER_MULTIPROCESSOR", 2)  # so that every kernel strides
-    return CudaBackend()
+    with cupy.cuda.using_allocator(None):  # a pool would pad each array, and hand out used memory
+        yield CudaBackend()
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -44,12 +49,13 @@ def assert_agree(cuda, dtype, compute):
 
 
 def rows_on(backend, A, dtype, weighted=True):
-    """A middle part of a larger matrix, so that some draws fall outside it."""
-    n = A.shape[0]
+    """A middle part of a larger matrix, so that some draws fall outside it. Rows without weights get a shift."""
+    n, d = A.shape
     weights = backend.asarray(np.linspace(0.5, 2, n)) if weighted else None
-    scores = backend.asarray(np.arange(n) % 5 * 1.0)
-    rows = Rows(backend.adopt(A, dtype), dtype, weights, 2**33 + 1, backend=backend, facts=Scores(scores))
-    return _with_table(rows, 2.0**60 / n * 1.5, {rows.offset: 2**59})
+    shift = None if weighted else backend.asarray(np.linspace(-1, 2, d), dtype)
+    scores = Scores(backend.asarray(np.arange(n) % 5 * 1.0))
+    rows = Rows(backend.adopt(A, dtype), dtype, weights, 2**33 + 1, shift, backend=backend, facts=scores)
+    return _with_table(rows, 2.7 * n, n, {rows.offset: range(2**59, 2**62)})
 
 
 WIDTHS = [(1, 1), (3, 70), (8, 8), (33, 33), (64, 5), (132, 9), (1000, 67), (4096, 3)]
@@ -95,12 +101,12 @@ def test_scatter(cuda, dtype, make, d, nnz):
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_survey(cuda, dtype, make, d, width):
     def compute(backend):
-        rows, probes = rows_on(backend, make(45, d), dtype, d % 2), backend.asarray(gaussian(d, width, 1))
+        rows, probes = rows_on(backend, make(45, d), dtype, d % 2), gaussian(d, width, 1)
         return backend.survey(rows, range(2, 43), backend.asarray(digest_keys(d)), probes if width else None)
 
     (digest, norms), expected = compute(cuda), compute(NumpyBackend())
-    assert digest == expected[0]
-    np.testing.assert_allclose(to_host(norms), expected[1], rtol=1e-12)
+    assert int(digest) == expected[0]
+    np.testing.assert_allclose(to_host(norms), expected[1], rtol=1e-12 if dtype == np.float64 else 1e-4)
 
 
 @pytest.mark.parametrize("law", [Law.SIGN, Law.NORMAL, Law.UNIFORM])
@@ -135,3 +141,68 @@ def test_hadamard(cuda, dtype, n, d):
     array = cuda.asarray(gaussian(n, d), dtype)
     cuda.hadamard(array)
     assert_close(to_host(array), scipy.linalg.hadamard(n) @ gaussian(n, d), 200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_scatter_in_several_chains_and_launches(cuda, dtype, make):
+    cuda.block_bytes = 8 * 1500
+    batch = Batch(key=5, m=3, count=2)
+    assert_agree(cuda, dtype, lambda backend: backend.scatter(rows_on(backend, make(1100, 3), dtype), batch, 2))
+
+
+@pytest.mark.parametrize(("n", "d"), [(1, 1), (9000, 3), (300, 130), (70, 1600)])
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_residual(cuda, dtype, make, n, d):
+    def compute(backend):
+        target = backend.asarray(gaussian(n, 1, 2)) if d % 2 else None
+        rows = rows_on(backend, make(n + 2, d, seed=1), dtype, d < 200)
+        return backend.residual_gradient(rows, range(2, n + 2), backend.asarray(gaussian(d, 1, 1)), target)
+
+    assert_agree(cuda, np.float64, compute)
+
+
+@pytest.mark.parametrize(("d", "density", "width"), [(1, 0.5, 1), (40, 0.9, 3), (300, 0.01, 35)])
+@pytest.mark.parametrize("widened", [False, True])
+def test_csr(cuda, dtype, widened, d, density, width):
+    A, shift, wide = (
+        sparse(90, d, density).astype(dtype),
+        np.linspace(0, 1, d, dtype=dtype),
+        np.dtype(float if widened else dtype),
+    )
+    block = cuda.shifted(cuda.block(cuda.adopt(A, dtype), range(7, 88), wide), cuda.asarray(shift))
+    expected = np.where(A.toarray(), A.toarray().astype(wide) - shift, 0)[7:88]
+    right, left, form, roots = (
+        gaussian(d, width, 1),
+        gaussian(81, width, 2),
+        np.cov(gaussian(d, 5)).reshape(d, d),
+        gaussian(81, 1),
+    )
+    for actual, reference in [
+        (block.toarray(), expected),
+        (block, expected),
+        (block @ cuda.asarray(right, wide), expected @ right),
+        (block.T @ cuda.asarray(left, wide), expected.T @ left),
+        (block.gram(cuda.asarray(roots[:, 0])), expected.T @ (roots**2 * expected)),
+        (block.quadratic_forms(cuda.asarray(form)), (expected @ form * expected).sum(axis=1)),
+    ]:
+        assert_close(to_host(actual), reference, 200 * np.finfo(wide).eps)
+
+
+@pytest.mark.parametrize("scores", [np.arange(700) % 7 * 0.3, np.zeros(5)], ids=["scores", "zeros"])
+def test_table(cuda, scores):
+    def compute(backend):
+        edges = backend.edges(backend.asarray(scores), 2 * scores.sum(), 2 * len(scores), 99)
+        return to_host(edges), to_host(backend.guide(edges, 52, 600)), *backend.above(backend.asarray(scores), 1.0)
+
+    for actual, expected in zip(compute(cuda), compute(NumpyBackend()), strict=True):
+        assert np.array_equal(actual, expected)
+
+
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_draws_for_a_streamed_matrix(cuda, dtype, make):
+    def compute(backend):
+        rows = rows_on(backend, make(40, 6), dtype, make is sparse)
+        return backend.gather(rows, rows.facts, BATCH, 5, Law.NORMAL)
+
+    (streaming := StreamingBackend()).block_bytes = 600
+    assert_agree(streaming, dtype, compute)

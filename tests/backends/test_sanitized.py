@@ -22,13 +22,14 @@ RUNNER = """
 import pathlib, sys, pytest
 from gpusketch._backends.cuda import sources
 sources.kernel_directory = lambda: pathlib.Path(sys.argv[1])
-sys.exit(pytest.main(["-qxs", "-p", "no:cacheprovider", "tests/backends/test_kernels.py", "-k", sys.argv[2]]))
+sys.exit(pytest.main(["-qxs", "-p", "no:cacheprovider", *sys.argv[3:], "-k", sys.argv[2]]))
 """
 
 
-def run_kernel_tests(directory, selection):
-    environment = os.environ | sanitizer_environment()
-    command = [sys.executable, "-c", RUNNER, directory, selection]
+def run_kernel_tests(directory, selection, sanitized=True):
+    environment = os.environ | (sanitizer_environment() if sanitized else {})
+    files = [f"tests/backends/test_{name}.py" for name in ("kernels", "large_offsets", "counts")[: 3 - sanitized]]
+    command = [sys.executable, "-c", RUNNER, directory, selection, *files]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=800)
     return done.returncode, done.stdout + done.stderr
 
@@ -41,9 +42,9 @@ def test_kernels_are_clean():
 @pytest.mark.parametrize(
     ("file", "right", "wrong", "selection", "symptom"),
     [
-        ("invert.cu", "__syncthreads();  // row k", "//", "test_invert and float64-33", "FAILED .*test_invert"),
-        ("invert.cu", "__syncthreads();  // the next", "//", "test_invert and float64-33", "FAILED .*test_invert"),
-        ("mix.cuh", "__syncwarp();\n    for", "for", "test_gather and float64-sparse-8", "Not equal to tolerance"),
+        ("invert.cu", "__syncthreads();  // row k", "//", "test_invert and float64-33", "data race in shared"),
+        ("invert.cu", "__syncthreads();  // the next", "//", "test_invert and float64-33", "data race in shared"),
+        ("mix.cuh", "__syncwarp();\n    for", "for", "test_gather and float64-sparse-8", "data race in shared"),
         ("mix.cuh", "sum[j] = 0;", ";", "test_gather and float64-sparse-33", "nan location mismatch"),
         (
             "mix.cuh",
@@ -52,6 +53,22 @@ def test_kernels_are_clean():
             "test_gather and float64-gaussian-8",
             "skips the shuffle",
         ),
+        ("mix.cuh", "atomicAdd(sum + j, ", "sum[j] += (", "test_gather and float64-sparse-8", "data race in shared"),
+        (
+            "scatter.cu",
+            "atomicAdd(target + first + j, ",
+            "target[first + j] += (",
+            "several_chains",
+            "data race in global",
+        ),
+        (
+            "mix.cuh",
+            "matrix + i64(",
+            "matrix + int(",
+            "far_rows_are_mixed",
+            "Segmentation fault|Not equal to tolerance",
+        ),
+        ("invert.cu", "work[k * d + j] *", "work[j * d + k] *", "bank_conflicts", "assert [1-9]\\d* == 0"),
         ("survey.cu", " && task < count", "", "test_survey and float64-gaussian-1", "heap-buffer-overflow"),
         ("fill.cu", "column < width", "column <= width", "test_fill and float64", "heap-buffer-overflow"),
     ],
@@ -61,6 +78,6 @@ def test_a_broken_kernel_is_caught(tmp_path, file, right, wrong, selection, symp
     text = (directory / file).read_text(encoding="utf-8")
     assert text.count(right) == 1
     (directory / file).write_text(text.replace(right, wrong), encoding="utf-8")
-    status, output = run_kernel_tests(directory, selection)
+    status, output = run_kernel_tests(directory, selection, sanitized="heap" in symptom)
     assert status != 0
     assert re.search(symptom, output), output[-3000:]

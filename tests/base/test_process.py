@@ -1,15 +1,21 @@
 """Behaviour as a guest in someone's process: imports, threads, forks, memory and the terminal."""
 
+import ctypes
 import io
+import operator
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import threadpoolctl
 
 import gpusketch as gs
+from gpusketch._base.compensated import Compensated
+from gpusketch._base.memory import host_memory
 from gpusketch._base.threads import thread_count
 
 from ..helpers import assert_close, gaussian, heavy_tailed, run_python
@@ -125,3 +131,20 @@ def test_progress_bar(monkeypatch, terminal, progress, shown):
     monkeypatch.setattr("gpusketch._base.progress._PATIENCE", 0)
     gs.inverse_covariance(gaussian(100, 3), q=77, progress=progress)
     assert ("/77" in screen.getvalue()) == shown
+
+
+def test_the_memory_guard_asks_windows(monkeypatch):
+    def fill(status):
+        status[1] = 123_456 * (status[0] == 64)  # dwLength must be the structure's size
+        return 1
+
+    monkeypatch.setattr(
+        ctypes, "windll", SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill)), raising=False
+    )
+    monkeypatch.setattr("gpusketch._base.memory.sys", SimpleNamespace(platform="win32"))
+    assert host_memory.__wrapped__() == 123_456
+
+
+def test_compensated_sums_need_no_long_double():
+    terms = [Compensated(np.array([x])) for x in (1.0, 1e-30, 1e17, -1.0, -1e17)]
+    assert reduce(operator.add, terms[:2] + terms[3:4]).value == 1e-30 and reduce(operator.add, terms[::2]).value == 1

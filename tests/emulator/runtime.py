@@ -1,85 +1,174 @@
-"""Stand-ins for CuPy's kernels, devices, streams and memory pool."""
+"""CUDA's runtime and driver, as CuPy calls them: memory, copies, streams, attributes and launches."""
 
-import numpy as np
+import ctypes
+import itertools
 
-from .arrays import ndarray, unwrap
-from .device import ATTRIBUTES, current, gpu, used_bytes
-from .simt import Program
+from cupy_backends.cuda.api import _driver_enum, _runtime_enum, driver, runtime
 
+from .capsules import redirect
+from .device import ATTRIBUTES, allocations, current, gpu, used_bytes
+from .simt import BuildError, Program
 
-class CUDARuntimeError(RuntimeError):
-    pass
-
-
-class RawKernel:
-    def __init__(self, code, name, options=()):
-        self._code, self._name, self._program, self._shared_limit = code, name, None, 48 * 1024
-
-    @property
-    def max_dynamic_shared_size_bytes(self):
-        return self._shared_limit
-
-    @max_dynamic_shared_size_bytes.setter
-    def max_dynamic_shared_size_bytes(self, value):
-        if value > ATTRIBUTES["MaxSharedMemoryPerBlockOptin"]:
-            raise CUDARuntimeError("invalid value: more shared memory than the device has")
-        self._shared_limit = value
-
-    def __call__(self, grid, block, args, **kwargs):
-        self._program = self._program or Program(self._code, self._name)
-        (blocks,), (threads,), shared = grid, block, kwargs.pop("shared_mem", 0)
-        if kwargs or not (0 < blocks < 2**31 and 0 < threads <= 1024 and threads % 32 == 0):
-            raise CUDARuntimeError(f"invalid configuration: {grid}, {block}, {kwargs}")
-        if shared > self._shared_limit:
-            raise CUDARuntimeError(f"invalid value: {shared} bytes of shared memory without opting in")
-        scalars = [self._checked(*pair) for pair in zip(args, self._program.parameters, strict=True)]
-        gpu.launches.append((self._name, current.device, current.stream))
-        self._program.launch(blocks, threads, shared, scalars, gpu.order)
-
-    def _checked(self, value, parameter):
-        is_pointer, dtype = parameter
-        if is_pointer and isinstance(value, ndarray) and value.dtype == dtype and value.flags.c_contiguous:
-            return np.uint64(unwrap(value).ctypes.data)
-        null = is_pointer and type(value) is np.uint64 and value == 0
-        if null or (not is_pointer and isinstance(value, np.generic) and value.dtype == dtype):
-            return value
-        raise TypeError(f"{self._name} takes {dtype}{'*' * is_pointer}, got {getattr(value, 'dtype', type(value))}")
+_OUT_OF_MEMORY, _INVALID_CONFIGURATION, _BUSY = 2, 9, 46
+_TO_DEVICE, _TO_HOST = 1, 2
+_HOST, _DEVICE = 1, 2
+_libc = ctypes.CDLL(None)
+_handles = itertools.count(1000)
+_pinned, _sources, _programs, _shared_limits = {}, [], [], {}
+_attributes = {getattr(_runtime_enum, f"cudaDevAttr{name}"): value for name, value in ATTRIBUTES.items()}
+_attributes[75] = 8  # the major compute capability, which CuPy has no Python name for
 
 
-class Device:
-    def __init__(self, device=None):
-        self._id = current.device if device is None else device
-
-    id = property(lambda self: self._id)
-    attributes = property(lambda self: ATTRIBUTES)
-    pci_bus_id = property(lambda self: f"0000:0{self._id}:00.0")
-
-    def synchronize(self):
-        gpu.downloads.append(0)
-
-    def __enter__(self):
-        self._outer, current.device = current.device, self._id
-        return self
-
-    def __exit__(self, *args):
-        current.device = self._outer
+def _require_device():
+    if gpu.busy:
+        raise runtime.CUDARuntimeError(_BUSY)
 
 
-class Stream:
-    def __enter__(self):
-        self._outer, current.stream = current.stream, self
-        return self
+def _allocate(size):
+    address = ctypes.c_void_p()
+    if _libc.posix_memalign(ctypes.byref(address), ctypes.c_size_t(4096), ctypes.c_size_t(size)):
+        raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
+    ctypes.memset(address, 0xFF, size)  # NaN or -1, so that reading it shows
+    return address.value
 
-    def __exit__(self, *args):
-        current.stream = self._outer
+
+def _malloc(size):
+    _require_device()
+    if size > min(gpu.capacity - used_bytes(), gpu.largest_allocation):
+        gpu.refusals += 1
+        raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
+    allocations[address := _allocate(size)] = size, current.device
+    return address
 
 
-class MemoryPool:
-    def free_bytes(self):
-        return 0
+def _host_alloc(size, flags):
+    gpu.pinned.append(size)
+    _pinned[address := _allocate(size)] = size, 0
+    return address
 
-    def used_bytes(self):
-        return used_bytes()
 
-    def get_limit(self):
-        return 0
+def _freeing(table):
+    def free(address):
+        del table[address]
+        _libc.free(ctypes.c_void_p(address))
+
+    return free
+
+
+def _owner(table, address):
+    """The device of the allocation that holds the address, or None."""
+    return next((device for at, (size, device) in table.copy().items() if at <= address < at + size), None)
+
+
+def _memcpy(target, source, size, kind, stream=0):
+    if kind not in (_TO_DEVICE, _TO_HOST):
+        sides = [_owner(allocations, address) is not None for address in (source, target)]
+        kind = {(False, True): _TO_DEVICE, (True, False): _TO_HOST}.get(tuple(sides))
+    if kind:
+        (gpu.uploads if kind == _TO_DEVICE else gpu.downloads).append(size)
+    ctypes.memmove(target, source, size)
+
+
+def _memset(address, value, size, stream=0):
+    ctypes.memset(address, value, size)
+
+
+def _memory_type(address):
+    return _HOST if _owner(_pinned, address) is not None else _DEVICE * (_owner(allocations, address) is not None)
+
+
+def _pointer_attributes(address):
+    return runtime.PointerAttributes(_owner(allocations, address) or 0, address, 0, _memory_type(address))
+
+
+def _memory_info():
+    _require_device()
+    return max(gpu.capacity - used_bytes(), 0), gpu.capacity
+
+
+def _compile(source, options=(), *, name_expressions=None, **_):
+    from cupy.cuda.function import Module
+
+    gpu.compiled.append(source)
+    _sources.append((source, options))
+    (module := Module()).load(str(len(_sources)).encode())
+    module._set_mapping({name: name for name in name_expressions or ()})
+    return module
+
+
+def _get_function(module, name):
+    from cupy.cuda.compiler import CompileException
+
+    source, options = _sources[module - 1]
+    try:
+        _programs.append(Program(source, name, options))
+    except BuildError as error:
+        raise CompileException(str(error), source, name, options) from None
+    return len(_programs)
+
+
+def _set_attribute(function, attribute, value):
+    shared = attribute == _driver_enum.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+    if not shared or value > ATTRIBUTES["MaxSharedMemoryPerBlockOptin"]:
+        raise runtime.CUDARuntimeError(_INVALID_CONFIGURATION)
+    _shared_limits[function] = value
+
+
+def _launch(function, blocks, grid_y, grid_z, threads, block_y, block_z, shared, stream, arguments, extra):
+    _require_device()
+    flat = grid_y == grid_z == block_y == block_z == 1
+    if not (flat and 0 < blocks < 2**31 and 0 < threads <= 1024 and shared <= _shared_limits.get(function, 48 * 1024)):
+        raise runtime.CUDARuntimeError(_INVALID_CONFIGURATION)
+    program = _programs[function - 1]
+    gpu.launches.append((program.name, current.device, stream))
+    program.launch(blocks, threads, shared, arguments)
+
+
+def _nothing(*_):
+    """Work is done when it is issued, so there is never anything to wait for."""
+
+
+def _new_handle(*_):
+    return next(_handles)
+
+
+def install():
+    waits = "deviceSynchronize streamSynchronize eventSynchronize streamWaitEvent eventRecord _ensure_context"
+    redirect(
+        runtime,
+        {
+            **dict.fromkeys([*waits.split(), "streamDestroy", "eventDestroy"], _nothing),
+            **dict.fromkeys(["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], _new_handle),
+            **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], _new_handle),
+            **dict.fromkeys(["eventQuery", "streamQuery", "streamIsCapturing"], lambda handle: 0),
+            **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda: 13000),
+            **dict.fromkeys(["memcpy", "memcpyAsync"], _memcpy),
+            **dict.fromkeys(["memset", "memsetAsync"], _memset),
+            "getDeviceCount": lambda: gpu.count,
+            "getDevice": lambda: current.device,
+            "setDevice": lambda device: setattr(current, "device", device),
+            "deviceGetAttribute": lambda attribute, device: _attributes.get(attribute, 0),
+            "deviceGetPCIBusId": lambda device: f"0000:0{device}:00.0",
+            "getDeviceProperties": lambda device: {"name": b"Emulated", "warpSize": 32},
+            "memGetInfo": _memory_info,
+            "malloc": _malloc,
+            "free": _freeing(allocations),
+            "hostAlloc": _host_alloc,
+            "freeHost": _freeing(_pinned),
+            "pointerGetMemoryType": _memory_type,
+            "pointerGetAttributes": _pointer_attributes,
+        },
+    )
+    redirect(
+        driver,
+        {
+            "moduleLoadData": int,
+            "moduleUnload": _nothing,
+            "moduleGetFunction": _get_function,
+            "funcSetAttribute": _set_attribute,
+            "launchKernel": _launch,
+        },
+    )
+    import cupy.cuda.compiler
+
+    cupy.cuda.compiler._compile_module_with_cache = _compile

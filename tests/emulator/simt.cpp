@@ -9,7 +9,10 @@
 #include <algorithm>
 #include <numeric>
 #include <random>
+#include <utility>
 #include <vector>
+
+#include "pages.h"
 
 struct Dimension {
   unsigned x;
@@ -20,7 +23,7 @@ extern "C" void __asan_poison_memory_region(const volatile void*, size_t) __attr
 extern "C" void __asan_unpoison_memory_region(const volatile void*, size_t) __attribute__((weak));
 
 namespace {
-enum State { FINISHED, AT_BARRIER, AT_EXCHANGE };
+enum State { READY, FINISHED, AT_BARRIER, AT_EXCHANGE };
 enum Order { FORWARD, BACKWARD, SHUFFLED };
 constexpr int WARP = 32, STACK_BYTES = 32 * 1024;
 
@@ -28,7 +31,7 @@ struct Fiber {
   void* resume[5];
   bool started;
   State state;
-  int line, source;
+  int line, source, barriers, warp_barriers;
   unsigned long long offered, received;
 } fibers[1024];
 alignas(64) char stacks[1024][STACK_BYTES + 64];
@@ -37,6 +40,7 @@ void* scheduler[5];
 void (*entry)(void**);
 void** arguments;
 char problem[200];
+bool strict;  // CuPy's own kernels let threads leave before a barrier, and ours must not
 std::mt19937 generator;
 
 // swapcontext makes a system call each time, so it only starts the fibers.
@@ -85,7 +89,7 @@ bool together(const Fiber* group, unsigned count, State state, const char* what)
   const Fiber* first = std::find_if(group, group + count, [&](const Fiber& f) { return f.state == state; });
   if (first == group + count) return false;
   for (const Fiber* f = group; f < group + count; ++f)
-    if (f->state != state || f->line != first->line)
+    if ((f->state != state || f->line != first->line) && (strict || f->state != FINISHED))
       snprintf(problem, sizeof problem, "thread %d skips the %s on line %d", int(f - fibers), what, first->line);
   return !problem[0];
 }
@@ -94,15 +98,59 @@ void run_warp(unsigned first, int order) {
   const std::vector<unsigned> lanes = sequence(WARP, order);
   Fiber* warp = fibers + first;
   for (;;) {
-    for (unsigned lane : lanes) resume(first + lane);
+    for (unsigned lane : lanes)
+      if (warp[lane].state != FINISHED) resume(first + lane);
     if (!together(warp, WARP, AT_EXCHANGE, "shuffle")) return;
     for (int lane = 0; lane < WARP; ++lane) warp[lane].received = warp[warp[lane].source].offered;
   }
 }
 }  // namespace
 
+#include "accesses.h"
+
+namespace {
+
+void run_in_fibers(unsigned threads, int order) {
+  const unsigned warps = (threads + WARP - 1) / WARP;
+  for (unsigned thread = 0; thread < warps * WARP; ++thread) {
+    fibers[thread].state = thread < threads ? READY : FINISHED;
+    fibers[thread].barriers = fibers[thread].warp_barriers = 0;
+  }
+  do {
+    for (unsigned warp : sequence(warps, order))
+      if (!problem[0]) run_warp(warp * WARP, order);
+    accesses::pass_barrier();
+  } while (!problem[0] && together(fibers, threads, AT_BARRIER, "barrier"));
+}
+
+void run_in_turn(unsigned threads, int order) {
+  for (unsigned thread : sequence(threads, order)) {
+    threadIdx.x = thread;
+    fibers[thread].barriers = fibers[thread].warp_barriers = 0;
+    entry(arguments);
+  }
+}
+
+// CuPy compiles with flush-to-zero. A CPU can do that only for both precisions at once, so it is optional.
+struct Flushing {
+#ifdef __x86_64__
+  const unsigned before = __builtin_ia32_stmxcsr();
+  explicit Flushing(bool on) { __builtin_ia32_ldmxcsr(before | (on ? 0x8040 : 0)); }
+  ~Flushing() { __builtin_ia32_ldmxcsr(before); }
+#else
+  const unsigned before = __builtin_aarch64_get_fpcr();
+  explicit Flushing(bool on) { __builtin_aarch64_set_fpcr(before | (on ? 1 << 24 : 0)); }
+  ~Flushing() { __builtin_aarch64_set_fpcr(before); }
+#endif
+};
+
+}  // namespace
+
 namespace simt {
-void block_barrier(int line) { wait(AT_BARRIER, line); }
+void block_barrier(int line) {
+  wait(AT_BARRIER, line);
+  ++fibers[threadIdx.x].barriers;
+}
 
 unsigned long long exchange(unsigned mask, unsigned long long value, int lane, int width, int line) {
   Fiber& self = fibers[threadIdx.x];
@@ -113,32 +161,40 @@ unsigned long long exchange(unsigned mask, unsigned long long value, int lane, i
   wait(AT_EXCHANGE, line);
   return self.received;
 }
+void warp_barrier(unsigned mask, int line) {
+  exchange(mask, 0, 0, WARP, line);
+  ++fibers[threadIdx.x].warp_barriers;
+}
+
 }  // namespace simt
 
-// Returns what went wrong, or an empty string. `threads` is a multiple of the warp size.
+// Returns what went wrong, or an empty string. A kernel without barriers or shuffles needs no fibers.
 extern "C" const char* simt_launch(void (*kernel)(void**), void** values, unsigned blocks, unsigned threads,
-                                   unsigned shared_bytes, int order) {
+                                   unsigned shared_bytes, int order, bool cooperates, bool is_strict, bool flushes,
+                                   accesses::Counts* counts) {
   entry = kernel;
   arguments = values;
+  strict = is_strict;
   gridDim.x = blocks;
   blockDim.x = threads;
   problem[0] = 0;
   generator.seed(blocks + threads);
+  if (strict && threads % WARP) return "the block is no whole number of warps";
   if (__asan_poison_memory_region) {
     __asan_poison_memory_region(shared_memory, sizeof shared_memory);
     __asan_unpoison_memory_region(shared_memory, shared_bytes);
   }
+  const Flushing flushing(flushes);
   for (unsigned block : sequence(blocks, order)) {
     blockIdx.x = block;
     memset(shared_memory, 0xFF, shared_bytes);  // NaN in either precision
-    do {
-      for (unsigned warp : sequence(threads / WARP, order))
-        if (!problem[0]) run_warp(warp * WARP, order);
-    } while (!problem[0] && together(fibers, threads, AT_BARRIER, "barrier"));
+    accesses::start_block();
+    cooperates ? run_in_fibers(threads, order) : run_in_turn(threads, order);
     if (problem[0]) {
       for (Fiber& fiber : fibers) fiber.started = false;
       break;
     }
   }
+  *counts = accesses::finish();
   return problem;
 }

@@ -92,3 +92,11 @@ def test_the_guide_points_at_the_last_edge_below(backend):
 def test_both_cpu_backends_draw_the_same_rows():
     for A in (student(9000, 30).astype(np.float32), conditioned(9000, 30, 1e9)[0]):
         assert_close(*(gs.sketch(A, 200, 4, rng=0, backend=name) for name in ("numpy", "numba")), 1e-5)
+
+
+def test_draws_pass_long_stretches_of_rows_without_mass(backend):
+    scores = np.zeros(30_000)
+    scores[[0, 9000, 9001, 25_000, -1]] = 1, 0, 1, 1, 1
+    A = (scores > 0)[:, None] * np.arange(1.0, 30_001)[:, None]
+    sketch = gs.sketch(A, 400, method=gs.Leverage(scores), rng=0, backend=backend)
+    assert np.unique((sketch * 10).round()).tolist() == [1, 9002, 25_001, 30_000]  # each is times sqrt(4 / 400)

@@ -1,9 +1,8 @@
 """The primitives on a GPU. All work goes to the caller's current device and stream."""
 
-import importlib
 import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,48 +11,82 @@ from ..._base.device import as_cupy, import_cupy, is_sparse, on_device
 from ..._base.errors import TooLargeError
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law
-from ..._base.types import FLOAT64, Array, DType, Matrix, T
-from ..protocol import MASS_BITS, Backend, Balance, Operand, Table, ignore
-from .launch import THREADS, WARP, device_attribute, launch, require_current_device, shared_memory_limit
+from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from ..numpy_backend import NumpyBackend
+from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Table, ignore
+from .algebra import DeviceAlgebra
+from .csr import DeviceCsr
+from .launch import (
+    DEFAULT_SHARED_BYTES,
+    THREADS,
+    WARP,
+    device_attribute,
+    lanes_for,
+    launch,
+    require_current_device,
+    shared_memory_limit,
+)
+from .libraries import factor_in_place, matmul, triangular_inverses
+from .memory import free_memory, raising_memory_errors, upload
 from .sources import CSR_TILE, HADAMARD_LENGTHS, LOAD_BYTES, WIDE_SLOTS, Variant
 
-_UPLOAD_BYTES = 2**26
-_BYTES_PER_ROW = 64  # scores, the sampler and their temporaries
+BYTES_PER_ROW = 64  # scores, the sampler and their temporaries
 _COPIES_PER_SKETCH = 8  # arrays of a sketch's size alive at once, with room to spare
 _BATCH_BYTES = 2**30  # larger batches gain nothing
 _BATCH_WORK = 2e12  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
+_LARGE_MATRIX = 256  # columns; below, the host factors a d×d matrix in about a millisecond
+_CHAIN_LENGTH = 256  # rows of A that `scatter` adds up for each atomic add
+_RESIDUAL_RUN = 2 * SUM_RUN
 
 
-def _lanes_for(items: float) -> int:
-    """The smallest power of two, up to a warp, that covers `items`."""
-    return min(WARP, 1 << max(0, math.ceil(items) - 1).bit_length())
-
-
-def _matrix_arguments(operand: Operand) -> dict[str, Any]:
-    data = operand.data
-    values, columns, pointers = (data.data, data.indices, data.indptr) if is_sparse(data) else (data, None, None)
-    return {
-        "values": values,
-        "columns": columns,
-        "pointers": pointers,
-        "d": operand.d,
-        "root_weights": operand.root_weights,
-    }
+def _matrix_arguments(operand: Operand, span: range | None = None) -> dict[str, Any]:
+    data, span = operand.data, span or range(operand.n)
+    if is_sparse(data):
+        stored = {"values": data.data, "columns": data.indices, "pointers": data.indptr[span.start : span.stop + 1]}
+    else:
+        stored = {"values": data[span.start : span.stop], "columns": None, "pointers": None}
+    return stored | {"d": operand.d, "root_weights": operand.weights_in(span)}
 
 
 def _stream_arguments(batch: Batch) -> dict[str, int]:
     return {"key": batch.key, "stream": batch.stream, "start": batch.start, "m": batch.m}
 
 
+def sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[str, Any]:
+    lookup = {"edges": table.edges, "n": len(table.edges) - 1, "guide": table.guide, "bits": table.shift}
+    return (
+        lookup
+        | _stream_arguments(batch)
+        | {"nnz": nnz, "law": law, "scale": math.sqrt(2.0**MASS_BITS / (nnz * batch.m))}
+    )
+
+
+def _mixing_variant(name: str, data: Matrix, dtype: DType) -> Variant:
+    if is_sparse(data):
+        return Variant(name, dtype, sparse=True)
+    aligned = data.data.ptr % LOAD_BYTES == 0 and data.shape[1] * dtype.itemsize % LOAD_BYTES == 0
+    vector = LOAD_BYTES // dtype.itemsize if aligned else 1
+    return Variant(name, dtype, vector=vector, slots=1 if data.shape[1] // vector <= WARP else WIDE_SLOTS)
+
+
 class CudaBackend(Backend):
     name: ClassVar[str] = "cuda"
     block_bytes = 2**27
+    algebra = DeviceAlgebra()
 
-    def __init__(self) -> None:
-        self.xp = import_cupy()
+    def __init__(self, verify: Callable[[Variant], None] = ignore) -> None:
+        """`verify` sees each kernel before it is used, and raises if it cannot be trusted."""
+        self.xp, self._verify = import_cupy(), verify
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CudaBackend, ()
+        return type(self), (self._verify,)
+
+    def _launch(self, variant: Variant, thread_count: int, **arguments: Any) -> None:
+        self._verify(variant)
+        launch(variant, thread_count, **arguments)
+
+    def for_size(self, d: int) -> Backend:
+        return self if d >= _LARGE_MATRIX else NumpyBackend()
 
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
         n, d = data.shape
@@ -64,33 +97,37 @@ class CudaBackend(Backend):
         else:
             stored = data.nnz * (dtype.itemsize + 4) if is_sparse(data) else n * d * dtype.itemsize
             fix = "use float32, a larger GPU, a dask.array over several, or backend='numba'"
-            require_memory(f"A, {n}×{d}, with its scores on the GPU,", stored + _BYTES_PER_ROW * n, self.memory(), fix)
-        if is_sparse(data):
-            parts = self.asarray(data.data, dtype), *(self.asarray(x, np.int32) for x in (data.indices, data.indptr))
-            csr = importlib.import_module("cupyx.scipy.sparse").csr_matrix(parts, shape=(n, d))
-            csr.has_canonical_format = True
-            return csr
-        if on_device(data):
+            require_memory(f"A, {n}×{d}, with its scores on the GPU,", stored + BYTES_PER_ROW * n, self.memory(), fix)
+        placed = self._placed(data, dtype)
+        # Every sketched call needs these. Their failure shows now, while "auto" can still take the CPU.
+        for variant in _mixing_variant("gather", placed, dtype), Variant("survey", dtype, is_sparse(data)):
+            self._verify(variant)
+        return placed
+
+    def _placed(self, data: Matrix, dtype: DType) -> Matrix:
+        if not is_sparse(data):
             return self.asarray(data, dtype)
-        # In blocks, so that a memory map or another layout is never converted whole on the host.
-        device, step = self.xp.empty((n, d), dtype), max(1, _UPLOAD_BYTES // (8 * d))
-        for at in range(0, n, step):
-            device[at : at + step].set(np.ascontiguousarray(data[at : at + step], dtype))
-        return device
+        indices, pointers = (self.asarray(part, np.int32) for part in (data.indices, data.indptr))
+        return DeviceCsr(self.asarray(data.data, dtype), indices, pointers, data.shape, data.nnz, dtype, self._launch)
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
-        if on_device(array):
-            return self.xp.ascontiguousarray(as_cupy(array), dtype)
-        return self.xp.asarray(np.ascontiguousarray(array, dtype))
+        return (
+            self.xp.ascontiguousarray(as_cupy(array), dtype)
+            if on_device(array)
+            else upload(np.atleast_1d(array), dtype)
+        )
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        block = data[rows.start : rows.stop]
-        return block if block.dtype == dtype else block.astype(dtype)
+        return data.rows(rows, dtype) if is_sparse(data) else data[rows.start : rows.stop].astype(dtype, copy=False)
+
+    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
+        return self.combine(Operand(data, dtype), rows[:, None].astype(np.int32), np.ones((len(rows), 1)))
+
+    def shifted(self, block: Matrix, shift: Array) -> Matrix:
+        return replace(block, shift=self.asarray(shift, block.data.dtype)) if is_sparse(block) else block - shift
 
     def memory(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        return free_memory()
 
     def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
         room = min(self.memory() // _COPIES_PER_SKETCH, _BATCH_BYTES)
@@ -100,8 +137,9 @@ class CudaBackend(Backend):
         while whole:
             piece = whole[:size]
             try:
-                result = work(piece)
-            except MemoryError:  # CuPy's OutOfMemoryError is one
+                with raising_memory_errors():
+                    result = work(piece)
+            except MemoryError:
                 if len(piece) == 1:
                     raise
                 size = len(piece) // 2
@@ -109,11 +147,19 @@ class CudaBackend(Backend):
             consume(result)
             whole = whole[size:]
 
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        return left @ right if is_sparse(left) else matmul(left, right)
+
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        if is_sparse(block) and 64 * block.nnz < block.shape[0] * block.shape[1]:  # an atomic add costs many multiplies
+            return block.gram(root_weights)
         block = block.toarray() if is_sparse(block) else block
         if root_weights is not None:
             block = block * root_weights[:, None]
-        return block.T @ block
+        return matmul(block.T, block)
+
+    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+        return block.quadratic_forms(form)
 
     def balance(self, dtype: DType) -> Balance:
         # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
@@ -122,38 +168,53 @@ class CudaBackend(Backend):
         return Balance(read=0.6 * dtype.itemsize, draw=100, host=3)
 
     def survey_rows(self, operand: Operand) -> int:
-        return self.block_bytes // 16  # its temporaries are two numbers a row
+        return self.block_bytes // 8  # its temporary is one number a row
 
-    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
-        width, lanes = 0 if probes is None else probes.shape[1], _lanes_for(operand.width / 4)
-        digests, norms = self.xp.empty(len(span), np.uint64), self.xp.empty(len(span) if width else 0, FLOAT64)
-        launch(
-            Variant("survey", operand.dtype, is_sparse(operand.data)), len(span) * lanes, digests=digests, norms=norms,
-            **_matrix_arguments(operand), lanes=lanes, first=span.start, count=len(span), offset=operand.offset,
-            keys=keys, probes=None if probes is None else self.asarray(probes.T), width=width,
+    def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[Digest, Array]:
+        width, lanes = 0 if probes is None else probes.shape[1], lanes_for(operand.width / 4)
+        digest, norms = self.xp.zeros((), np.uint64), self.xp.empty(len(span) if width else 0, FLOAT64)
+        self._launch(
+            Variant("survey", operand.dtype, is_sparse(operand.data)), len(span) * lanes, digest=digest, norms=norms,
+            **_matrix_arguments(operand, span), lanes=lanes, count=len(span), offset=operand.offset + span.start,
+            keys=keys, probes=None if probes is None else self.asarray(probes.T, operand.dtype), width=width,
         )  # fmt: skip
-        return int(digests.sum()), norms
+        return digest, norms
+
+    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
+        pairs, count = self.xp.empty((len(values), 2)), self.xp.zeros((), np.int32)
+        arguments = {"pairs": pairs, "count": count, "values": values, "n": len(values), "threshold": threshold}
+        self._launch(Variant("select_above", FLOAT64), len(values), **arguments)
+        places, found = pairs[: int(count)].get().T
+        return np.sort(places).astype(np.int64), found[np.argsort(places)]
+
+    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
+        out = self.xp.empty(len(scores) + 1, np.int64)
+        self._launch(
+            Variant("masses", FLOAT64), len(out), out=out, scores=scores, n=len(scores), low=low,
+            total=self.asarray(total, FLOAT64), least_total=LEAST_TOTAL, mass=TOTAL_MASS - rows, rows=rows,
+        )  # fmt: skip
+        return out.cumsum()
+
+    def guide(self, edges: Array, shift: int, size: int) -> Array:
+        out = self.xp.empty(size, np.int32)
+        self._launch(Variant("guide", FLOAT64), size, out=out, size=size, edges=edges, n=len(edges) - 1, bits=shift)
+        return out
 
     def _mix(self, name: str, operand: Operand, n_rows: int, **source: Any) -> Array:
-        data, dtype, d = operand.data, operand.dtype, operand.d
-        if is_sparse(data):
-            variant, lanes = Variant(name, dtype, sparse=True), _lanes_for(data.nnz / operand.n)
+        dtype, d, variant = operand.dtype, operand.d, _mixing_variant(name, operand.data, operand.dtype)
+        if variant.sparse:
+            lanes = lanes_for(operand.width)
             threads_per_row, shared = WARP * -(-d // CSR_TILE), THREADS // WARP * min(d, CSR_TILE) * dtype.itemsize
         else:
-            aligned = data.data.ptr % LOAD_BYTES == 0 and d * dtype.itemsize % LOAD_BYTES == 0
-            vector = LOAD_BYTES // dtype.itemsize if aligned else 1
-            slots = 1 if d // vector <= WARP else WIDE_SLOTS
-            variant, lanes = Variant(name, dtype, vector=vector, slots=slots), _lanes_for(d / vector / slots)
-            threads_per_row, shared = lanes * -(-d // (vector * slots * lanes)), 0
+            lanes = lanes_for(d / variant.vector / variant.slots)
+            threads_per_row, shared = lanes * -(-d // (variant.vector * variant.slots * lanes)), 0
         out = self.xp.empty((n_rows, d), dtype)
-        arguments = {"out": out, "n_rows": n_rows, "lanes": lanes, **_matrix_arguments(operand), **source}
-        launch(variant, n_rows * threads_per_row, shared_bytes=shared, **arguments)
+        arguments = {"out": out, "n_rows": n_rows, "lanes": lanes, "shift": operand.shift, **_matrix_arguments(operand)}
+        self._launch(variant, n_rows * threads_per_row, shared_bytes=shared, **arguments, **source)
         return out
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
-        scale = math.sqrt(2.0**MASS_BITS / (nnz * batch.m))
-        lookup = {field.name: getattr(table, field.name) for field in fields(table)}
-        source = {**lookup, **_stream_arguments(batch), "nnz": nnz, "law": law, "scale": scale}
+        source = sampler_arguments(table, batch, nnz, law)
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
@@ -161,20 +222,66 @@ class CudaBackend(Backend):
         return self._mix("combine", operand, len(values), **listed)
 
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
-        sparse = is_sparse(operand.data)
-        lanes = _lanes_for(operand.data.nnz / operand.n if sparse else operand.d)
-        out = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64)
-        sizes = {"n": operand.n, "offset": operand.offset, "count": batch.count, "nnz": nnz, "lanes": lanes}
-        arguments = {"out": out, **sizes, **_matrix_arguments(operand), **_stream_arguments(batch)}
-        launch(Variant("scatter", operand.dtype, sparse), batch.count * operand.n * lanes, **arguments)
-        out *= nnz**-0.5
+        out, links = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64), self.block_bytes // 8
+        step = min(self._scatter_rows(operand), max(1, links // nnz))
+        group = max(1, links // (step * nnz))
+        for at in range(0, operand.n, step):
+            part = self._part(operand, range(operand.n)[at : at + step])
+            for k in range(0, batch.count, group):
+                some = replace(batch, start=batch.start + k, count=min(group, batch.count - k))
+                self._scatter_into(out[k : k + group], part, some, nnz)
         return out.astype(operand.dtype, copy=False)
+
+    def _scatter_rows(self, operand: Operand) -> int:
+        return operand.n
+
+    def _part(self, operand: Operand, span: range) -> Operand:
+        data = self.block(operand.data, span, operand.dtype)
+        return Operand(data, operand.dtype, operand.weights_in(span), operand.offset + span.start, operand.shift)
+
+    def _scatter_into(self, out: Array, part: Operand, batch: Batch, nnz: int) -> None:
+        n, d, sparse = part.n, part.d, is_sparse(part.data)
+        piece_rows = min(n, math.ceil(max(_CHAIN_LENGTH, 4 * d / max(part.width, 1)) * batch.m / nnz))
+        pieces = -(-n // piece_rows)
+        heads, links = self.xp.zeros(batch.n_rows * pieces, np.int32), self.xp.empty(batch.count * n * nnz, np.uint64)
+        chains = {"heads": heads, "links": links, "pieces": pieces}
+        self._launch(
+            Variant("chain", FLOAT64), batch.count * n, **chains, n=n, piece_rows=piece_rows, offset=part.offset,
+            **_stream_arguments(batch), count=batch.count, nnz=nnz,
+        )  # fmt: skip
+        lanes = WARP if sparse else lanes_for(d / WIDE_SLOTS)
+        self._launch(
+            Variant("scatter", part.dtype, sparse, slots=1 if sparse else WIDE_SLOTS), len(heads) * lanes,
+            shared_bytes=sparse * THREADS // WARP * min(d, CSR_TILE) * 2 * part.dtype.itemsize, out=out, **chains,
+            **_matrix_arguments(part), shift=part.shift, lanes=lanes, chains=len(heads), m=batch.m, scale=nnz**-0.5,
+        )  # fmt: skip
+
+    def _fuses_residual(self, operand: Operand, columns: int) -> bool:
+        return columns == 1 and 8 * (operand.d + 1) <= DEFAULT_SHARED_BYTES
+
+    def residual_rows(self, operand: Operand, columns: int) -> int:
+        return super().residual_rows(operand, columns) * (SUM_RUN if self._fuses_residual(operand, columns) else 1)
+
+    def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
+        if not self._fuses_residual(operand, x.shape[1]):
+            return super().residual_gradient(operand, span, x, target)
+        d, sparse, lanes = operand.d, is_sparse(operand.data), lanes_for(operand.width / 4)
+        threads = THREADS if sparse or 8 * (d + 1) * THREADS // lanes <= DEFAULT_SHARED_BYTES else WARP
+        groups = threads // lanes
+        run = max(_RESIDUAL_RUN, int(_RESIDUAL_RUN * d / max(operand.width, 1) / groups) * sparse)
+        parts = self.xp.empty((-(-len(span) // (groups * run)), d + 1))
+        self._launch(
+            Variant("residual", operand.dtype, sparse), len(parts) * threads, threads=threads,
+            shared_bytes=8 * (d + 1) * (1 if sparse else groups), out=parts, **_matrix_arguments(operand, span),
+            n=len(span), lanes=lanes, x=x, target=target, run=run,
+        )  # fmt: skip
+        return parts.sum(axis=0)[:, None]
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         out = self.xp.empty((len(rows), len(columns)), dtype)
         window = {"n_rows": len(rows), "width": len(columns), "first_row": rows.start, "first_column": columns.start}
         threads = len(rows) * (len(columns) // law.per_block + 1)
-        launch(Variant("fill", dtype), threads, out=out, law=law, **window, **_stream_arguments(batch))
+        self._launch(Variant("fill", dtype), threads, out=out, law=law, **window, **_stream_arguments(batch))
         return out
 
     def hadamard(self, array: Array) -> None:
@@ -182,7 +289,7 @@ class CudaBackend(Backend):
         while done < len(array):
             length = min(len(array) // done, max(HADAMARD_LENGTHS))
             variant = Variant("hadamard", array.dtype, slots=length)
-            launch(variant, array.size // length, values=array, size=array.size, stride=done * array.shape[1])
+            self._launch(variant, array.size // length, values=array, size=array.size, stride=done * array.shape[1])
             done *= length
 
     def invert(self, grams: Array) -> tuple[Array, Array]:
@@ -190,21 +297,10 @@ class CudaBackend(Backend):
         count, d, _ = grams.shape
         shared = d * (d + 1) * grams.dtype.itemsize
         if shared > shared_memory_limit():
-            return self._invert_large(grams)
+            statuses, roots = factor_in_place(grams), triangular_inverses(grams)
+            inverses = matmul(roots, roots.transpose(0, 2, 1))
+            return inverses, (statuses == 0) & self.xp.isfinite(inverses[:, 0, 0])  # a NaN may not set the status
         succeeded, threads = self.xp.empty(count, bool), WARP * min(max(d // 8, 1), 16)
         arguments = {"matrices": grams, "succeeded": succeeded, "count": count, "d": d}
-        launch(Variant("invert", grams.dtype), count * threads, threads=threads, shared_bytes=shared, **arguments)
+        self._launch(Variant("invert", grams.dtype), count * threads, threads=threads, shared_bytes=shared, **arguments)
         return grams, succeeded
-
-    def _invert_large(self, grams: Array) -> tuple[Array, Array]:
-        xp, d = self.xp, grams.shape[1]
-        with importlib.import_module("cupyx").errstate(linalg="ignore"):
-            lower = xp.linalg.cholesky(grams)
-        # CuPy drops each matrix's status, and a failed factor may be finite, so multiply it back.
-        residual = abs(lower @ lower.transpose(0, 2, 1) - grams).max(axis=(1, 2))
-        tolerance = 4 * d * float(np.finfo(grams.dtype).eps) * grams.diagonal(0, 1, 2).max(axis=1)
-        succeeded = (residual <= tolerance) & (lower.diagonal(0, 1, 2).min(axis=1) > 0)
-        identities = xp.zeros(grams.shape, grams.dtype) + xp.eye(d, dtype=grams.dtype)
-        lower = xp.where(succeeded[:, None, None], lower, identities)
-        inverse = importlib.import_module("cupyx.scipy.linalg").solve_triangular(lower, identities, lower=True)
-        return inverse.transpose(0, 2, 1) @ inverse, succeeded

@@ -1,5 +1,6 @@
 """The one place that launches a kernel. RawKernel checks nothing, so this checks everything."""
 
+import math
 import operator
 from functools import cache
 from typing import Any
@@ -11,7 +12,7 @@ from .sources import OPTIONS, VARIANTS, Parameter, Variant, parameters_of
 
 WARP = 32
 THREADS = 128
-_DEFAULT_SHARED_BYTES = 48 * 1024  # more needs an opt-in
+DEFAULT_SHARED_BYTES = 48 * 1024  # more needs an opt-in
 _BLOCKS_PER_MULTIPROCESSOR = 256  # enough to balance the load; kernels stride over the rest
 
 
@@ -34,6 +35,11 @@ def device_attribute(name: str) -> int:
 
 def shared_memory_limit() -> int:
     return device_attribute("MaxSharedMemoryPerBlockOptin")
+
+
+def lanes_for(items: float) -> int:
+    """The smallest power of two, up to a warp, that covers `items`."""
+    return min(WARP, 1 << max(0, math.ceil(items) - 1).bit_length())
 
 
 def require_current_device(array: Any, name: str) -> None:
@@ -66,7 +72,7 @@ def launch(
         raise TypeError(f"kernel {variant.name} takes {[p.name for p in parameters]}, got {list(values)}")
     arguments = tuple(_argument(cupy, parameter, values[parameter.name]) for parameter in parameters)
     kernel = _kernel(cupy, variant)
-    if shared_bytes > _DEFAULT_SHARED_BYTES:
+    if shared_bytes > DEFAULT_SHARED_BYTES:
         kernel.max_dynamic_shared_size_bytes = shared_memory_limit()  # one value, so that threads cannot race
     blocks = min(-(-thread_count // threads), _BLOCKS_PER_MULTIPROCESSOR * device_attribute("MultiProcessorCount"))
-    kernel((blocks,), (threads,), arguments, shared_mem=shared_bytes)
+    kernel((max(blocks, 1),), (threads,), arguments, shared_mem=shared_bytes)

@@ -48,6 +48,11 @@ def _kernel_matrix(data: Matrix, dtype: DType) -> Any:
     return _frozen(data) if readable else None
 
 
+def _shifted_matrix(operand: Operand) -> Any:
+    matrix = _kernel_matrix(operand.data, operand.dtype)
+    return matrix if matrix is None or operand.shift is None else (matrix, _frozen(operand.shift))
+
+
 def _weights(operand: Operand) -> HostArray:
     return _frozen(np.empty(0) if operand.root_weights is None else operand.root_weights)
 
@@ -86,13 +91,14 @@ class NumbaBackend(NumpyBackend):
     name: ClassVar[str] = "numba"
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
-        matrix = _kernel_matrix(operand.data, operand.dtype)
+        matrix = _shifted_matrix(operand)
         if matrix is None:
             return super().gather(operand, table, batch, nnz, law)
         out = aligned_empty((batch.n_rows, operand.d), operand.dtype)
-        lookup = _frozen(table.edges), _frozen(table.guide), table.low, table.high, table.shift
+        low, high = table.edges[[0, -1]].tolist()
+        lookup = _frozen(table.edges), _frozen(table.guide), low, high, table.shift
         bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
-        bin_shift = max(0, (table.high - table.low).bit_length() - bin_bits)
+        bin_shift = max(0, (high - low).bit_length() - bin_bits)
 
         def work(rows: range) -> None:
             # An odd number of cache lines a bin keeps the bins out of each other's cache sets.
@@ -110,15 +116,15 @@ class NumbaBackend(NumpyBackend):
         return out.reshape(batch.count, batch.m, operand.d)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
-        matrix = _kernel_matrix(operand.data, operand.dtype)
+        matrix = _shifted_matrix(operand)
         if matrix is None:
             return super().combine(operand, columns, values)
         out = np.zeros((len(values), operand.d), operand.dtype)
-        combine(out, matrix, _weights(operand), columns, values, _lookahead(operand))
+        combine(out, matrix, _weights(operand), self.asarray(columns), self.asarray(values), _lookahead(operand))
         return out
 
     def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
-        matrix = _kernel_matrix(self.block(operand.data, rows, operand.dtype), operand.dtype)
+        matrix = _kernel_matrix(self._centred(self.block(operand.data, rows, operand.dtype), operand), operand.dtype)
         weights = _weights(operand)[rows.start : rows.stop]
         first_column = operand.offset + rows.start
         # Queues pay while the rows that wait in them are still in cache.

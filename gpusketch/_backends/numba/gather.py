@@ -36,8 +36,11 @@ def _look_up(bits: Any, table: Any, matrix: Any, index: Any, weight: Any) -> Non
         point, i = int64(bits[t] >> _SPARE_BITS), index[t]
         i += edges[uint64(i + 1)] <= point  # the usual steps, without a branch to mispredict
         i += edges[uint64(i + 1)] <= point
-        while edges[uint64(i + 1)] <= point:
-            i += 1
+        if edges[uint64(i + 1)] <= point:  # many rows of little or no mass
+            last = int64(guide[uint64(((point - low) >> shift) + 1)])
+            while i < last:
+                middle = (i + last + 1) >> 1
+                i, last = (middle, last) if edges[uint64(middle)] <= point else (i, middle - 1)
         index[t], weight[t] = i, edges[uint64(i + 1)] - edges[uint64(i)]
 
 

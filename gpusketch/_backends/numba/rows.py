@@ -1,6 +1,7 @@
 """Operations on one row of A, for each way that A is stored.
 
 A matrix is a flat C-ordered array, a two-dimensional array of any layout and dtype, or a CSR tuple.
+`add_row` also takes one of those paired with a shift, which it takes from each stored entry.
 """
 
 from typing import Any
@@ -28,6 +29,10 @@ def locate_row(matrix: Any, row: int) -> None:
     raise TypeError("locate_row exists only inside compiled kernels")
 
 
+def _is_csr(matrix: Any) -> bool:
+    return isinstance(matrix, types.BaseTuple) and len(matrix) == 3
+
+
 @overload(add_row, jit_options=_OPTIONS)
 def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> Any:
     def flat(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
@@ -47,8 +52,28 @@ def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead
         for entry in range(pointers[uint64(row)], pointers[uint64(row + 1)]):
             out[uint64(at + columns[uint64(entry)])] += scale * values[uint64(entry)]
 
-    if isinstance(matrix, types.BaseTuple):
+    def flat_shifted(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        values, shift = matrix
+        for j in range(0, d, 8):
+            prefetch(values, ahead * d + j)
+        for j in range(d):
+            out[uint64(at + j)] += scale * (values[uint64(row * d + j)] - shift[j])
+
+    def strided_shifted(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        values, shift = matrix
+        for j in range(d):
+            out[uint64(at + j)] += scale * (values[uint64(row), uint64(j)] - shift[j])
+
+    def compressed_shifted(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
+        (values, columns, pointers), shift = matrix
+        for entry in range(pointers[uint64(row)], pointers[uint64(row + 1)]):
+            j = columns[uint64(entry)]
+            out[uint64(at + j)] += scale * (values[uint64(entry)] - shift[uint64(j)])
+
+    if _is_csr(matrix):
         return compressed
+    if isinstance(matrix, types.BaseTuple):
+        return compressed_shifted if _is_csr(matrix[0]) else flat_shifted if matrix[0].ndim == 1 else strided_shifted
     return flat if matrix.ndim == 1 else strided
 
 
@@ -60,7 +85,7 @@ def _locate_row(matrix: Any, row: Any) -> Any:
     def dense(matrix: Any, row: Any) -> None:
         return
 
-    return compressed if isinstance(matrix, types.BaseTuple) else dense
+    return compressed if _is_csr(matrix) else dense
 
 
 @overload(dot_row, jit_options=_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})
@@ -78,4 +103,4 @@ def _dot_row(matrix: Any, row: Any, x: Any) -> Any:
             total += values[uint64(entry)] * x[uint64(columns[uint64(entry)])]
         return total
 
-    return compressed if isinstance(matrix, types.BaseTuple) else flat
+    return compressed if _is_csr(matrix) else flat

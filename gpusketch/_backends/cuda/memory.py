@@ -1,0 +1,61 @@
+"""How much device memory there is, and getting host arrays into it."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..._base.device import import_cupy
+from ..._base.types import Array, HostArray
+
+_STAGE_BYTES = 2**24
+_SMALL_BYTES = 2**20
+_OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
+_stages = threading.local()
+
+
+def free_memory() -> int:
+    """Under another allocator, such as RMM, the device looks full. An allocation then has the last word."""
+    cuda = import_cupy().cuda
+    (free, total), allocator = cuda.runtime.memGetInfo(), cuda.get_allocator()
+    pool = getattr(allocator, "__self__", None)
+    if not isinstance(pool, cuda.MemoryPool):
+        return int(free if getattr(allocator, "__name__", "") == "_malloc" else total)  # that is CuPy with no pool
+    free += pool.free_bytes()
+    return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+
+@contextmanager
+def raising_memory_errors() -> Iterator[None]:
+    """CuPy's pool and RMM raise a MemoryError when the device is full, but CuPy with no pool does not."""
+    runtime = import_cupy().cuda.runtime
+    try:
+        yield
+    except runtime.CUDARuntimeError as error:
+        if error.status != _OUT_OF_MEMORY:
+            raise
+        raise MemoryError(str(error)) from error
+
+
+def upload(array: HostArray, dtype: Any = None) -> Array:
+    """In C order, through two pinned buffers that take turns. CuPy would pin a copy of the whole array."""
+    cupy, dtype = import_cupy(), np.dtype(dtype or array.dtype)
+    row_bytes = math.prod(array.shape[1:]) * dtype.itemsize
+    if array.size * dtype.itemsize <= _SMALL_BYTES or row_bytes > _STAGE_BYTES:
+        return cupy.asarray(np.asarray(array, dtype, order="C"))
+    if not hasattr(_stages, "turns"):
+        _stages.turns = deque((cupy.cuda.alloc_pinned_memory(_STAGE_BYTES), None) for _ in range(2))
+    out, stream, step = cupy.empty(array.shape, dtype), cupy.cuda.get_current_stream(), _STAGE_BYTES // row_bytes
+    for at in range(0, len(array), step):
+        (buffer, copied), piece = _stages.turns[0], out[at : at + step]
+        if copied is not None:
+            copied.synchronize()
+        np.frombuffer(buffer, dtype, piece.size).reshape(piece.shape)[...] = array[at : at + step]
+        piece.data.copy_from_host_async(buffer.ptr, piece.nbytes, stream)
+        _stages.turns[0] = buffer, stream.record()
+        _stages.turns.rotate()
+    return out
