@@ -7,12 +7,15 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import families, gpu, less, paper, scaling, solvers, whole_call
+from . import families, gpu, less, leverage, paper, scaling, solvers, whole_call
 
 SECTIONS = {
     "less": less.run,
     "float32": less.run_float32,
-    "scores": less.run_scores,
+    "scores": leverage.run_dense,
+    "sparse": leverage.run_sparse,
+    "columns": leverage.run_many_columns,
+    "rank": leverage.run_rank,
     "crossover": whole_call.run_crossover,
     "large": whole_call.run_large,
     "auto": whole_call.run_auto,

@@ -78,14 +78,3 @@ def run_float32() -> None:
         sketchers = [gs.Sketcher(A.astype(dtype), rng=0, backend="numba") for dtype in (np.float64, np.float32)]
         double, single = race(*(partial(sk.inverse_covariance, m, q) for sk in sketchers), rounds=4)
         table.row(f"{shape(n, d)}, m={m}, q={q}", seconds(double), seconds(single), ratio(double, single))
-
-
-def run_scores() -> None:
-    A = dense_matrix(1_000_000, 64)
-    base, tuned, plain = race(
-        lambda: (np.linalg.qr(A)[0] ** 2).sum(axis=1),
-        *(partial(gs.leverage_scores, A, method="exact", backend=name) for name in ("numba", "numpy")),
-        rounds=2,
-    )
-    table = Table("Exact leverage scores", ["work", "np.linalg.qr", "tuned", "ratio", "NumPy path"])
-    table.row(shape(*A.shape), seconds(base), seconds(tuned), ratio(base, tuned), ratio(base, plain))

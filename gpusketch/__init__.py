@@ -3,7 +3,8 @@
 import sys as _sys
 
 from . import datasets, diagnostics, stats
-from ._api.functions import inverse_covariance, inverse_estimates, leverage_scores, sketch, spectral_error
+from ._api.functions import inverse_covariance, inverse_estimates, sketch, spectral_error
+from ._api.leverage import leverage_scores
 from ._api.sketcher import Sketcher
 from ._base.errors import BackendUnavailableError, RankDeficientError, SketchWarning
 from ._base.version import __version__

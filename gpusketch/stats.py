@@ -6,24 +6,33 @@ covariance under the matching Gaussian prior, and not the sampling covariance of
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 from ._averaging.targets import check_target
-from ._base.checks import check_confidence, check_number
+from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra
+from ._base.types import HostArray
 from ._matrix.foreign import is_pandas
 from ._matrix.inputs import as_values, check_names
 from ._results.estimate import Estimate, error_bound, record_of, residence_of
+from ._results.fitted_rows import Bounded, FittedRows, fitted_rows
 
 __all__ = [
+    "Influence",
     "Statistic",
     "a_optimality",
     "confidence_intervals",
+    "influence",
     "prediction_variance",
+    "robust_standard_errors",
     "standard_errors",
     "v_optimality",
 ]
@@ -47,6 +56,28 @@ class Statistic:
     value: Any
     error: float
     bounds: tuple[Any, Any]
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What `influence` returns: a `Statistic` with one entry for each row.
+
+    Attributes
+    ----------
+    leverage
+        h, the diagonal of the hat matrix.
+    loo_residuals
+        e / (1 - h): the residual under the fit without that row.
+    studentized
+        e / (s·√(1 - h)), with s from all rows.
+    cooks_distance
+        studentized²·h / (d·(1 - h)).
+    """
+
+    leverage: Statistic
+    loo_residuals: Statistic
+    studentized: Statistic
+    cooks_distance: Statistic
 
 
 def _error_of(estimate: Estimate, target: Any, confidence: float, *, summed: bool = False) -> float:
@@ -147,3 +178,89 @@ def v_optimality(estimate: Estimate, X: Any, *, confidence: float = 0.95) -> Sta
     """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise."""
     value = float(np.mean(to_host(_checked(estimate).quadratic_form(X))))
     return _statistic(value, _error_of(estimate, X, confidence, summed=True))
+
+
+def _between(values: Bounded, wrap: Callable[[HostArray], Any]) -> Statistic:
+    """`low` and `high` are by size, and have the value's sign."""
+    with np.errstate(all="ignore"):
+        error = np.nanmax(np.r_[1.0, values.value / values.low, values.high / values.value]) - 1
+    ends = np.minimum(values.low, values.high), np.maximum(values.low, values.high)
+    return Statistic(wrap(values.value), float(error), (wrap(ends[0]), wrap(ends[1])))
+
+
+def _fitted(estimate: Estimate, X: Any, residuals: Any, weights: Any, confidence: float) -> FittedRows:
+    fitted = fitted_rows(record_of(_checked(estimate)), X, residuals, weights, check_confidence(confidence))
+    if fitted.leverage and fitted.count <= fitted.parameters:
+        raise ValueError(f"X has {fitted.count} rows for as many coefficients, so its residuals say nothing; add rows")
+    return fitted
+
+
+def robust_standard_errors(
+    estimate: Estimate, X: Any, residuals: Any, *, kind: str = "HC3", weights: Any = None, confidence: float = 0.95
+) -> Statistic:
+    """Standard errors that allow each row its own variance: the roots of the diagonal of Q·Xᵀ·diag(ω)·X·Q.
+
+    Parameters
+    ----------
+    X, residuals
+        The matrix of the estimate, and y - X·coefficients.
+    kind : {"HC0", "HC1", "HC2", "HC3"}
+        ω is e², e²·n / (n - d), e² / (1 - h) or e² / (1 - h)². A row of leverage 1 makes the last two NaN.
+    weights : array_like, (n,), optional
+        Those of a weighted fit. Or leave them out, and pass X and the residuals times their square roots.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> X = np.ones((4, 1))
+    >>> est = gs.inverse_covariance(X, method="exact")
+    >>> gs.stats.robust_standard_errors(est, X, [1, -1, 1, -1], kind="HC0").value
+    array([0.5])
+    """
+    power = {"HC0": 0, "HC1": 0, "HC2": 0.5, "HC3": 1}[check_choice("kind", kind, ("HC0", "HC1", "HC2", "HC3"))]
+    fitted, wrap = _fitted(estimate, X, residuals, weights, confidence), partial(_by_column, estimate)
+    factors = [np.array(math.sqrt(fitted.count / (fitted.count - fitted.parameters)) if kind == "HC1" else 1.0)]
+    if power:
+        slack = fitted.slack(f"the {kind} errors are NaN")
+        factors = [x**-power for x in ((slack.value, slack.high, slack.low) if estimate.q else (slack.value,))]
+    if np.isnan(factors[0]).any():
+        return replace(_between(Bounded(*np.full((3, fitted.rows.d), np.nan)), wrap), error=math.inf)
+    (value, _), (low, down), (high, up) = ([fitted.sandwich(x) for x in factors] * 3)[:3]
+    return _between(Bounded(value, (low - down).clip(0), high + up), wrap)
+
+
+def influence(
+    estimate: Estimate, X: Any, residuals: Any, *, weights: Any = None, confidence: float = 0.95
+) -> Influence:
+    """How much each row moves a least-squares fit. The arguments are those of `robust_standard_errors`.
+
+    For a row of leverage 1, all but the leverage is NaN, and a warning names the row.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> X = np.ones((4, 1))
+    >>> gs.stats.influence(gs.inverse_covariance(X, method="exact"), X, [3, -1, -1, -1]).loo_residuals.value.round(2)
+    array([ 4.  , -1.33, -1.33, -1.33])
+    """
+    fitted = _fitted(estimate, X, residuals, weights, confidence)
+    leverage, slack = fitted.leverage, fitted.slack("only the leverage is given there, and the rest is NaN")
+    weighted = fitted.root_weights * fitted.residuals
+    with np.errstate(invalid="ignore"):  # a perfect fit has no scale
+        scaled = weighted / scipy.linalg.norm(weighted) * math.sqrt(fitted.count - fitted.parameters)
+
+    def wrap(values: HostArray) -> Any:
+        if fitted.index is None or residence_of(estimate).device:
+            return residence_of(estimate).deliver(values)
+        return import_extra("pandas", "io").Series(values, fitted.index)
+
+    def statistic(formula: Callable[[HostArray, HostArray], HostArray]) -> Statistic:
+        """Each grows in size with the leverage."""
+        return _between(Bounded(*map(formula, leverage, (slack.value, slack.high, slack.low))), wrap)
+
+    return Influence(
+        _between(leverage, wrap),
+        statistic(lambda h, rest: fitted.residuals / rest),
+        statistic(lambda h, rest: scaled / np.sqrt(rest)),
+        statistic(lambda h, rest: (scaled / rest) ** 2 * h / fitted.parameters),
+    )

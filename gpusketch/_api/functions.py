@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._averaging.moments import error_of_spectrum
-from .._base.checks import check_choice, check_correction, check_integer, check_optional_integer, check_start
+from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.device import to_host
 from .._base.files import PathLike
 from .._base.random import seeding_from
@@ -13,11 +13,8 @@ from .._base.types import Array, Seed
 from .._families.base import Family
 from .._families.registry import family_from
 from .._leverage.factor import exact_factor
-from .._leverage.preparation import prepare, sketching_is_faster
-from .._leverage.scores import Scores
 from .._matrix.checked import check_matrix
 from .._matrix.inputs import as_values
-from .._matrix.rows import Rows
 from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
 from .job import check_method, estimate
@@ -186,35 +183,6 @@ def sketch(
     m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
     stages = _checked_stages(A, method, ridge=ridge, weights=weights, rng=rng, backend=backend)
     return draw_sketches(stages.suited_to_drawing(m, q or 1), m, q, start)
-
-
-def leverage_scores(
-    A: Any, *, method: str = "auto", ridge: float = 0.0, weights: Any = None, rng: Seed = None, backend: str = "auto"
-) -> Array:
-    """The leverage score wᵢ·aᵢᵀ(Aᵀ·diag(w)·A + ridge·I)⁺aᵢ of each row, in float64.
-
-    Parameters
-    ----------
-    method : {"auto", "exact", "sketch"}
-        "exact" holds at any rank. "sketch" takes O(nnz·log n + d³·log d) and is within a factor of 3
-        on every row, with high probability. "auto" takes the faster.
-
-    Examples
-    --------
-    >>> import gpusketch as gs
-    >>> gs.leverage_scores([[1, 0], [0, 1], [0, 1]]).round(6).tolist()
-    [1.0, 0.5, 0.5]
-    """
-    check_choice("method", method, ("auto", "exact", "sketch"))
-    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, backend=backend)
-    sketched = method == "sketch" or (method == "auto" and sketching_is_faster(matrix.rows))
-    prepared = prepare(matrix, "sketch" if sketched else "exact", key)
-    scale = 1.0 if prepared.exact else prepared.score_scale
-    return matrix.residence.deliver(prepared.rows.collect(_final_scores, scale))
-
-
-def _final_scores(rows: Rows[Scores], scale: float) -> Array:
-    return (rows.facts.values * scale).clip(0.0, 1.0)
 
 
 def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> float:

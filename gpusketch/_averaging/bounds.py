@@ -147,18 +147,20 @@ def _union_bound(known: HostArray, shifts: HostArray, variances: HostArray, conf
     deviations = np.sqrt(variances * high) + 1e-16
     skew = deviations / high / 3
 
-    def risk(error: float) -> float:
+    def risks(errors: HostArray) -> HostArray:
         # A mean of squares has a lower tail no heavier than a normal's. The upper one is a gamma's (Wilson-Hilferty).
-        below = ndtr((known / (1 + error) - low) / deviations)
-        above = ndtr((1 - skew**2 - np.cbrt(known * (1 + error) / high)) / skew)
-        return float(below.sum() + above.sum())
+        below = ndtr((known / (1 + errors[:, None]) - low) / deviations)
+        above = ndtr((1 - skew**2 - np.cbrt(known * (1 + errors[:, None]) / high)) / skew)
+        return below.sum(axis=1) + above.sum(axis=1)
 
-    small, large = 1e-16, 1e3
-    if not risk(large) <= 1 - confidence:
+    small, large, bits = 1e-16, 1e3, 4 if len(known) <= 128 else 1  # few values are tried at many errors at once
+    if not risks(np.array([large]))[0] <= 1 - confidence:
         return Bound(math.inf)
-    for _ in range(40):
-        middle = math.sqrt(small * large)
-        small, large = (middle, large) if risk(middle) > 1 - confidence else (small, middle)
+    shares = np.linspace(0, 1, 2**bits + 1)
+    for _ in range(36 // bits):
+        errors = small * (large / small) ** shares
+        too_small = np.count_nonzero(risks(errors[1:-1]) > 1 - confidence)
+        small, large = errors[too_small : too_small + 2].tolist()
     return Bound(large, min(error_of_spectrum(known / (1 - shifts)), large))
 
 

@@ -3,7 +3,6 @@
 from .._backends.protocol import PROBE_GROUP
 from .._matrix.rows import RowSet
 
-_SPARSE_PRODUCT = 100  # for each pair of a row's entries
 _INVERSION = 4  # times d³: whitening, the inverse and the sums
 _FIXED_ALGEBRA = 10  # times d³: the pilot, and a look at the error
 _OVERHEAD = 1e8  # Python's share of a sketched call
@@ -11,7 +10,7 @@ _OVERHEAD = 1e8  # Python's share of a sketched call
 
 def exact_cost(rows: RowSet[object]) -> float:
     balance = rows.backend.balance(rows.dtype)
-    product = min(rows.d**2 / 2, _SPARSE_PRODUCT * rows.width**2)
+    product = min(rows.d**2 / 2, balance.pair * rows.width**2)
     return rows.n * (product + rows.width * balance.read) + balance.host * rows.d**3
 
 

@@ -80,8 +80,10 @@ class NumpyBackend(Backend):
             return np.require(data[rows.start : rows.stop], dtype, ["C", "A"])
         pointers = data.indptr[rows.start : rows.stop + 1]
         stored = slice(pointers[0], pointers[-1])
-        parts = data.data[stored].astype(dtype, copy=False), data.indices[stored], pointers - pointers[0]
-        return scipy.sparse.csr_array(parts, shape=(len(rows), data.shape[1]))
+        block = scipy.sparse.csr_array((len(rows), data.shape[1]))  # given the slices, it would copy them
+        block.data, block.indices = data.data[stored].astype(dtype, copy=False), data.indices[stored]
+        block.indptr = pointers - pointers[0]
+        return block
 
     def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
         return data[rows].astype(dtype, copy=False)
@@ -156,7 +158,7 @@ class NumpyBackend(Backend):
         return guide
 
     def balance(self, dtype: DType) -> Balance:
-        return Balance(read=1.5 * dtype.itemsize, draw=2500, host=1)
+        return Balance(read=1.5 * dtype.itemsize, draw=2500, pair=600, host=1)
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
         block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)

@@ -53,6 +53,10 @@ class Operand:
         return int(self.data.shape[1])
 
     @property
+    def sparse(self) -> bool:
+        return is_sparse(self.data)
+
+    @property
     def width(self) -> float:
         """Stored entries a row."""
         return float(self.data.nnz / self.n if is_sparse(self.data) else self.d)
@@ -67,6 +71,7 @@ class Balance:
 
     read: float  # one entry of A from memory
     draw: float  # one random row's number and weight
+    pair: float  # one pair of a sparse row's entries, in a Gram matrix
     host: float  # one multiply-add of d×d work on the host
 
 
@@ -187,6 +192,9 @@ class Backend(ABC):
     def matmul(self, left: Matrix, right: Array) -> Array:
         """left @ right. On a GPU, `@` itself may lose the precision of float32."""
         return left @ right
+
+    def transposed_matmul(self, block: Matrix, right: Array) -> Array:
+        return block.T @ right if is_sparse(block) else self.matmul(block.T, right)
 
     def squared_norms(self, block: Array) -> Array:
         return self.algebra.squared_norms(block)

@@ -15,7 +15,7 @@ def _support(used: Array) -> range:
 
 def product(left: HostArray, right: HostArray) -> HostArray:
     """left @ right. Most whiteners are triangular, so it passes over panels of zeros."""
-    if len(right) < 2 * _PANEL and len(left) <= _PANEL:
+    if len(left) * right.size <= 2**25:
         return left @ right
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
     panels = [slice(at, at + _PANEL) for at in range(0, right.shape[1], _PANEL)]

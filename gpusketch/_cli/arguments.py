@@ -47,10 +47,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--columns", metavar="LIST", help="names, positions from 0, or ranges such as 2-5, separated by commas")
     add("--intercept", action="store_true", help="add a first column of ones")
     add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
-    add("--correction", type=_correction, default="auto", metavar="C", help="auto, paper, none or a number")
     add("--seed", type=int, metavar="S", help="by default a fresh one")
     add("--backend", default="auto", choices=("auto", *LOADERS))
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers draw the sketches")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
     add = parser.add_argument_group("text tables, where the file alone is ambiguous").add_argument
     add("--delimiter", type=_delimiter, metavar="D", help="one character, 'tab' or 'space'")
@@ -100,6 +98,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--plot", type=Path, metavar="PATH", help="draw the error against q, as .png, .pdf or .svg")
     _add_input(study)
+
+    for add in (estimate.add_argument, study.add_argument):
+        add("--correction", type=_correction, default="auto", metavar="C", help="auto, paper, none or a number")
+        add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers draw the sketches")
+
+    leverage = command("leverage", commands.leverage, "give each row's leverage score")
+    add = leverage.add_argument
+    add("--out", type=Path, metavar="SCORES", help="a .csv or .npy file; by default, CSV on stdout")
+    add("--tol", type=float, metavar="T", help="allow each score a factor of 1 + T; by default they are exact")
+    add("--confidence", type=float, default=0.95, metavar="P", help="that a score is within T; default: 0.95")
+    add("--rank", type=int, metavar="K", help="the scores of the top K singular directions")
+    _add_input(leverage)
 
     merge = command("merge", commands.merge, "combine results with different seeds or disjoint --start ranges")
     merge.add_argument("results", type=Path, nargs="+", metavar="RESULT")

@@ -1,5 +1,6 @@
 """What each command does. Every output path is checked before any work."""
 
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -7,11 +8,14 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._api.functions import inverse_covariance
+from .._api.leverage import leverage_scores
 from .._api.request import open_request
 from .._averaging.sizes import default_m
 from .._averaging.targets import TARGET_NAMES
-from .._base.checks import check_confidence
+from .._base.checks import check_confidence, check_number, check_optional_integer
 from .._base.errors import import_extra
 from .._base.files import check_writable, replacing
 from .._results import merging
@@ -20,7 +24,7 @@ from .._results.storage import read_record
 from .._study.bias import bias_study
 from .readers.formats import read_matrix
 from .readers.table import TableOptions
-from .report import Claim, estimate_as_json, estimate_as_text, study_as_csv
+from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
@@ -69,8 +73,8 @@ def _matrix(arguments: Namespace) -> Any:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    shared = {name: getattr(arguments, name) for name in ("ridge", "correction", "backend", "progress")}
-    return shared | {"rng": arguments.seed}
+    names = ("ridge", "correction", "backend", "progress")
+    return {name: getattr(arguments, name) for name in names if name in arguments} | {"rng": arguments.seed}
 
 
 def _target(arguments: Namespace) -> Any:
@@ -133,6 +137,37 @@ def study(arguments: Namespace) -> None:
         result.plot(figure.subplots())
         with replacing(arguments.plot) as file:
             figure.savefig(file, format=kind)
+
+
+def _holds_scores(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(128)
+    return (
+        not start
+        or start.startswith(SCORES_HEADER)
+        or bool(re.search(rb"^\x93NUMPY.*'shape': \(\d+,\)", start, re.DOTALL))
+    )
+
+
+def leverage(arguments: Namespace) -> None:
+    out, job = arguments.out, {name: getattr(arguments, name) for name in ("tol", "confidence", "rank")}
+    if out is not None:
+        _check_output("--out", out, [arguments.file])
+        if out.suffix.lower() not in (".csv", ".npy"):
+            raise ValueError(f"--out {out} has no known ending; use .csv or .npy")
+        if out.exists() and not _holds_scores(out):
+            raise ValueError(f"--out {out} exists and holds no scores; delete it, or choose another path")
+    check_confidence(arguments.confidence)  # a bad flag shows before a long read
+    check_optional_integer("rank", arguments.rank)
+    if arguments.tol is not None:
+        check_number("tol", arguments.tol)
+    scores = leverage_scores(_matrix(arguments), **job, **_options(arguments))
+    if out is None:
+        sys.stdout.writelines(piece.decode() for piece in scores_as_csv(scores))
+        return
+    with replacing(out) as file:
+        np.save(file, scores) if out.suffix.lower() == ".npy" else file.writelines(scores_as_csv(scores))
+    print(f"{len(scores)} scores, from {scores.min():.3g} to {scores.max():.3g}, add up to {scores.sum():.6g}")
 
 
 def merge(arguments: Namespace) -> None:

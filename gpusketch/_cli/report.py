@@ -4,13 +4,16 @@ import csv
 import io
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import NamedTuple
 
+from .._base.types import HostArray
 from .._results.estimate import Estimate
 from .._study.result import COLUMNS, BiasStudy
 
 _BRIEF_COLUMNS = 12
+SCORES_HEADER = b"leverage\n"
 
 
 class Claim(NamedTuple):
@@ -65,3 +68,9 @@ def study_as_csv(study: BiasStudy) -> str:
         [COLUMNS, *([getattr(row, name) for name in COLUMNS] for row in study)]
     )
     return text.getvalue()
+
+
+def scores_as_csv(scores: HostArray) -> Iterator[bytes]:
+    yield SCORES_HEADER
+    for at in range(0, len(scores), 2**16):
+        yield "".join(f"{score!r}\n" for score in scores[at : at + 2**16].tolist()).encode()

@@ -22,8 +22,9 @@ from .._matrix.rows import RowSet
 
 RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
 _FLOAT32_NOISE = 1e-7  # a combination of unit columns shorter than this is float32 rounding
-_ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
+ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
 _UNSHIFTED_LIMIT = 1e6
+_SQUARES = 12  # d×d matrices alive at once
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Factor:
     @property
     def rounding(self) -> float:
         """The relative error that floating point leaves in the inverse."""
-        passes_square_it = self.amplification <= _ONE_PASS_LIMIT
+        passes_square_it = self.amplification <= ONE_PASS_LIMIT
         return float(np.finfo(float).eps) * self.amplification ** (2 if passes_square_it else 1)
 
     def scaled(self, by: float) -> "Factor":
@@ -75,15 +76,19 @@ class Factor:
         )
 
 
-def require_room(d: int) -> None:
-    require_memory(f"the d×d matrices for d={d} columns", 12 * 8 * d**2, host_memory(), "use fewer columns")
+def require_room(d: int, fix: str = "use fewer columns") -> None:
+    require_memory(f"the d×d matrices for d={d} columns", _SQUARES * 8 * d**2, host_memory(), fix)
+
+
+def has_room(d: int) -> bool:
+    return _SQUARES * 8 * d**2 <= host_memory()
 
 
 def factorize(
     rows: RowSet[object],
     ridge: float,
     labels: Labels,
-    one_pass_limit: float = _ONE_PASS_LIMIT,
+    one_pass_limit: float = ONE_PASS_LIMIT,
     gram: HostArray | None = None,
 ) -> Factor:
     """`gram` is the rows' Gram matrix, if it is known."""
@@ -92,14 +97,42 @@ def factorize(
         return _factorize(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels, one_pass_limit)
 
 
+def factor_from_gram(
+    rows: RowSet[object], ridge: float, labels: Labels, limit: float = ONE_PASS_LIMIT
+) -> Factor | None:
+    """None where the Gram matrix cannot be trusted. For sparse rows, a second pass costs far more than the first."""
+    require_room(rows.d)
+    with small_algebra(rows.d):
+        gram, scale = _unit_gram(rows, rows.sum(gram_of), ridge, labels)
+        return _trusted(_cholesky(rows.backend.for_size(rows.d).algebra, gram, scale), rows, gram, scale, ridge, limit)
+
+
+def _trusted(
+    first: Factor | None, rows: RowSet[object], gram: HostArray, scale: HostArray, ridge: float, limit: float
+) -> Factor | None:
+    """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
+    if first is not None and first.amplification <= limit:
+        return first
+    if ridge or 4 * rows.width > rows.d:
+        return None
+    variances, axes = np.linalg.eigh(gram)
+    kept, basis = variances > ONE_PASS_LIMIT**-2, axes / scale[:, None]
+    if kept.all() or not kept.any() or variances[~kept].max() > 1e-12 * variances[-1]:
+        return None
+    if np.linalg.eigvalsh(rows.sum(gram_of, basis[:, ~kept]))[-1] > RANK_TOLERANCE**2 * variances[-1]:
+        return None
+    lengths = np.sqrt(variances[kept])
+    return Factor((axes[:, kept] * lengths).T * scale, basis[:, kept] / lengths, basis[:, ~kept], scale, 1 / lengths[0])
+
+
 def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
     gram, scale = _unit_gram(rows, gram, ridge, labels)
     algebra = rows.backend.for_size(rows.d).algebra
     floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
 
     first = _cholesky(algebra, gram, scale)
-    if first is not None and first.amplification <= one_pass_limit:
-        return first
+    if found := _trusted(first, rows, gram, scale, ridge, one_pass_limit):
+        return found
     shift = 1e-14 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     if first is not None and first.amplification > _UNSHIFTED_LIMIT:
         first = None

@@ -7,15 +7,25 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from .._backends.protocol import PROBE_GROUP
+from .._base.device import to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
-from .factor import Factor, factorize, require_room
-from .pilot import factor_of_sketch, pilot_batch, scatter_of
+from .accuracy import MOST_PROBES, Accuracy
+from .factor import ONE_PASS_LIMIT, Factor, factor_from_gram, factorize, require_room
+from .pilot import factor_of_sketch, pilot_batch, resolves, scatter_of
 from .prepared import PreparedMatrix
-from .scores import Scores, digest_in, score_total_of, surveyed, with_projected_scores, with_scores
+from .scores import (
+    Scores,
+    digest_in,
+    score_total_of,
+    surveyed,
+    with_projected_scores,
+    with_scores,
+    with_scores_from_inverse,
+)
 from .subsample import factor_of_subsample, subsample_size
 
 Scoring: TypeAlias = Literal["auto", "exact", "sketch", "given"]
@@ -23,6 +33,8 @@ Scoring: TypeAlias = Literal["auto", "exact", "sketch", "given"]
 _CHEAP_WORK = 2e8  # multiply-adds below which exact scores are not worth avoiding
 # Above this amplification the order of a sum shows in the scores, so the CPU backends share BLAS's, and so their draws.
 _SURVEY_LIMIT = 1e4
+_SCATTER_COST = 100  # multiply-adds that an entry costs in a sparse sign sketch with 8 non-zeros
+_SHORT_ROW = 16  # entries; up to here, exact scores of sparse rows cost no more than projected ones
 
 
 def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix:
@@ -33,18 +45,33 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
     return _coarse(matrix, key) or _exact(matrix)
 
 
-def _exact(matrix: CheckedMatrix) -> PreparedMatrix:
-    factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
-    scored = matrix.rows.map(with_scores, factor.whitener, FLOAT64)
+def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatrix:
+    rows = matrix.rows
+    factor = factor or factorize(rows, matrix.ridge, matrix.labels)
+    in_range = np.abs(np.log10(factor.scale)).max() < 50
+    if _pairs_are_few(rows) and factor.rank and factor.amplification <= ONE_PASS_LIMIT and in_range:
+        algebra = rows.backend.for_size(rows.d).algebra
+        with small_algebra(rows.d):
+            inverse = to_host(algebra.outer(algebra.put(factor.whitener)))
+        scored = rows.map(with_scores_from_inverse, inverse)
+    else:
+        scored = rows.map(with_scores, factor.whitener, FLOAT64)
     return PreparedMatrix(
         matrix, factor, scored, scored.sum(score_total_of) if matrix.ridge else factor.rank, exact=True
     )
 
 
-def _accurate(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
-    """Scores within a factor of 3 on every row, in O(nnz·log n + d³·log d)."""
-    multiple = max(20, math.ceil(2 * math.log2(matrix.rows.d)))
-    return _sketched(matrix, key, multiple, 8, _accurate_probes(matrix.rows.n))
+def _pairs_are_few(rows: RowSet[object]) -> bool:
+    return 4 * rows.width < rows.d
+
+
+def _accurate(matrix: CheckedMatrix, key: int, probes: int | None = None) -> PreparedMatrix | None:
+    """By default, scores within a factor of 3 on every row, in O(nnz·log n + d³·log d)."""
+    return _sketched(matrix, key, _accurate_multiple(matrix.rows.d), 8, probes or _accurate_probes(matrix.rows.n))
+
+
+def _accurate_multiple(d: int) -> int:
+    return max(20, math.ceil(2 * math.log2(d)))
 
 
 def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
@@ -52,6 +79,9 @@ def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     rows = matrix.rows
     if rows.n * rows.width * rows.d <= _CHEAP_WORK:
         return None
+    short = _pairs_are_few(rows) and rows.width <= _SHORT_ROW
+    if short and (factor := factor_from_gram(rows, matrix.ridge, matrix.labels)):
+        return _exact(matrix, factor)
     probes = 2 * PROBE_GROUP  # rows that a subsample cannot speak for share directions, and so the probes' errors
     return _subsampled(matrix, key) or _sketched(matrix, key, 8, 1, probes) or _sketched(matrix, key, 16, 8, probes)
 
@@ -117,11 +147,31 @@ def _accurate_probes(n: int) -> int:
     return math.ceil(6.4 * math.log(1000 * n))
 
 
-def sketching_is_faster(rows: RowSet[object]) -> bool:
-    """Compare the two in dense multiply-adds. Sparse and scattered ones cost several of those each."""
-    n, d, width = rows.n, rows.d, rows.width
-    product = 1.0 if width == d else 4.0
-    gram = min(d * d / 2, 100 * width * width)
-    exact = n * (gram + product * width * d)
-    sketch = n * width * (8 * 6 + product * min(d, _accurate_probes(n))) + 20 * d**3
-    return sketch < exact
+def exact_scores_cost(rows: RowSet[object]) -> float:
+    """In dense multiply-adds. Sparse and scattered ones cost several of those each."""
+    pairs = 2 * rows.backend.balance(rows.dtype).pair * rows.width**2 if _pairs_are_few(rows) else math.inf
+    return rows.n * min(pairs, _gram_cost(rows) + _product_cost(rows, rows.d)) + rows.d**3
+
+
+def _gram_cost(rows: RowSet[object]) -> float:
+    return min(rows.d**2 / 2, rows.backend.balance(rows.dtype).pair * rows.width**2)
+
+
+def _product_cost(rows: RowSet[object], columns: int) -> float:
+    return rows.width * columns * (1 if rows.width == rows.d else 8)
+
+
+def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_sketch: bool = False) -> PreparedMatrix:
+    """The cheapest of three ways: exact scores, or probes of the exact factor or of a sketch's."""
+    rows, d = matrix.rows, matrix.rows.d
+    m = max(_accurate_multiple(d) * d, 1024)
+    alone, after_sketch = accuracy.probes(), accuracy.probes(m - d)
+    exact, probed = exact_scores_cost(rows), rows.n * (_gram_cost(rows) + _product_cost(rows, alone)) + d**3
+    sketched = rows.n * (_SCATTER_COST * rows.width + _product_cost(rows, after_sketch)) + m * d * d / 2 + d**3
+    feasible = after_sketch < MOST_PROBES
+    if feasible and (must_sketch or sketched < min(exact, probed)) and (found := _accurate(matrix, key, after_sketch)):
+        return found
+    factor = factorize(rows, matrix.ridge, matrix.labels)
+    if probed < exact and alone < factor.rank and resolves(factor, rows.dtype):
+        return _scored(matrix, factor, key, alone, excess=1.5) or _exact(matrix, factor)
+    return _exact(matrix, factor)

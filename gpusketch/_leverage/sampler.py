@@ -7,7 +7,7 @@ of the rows, and a row's mass is exactly its chance of being drawn.
 from .._backends.protocol import MASS_BITS, Table
 from .._base.types import Array
 from .._matrix.rows import Rows, RowSet
-from .scores import Scores, score_total_of
+from .scores import Scores, score_total_of, with_zero_scores
 
 
 def with_sampler(rows: RowSet[Scores]) -> RowSet[Table]:
@@ -21,11 +21,7 @@ def with_sampler(rows: RowSet[Scores]) -> RowSet[Table]:
 
 
 def with_uniform_sampler(rows: RowSet[object]) -> RowSet[Table]:
-    return with_sampler(rows.map(_with_zero_scores))
-
-
-def _with_zero_scores(rows: Rows[object]) -> Rows[Scores]:
-    return rows.knowing(Scores(rows.backend.xp.zeros(rows.n)))
+    return with_sampler(rows.map(with_zero_scores))
 
 
 def _mass_of(rows: Rows[Scores], total: float, all_rows: int) -> tuple[int, int]:

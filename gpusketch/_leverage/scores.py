@@ -8,7 +8,7 @@ from .._backends.digest import digest_keys
 from .._backends.protocol import PROBE_GROUP, Digest
 from .._base.device import fetch, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
-from .._matrix.passes import squared_norms_of
+from .._matrix.passes import quadratic_forms_of, squared_norms_of
 from .._matrix.rows import Rows
 
 _PROFILE_BINS = 256
@@ -26,6 +26,14 @@ class Surveyed(Scores):
 
 def with_scores(rows: Rows[object], basis: HostArray, dtype: DType) -> Rows[Scores]:
     return rows.knowing(Scores(squared_norms_of(rows, basis, dtype) if basis.size else rows.backend.xp.zeros(rows.n)))
+
+
+def with_zero_scores(rows: Rows[object]) -> Rows[Scores]:
+    return rows.knowing(Scores(rows.backend.xp.zeros(rows.n)))
+
+
+def with_scores_from_inverse(rows: Rows[object], inverse: HostArray) -> Rows[Scores]:
+    return rows.knowing(Scores(quadratic_forms_of(rows, inverse)))
 
 
 def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: HostArray, threshold: float) -> None:

@@ -118,6 +118,7 @@ class ChunkedRows(RowSet[Facts]):
     heights: tuple[int, ...]
     d: int
     width: float
+    sparse: bool
     placement: _Placement
     client: Client | None
     backend: Backend = _Coordinator()  # noqa: RUF009  (it has no state)
@@ -201,5 +202,7 @@ def chunked_rows(A: Any, name: str, weights: Any, backend_name: str, client: Cli
         dask.delayed(_first_facts)(*pair) for pair in zip(itertools.accumulate((0, *heights)), pieces, strict=False)
     ]
     placement = _Placement(working_dtype(A.dtype), name, backend_name)
-    rows = ChunkedRows[None](chunks, _persisted(facts, client), heights, d, float(d), placement, client)
-    return replace(rows, width=rows.sum(_stored_entries) / rows.n) if is_sparse(A._meta) else rows
+    rows = ChunkedRows[None](
+        chunks, _persisted(facts, client), heights, d, float(d), is_sparse(A._meta), placement, client
+    )
+    return replace(rows, width=rows.sum(_stored_entries) / rows.n) if rows.sparse else rows

@@ -185,9 +185,10 @@ def _as_csr(matrix: Matrix, name: str) -> Matrix:
         try:
             # The kernels trust the indices. A second object keeps the check off the caller's own.
             if matrix.format in ("csr", "csc"):
-                matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
-                matrix.check_format(full_check=True)
+                type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape).check_format()
             csr = scipy.sparse.csr_array(matrix)
+            if matrix.format == "csr":
+                csr.has_canonical_format = matrix.has_canonical_format  # which it may know without a pass
         except ValueError as error:
             raise ValueError(f"{name} is not a valid sparse matrix ({error}); rebuild it") from error
     if not csr.has_canonical_format:

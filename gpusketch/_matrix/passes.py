@@ -14,7 +14,9 @@ from .rows import Rows
 
 def _gram_rows(rows: Rows[object], columns: int) -> int:
     # A block's d×d result has to be mirrored and added, which a taller block does less often.
-    return max(rows.block_rows(columns), min(32 * columns, 2**23 // columns, rows.n // 16))
+    dense = max(rows.block_rows(columns), min(32 * columns, 2**23 // columns, rows.n // 16))
+    entries = max(rows.width, 1)
+    return max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
 
 
 def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
@@ -64,7 +66,7 @@ def rows_at(rows: Rows[object], numbers: HostArray) -> Array:
     )
 
 
-def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
+def squared_norms_of(rows: Rows[object], basis: HostArray, dtype: DType) -> Array:
     """The squared norm of each row of A·basis, with the product taken in `dtype`."""
     backend = rows.backend
     right, norms = backend.asarray(basis, dtype), backend.xp.empty(rows.n, FLOAT64)
@@ -74,6 +76,37 @@ def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
 
     backend.run(work, range(rows.n), rows.block_rows(basis.shape[1]))
     return norms
+
+
+def quadratic_forms_of(rows: Rows[object], form: HostArray) -> Array:
+    """aᵀ·form·a for each weighted row of a sparse matrix. It squares the rounding that `squared_norms_of` has."""
+    backend = rows.backend
+    square, values = backend.asarray(form), backend.xp.empty(rows.n, FLOAT64)
+
+    def work(span: range) -> None:
+        found, weights = backend.quadratic_forms(rows.block(span, FLOAT64), square), rows.weights_in(span)
+        values[span.start : span.stop] = backend.xp.maximum(
+            found if weights is None else found * weights * weights, 0.0
+        )
+
+    backend.run(work, range(rows.n), rows.block_rows())
+    return values
+
+
+def product_rows(rows: Rows[object], columns: int) -> int:
+    """How many rows to take at a time for a product with Aᵀ, whose result is as large for a few rows as for all."""
+    return max(
+        rows.block_rows(columns),
+        min(int((16 if rows.sparse else 16 * columns) * rows.d / max(rows.width, 1)), 2**22 // columns),
+    )
+
+
+def gram_times(rows: Rows[object], right: HostArray) -> HostArray:
+    """AᵀA·right, without AᵀA."""
+    placed, size = rows.backend.asarray(right), product_rows(rows, right.shape[1])
+    return to_host(
+        rows.backend.sum(lambda span: rows.transposed_times(span, rows.times(span, placed)), range(rows.n), size)
+    )
 
 
 def column_peaks_of(rows: Rows[object]) -> HostArray:

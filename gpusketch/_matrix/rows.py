@@ -26,6 +26,7 @@ class RowSet(ABC, Generic[Facts]):
     n: int
     d: int
     width: float  # stored entries a row
+    sparse: bool
     dtype: DType
     backend: Backend
 
@@ -117,6 +118,12 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         if weights is not None:
             product *= weights[:, None]
         return product
+
+    def transposed_times(self, span: range, left: Array) -> Array:
+        """The transpose of those rows, times a dense matrix with a row for each."""
+        block, weights = self.block(span, left.dtype), self.weights_in(span)
+        left = left if weights is None else left * weights[:, None]
+        return self.backend.transposed_matmul(block, left)
 
     def times_at(self, numbers: HostArray, right: Array) -> Array:
         """The same for some rows of this part."""

@@ -19,8 +19,8 @@ from .._base.types import FLOAT64, Array, HostArray, Seed, public
 from .._families.base import Family
 from .._families.registry import family_from
 from .._families.sampled import LESS
-from .._leverage.factor import factorize
-from .._leverage.pilot import factor_of_sketch, pilot_batch, scatter_of
+from .._leverage.factor import Factor, factor_from_gram, factorize
+from .._leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, scatter_of
 from .._matrix.checked import CheckedMatrix, check_matrix
 from .._matrix.foreign import check_same_index
 from .._matrix.rows import Rows, RowSet, Targets
@@ -29,6 +29,7 @@ from .row_space import confined, may_be_dependent, projected, row_space_of
 from .wide import solve_wide
 
 _SMALL_WORK = 1e8  # n·d²
+_THIN_ROW = 64  # entries; up to here, the Gram matrix of sparse rows costs less than the steps that a sketch needs
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
 
 
@@ -86,8 +87,8 @@ def lstsq(
     tol : float, optional
         Stop once ‖A·(x - x*)‖ ≤ tol·‖A·x‖. By default, go on to the limit of float64.
     method : str or sketch family
-        "auto" uses one sparse sign sketch, or a direct solve if the problem is small. "exact" is
-        always direct. Any other method gives a preconditioner averaged from q sketches (1 by default).
+        "auto" uses one sparse sign sketch, or a direct solve if the problem is small or very sparse.
+        "exact" is always direct. Any other method gives a preconditioner averaged from q sketches (1 by default).
 
     The other parameters are those of `inverse_covariance`.
 
@@ -117,8 +118,10 @@ def lstsq(
     if n < d and isinstance(rows, Rows):
         solution, rank = solve_wide(matrix, rows)
     else:
-        sketched = None if direct else _solve_sketched(matrix, rows, seeding, family, m, q, accuracy)
-        solution, rank = sketched or _solve_direct(matrix, rows, accuracy)
+        thin = not direct and family is None and m is None and rows.width <= min(_THIN_ROW, d / 4)
+        factor = factor_from_gram(rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT) if thin else None
+        sketched = None if direct or factor else _solve_sketched(matrix, rows, seeding, family, m, q, accuracy)
+        solution, rank = sketched or _solve_direct(matrix, rows, accuracy, factor)
     if not solution.converged:
         warn("lstsq did not converge: A is too ill-conditioned; pass ridge=, or drop nearly dependent columns")
     norm = solution.residual_norm * units
@@ -156,8 +159,10 @@ def _target_sketch_of(rows: Rows[Targets], batch: Batch, nnz: int) -> Array:
     return scatter_of(replace(rows, data=rows.facts.values, dtype=FLOAT64), batch, nnz)
 
 
-def _solve_direct(matrix: CheckedMatrix, rows: RowSet[Targets], tol: float) -> tuple[Refined, int]:
-    factor = unridged = factorize(rows, matrix.ridge, matrix.labels)
+def _solve_direct(
+    matrix: CheckedMatrix, rows: RowSet[Targets], tol: float, known: Factor | None
+) -> tuple[Refined, int]:
+    factor = unridged = known or factorize(rows, matrix.ridge, matrix.labels)
     if matrix.ridge and may_be_dependent(factor, matrix.ridge):
         unridged = factorize(rows.promoted(), 0.0, matrix.labels)
     factor = confined(factor, row_space_of(unridged))

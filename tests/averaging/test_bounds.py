@@ -56,7 +56,8 @@ def assert_honest(bounds, errors, confidence=0.95):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-def test_honest_and_tight(fast_backend, coarse_scores, case):
+def test_honest_and_tight(fast_backend, coarse_scores, monkeypatch, case):
+    monkeypatch.setenv("GPUSKETCH_NUM_THREADS", "1")  # on calls this small, starting threads takes longer than the work
     A, options = CASES[case]()
     d, truth = A.shape[1], Truth(A, **options)
     sketchers = [gs.Sketcher(A, rng=seed, backend=fast_backend, **options) for seed in range(SEEDS)]

@@ -13,7 +13,7 @@ import pytest
 import gpusketch as gs
 from gpusketch._cli import main
 
-from ..helpers import assert_close, heavy_tailed, run_python
+from ..helpers import assert_close, gaussian, heavy_tailed, run_python, true_scores
 
 A = heavy_tailed(200, 3)
 
@@ -152,3 +152,18 @@ def test_target_and_confidence(run, target):
     assert f"{result['error_bound']:.3g} for {target}, with confidence 0.99" in run(f"show r.npz {flags}").out
     assert json.loads(run(f"estimate a.npy --method auto --json {flags}").out)["q"] == 0
     assert "--target diag is not one of" in run("estimate a.npy --target diag", 1).err
+
+
+def test_leverage_scores(tmp_path, capsys):
+    A = gaussian(60, 4) * [9, 5, 1, 1]
+    np.save(data := tmp_path / "A.npy", A)
+    for _ in range(2):  # earlier scores may be replaced
+        assert main(["leverage", str(data), "--out", str(tmp_path / "h.csv")]) == 0
+        assert main(["leverage", str(data), "--out", str(tmp_path / "h.npy"), "--rank", "2", "--tol", "0.1"]) == 0
+    assert_close(pd.read_csv(tmp_path / "h.csv")["leverage"], true_scores(A))
+    assert_close(np.load(tmp_path / "h.npy"), (np.linalg.svd(A)[0][:, :2] ** 2).sum(axis=1))
+    capsys.readouterr()
+    assert main(["leverage", str(data)]) == 0 and capsys.readouterr().out == (tmp_path / "h.csv").read_text()
+    np.save(other := tmp_path / "B.npy", A)
+    for out, message in ((data, "overwrite"), (other, "holds no scores"), (tmp_path / "h.txt", "no known ending")):
+        assert main(["leverage", str(data), "--out", str(out)]) == 1 and message in capsys.readouterr().err

@@ -115,6 +115,11 @@ def _getrf_batched(dtype, handle, n, a, lda, pivots, info, count):
         _getrf(dtype, handle, n, n, matrix, lda, 0, pivots + 4 * n * k, info + 4 * k)
 
 
+def _getrs_batched(dtype, handle, trans, n, columns, a, lda, pivots, b, ldb, info, count):
+    for k, (matrix, right) in enumerate(zip(_addresses(a, count), _addresses(b, count), strict=True)):
+        _getrs(dtype, handle, trans, n, columns, matrix, lda, pivots + 4 * n * k, right, ldb, info)
+
+
 def _getri_batched(dtype, handle, n, a, lda, pivots, c, ldc, info, count):
     for k, (matrix, out) in enumerate(zip(_addresses(a, count), _addresses(c, count), strict=True)):
         _matrix(out, dtype, n, n, ldc)[:] = np.eye(n)
@@ -207,7 +212,7 @@ def install():
     handles = {"create": 1, "destroy": None, "setStream": None}
     blas = _in_both_precisions(
         geam=_geam, gemmBatched=_gemm_batched, trsm=_trsm, trsmBatched=_trsm_batched,
-        getrfBatched=_getrf_batched, getriBatched=_getri_batched,
+        getrfBatched=_getrf_batched, getriBatched=_getri_batched, getrsBatched=_getrs_batched,
     )  # fmt: skip
     _serve(cublas, handles | blas | {"gemmEx": _gemm_ex, "gemmStridedBatchedEx": _gemm_strided})
     lapack = _in_both_precisions(

@@ -1,13 +1,16 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import gpusketch as gs
 from gpusketch._base.device import to_host
-from gpusketch._leverage.preparation import prepare, sketching_is_faster
+from gpusketch._leverage.accuracy import Accuracy
+from gpusketch._leverage.preparation import prepare, prepare_within
 from gpusketch._matrix.checked import check_matrix
 
-from ..helpers import coherent, conditioned, gaussian, heavy_tailed, sparse, true_scores
+from ..helpers import coherent, conditioned, gaussian, heavy_tailed, rare_levels, sparse, student, true_scores
 
 
 @pytest.mark.parametrize("make", [heavy_tailed, coherent, sparse])
@@ -88,10 +91,52 @@ def test_a_sketch_finds_the_rank_without_the_exact_product():
     assert (prepared.exact, prepared.factor.rank) == (False, 6)
 
 
-def test_auto_sketches_only_wide_problems():
-    def choice(n, d):
-        return sketching_is_faster(check_matrix(np.broadcast_to(1.0, (n, d)), backend="numpy").rows)
+@pytest.mark.parametrize(
+    ("n", "d", "tol", "way"),
+    [(60_000, 400, 0.5, "sketch"), (3000, 400, 0.5, "probes"), (60_000, 32, 0.25, "exact"), (3000, 400, 0.01, "exact")],
+)
+def test_tol_takes_the_cheapest_way(n, d, tol, way):
+    prepared = prepare_within(check_matrix(A := gaussian(n, d)), Accuracy(tol, 0.95), key=0)
+    exact_factor = np.allclose(prepared.factor.root.T @ prepared.factor.root, A.T @ A)
+    assert way == ("exact" if prepared.exact else "probes" if exact_factor else "sketch")
 
-    assert choice(1_000_000, 1024)
-    assert not choice(1_000_000, 32)
-    assert not choice(3000, 1024)
+
+@pytest.mark.parametrize("make", [gaussian, partial(sparse, density=0.02)])
+def test_without_tol_scores_are_exact(make):
+    A = make(20_000, 300)
+    np.testing.assert_allclose(gs.leverage_scores(A), true_scores(A), rtol=1e-9, atol=1e-16)
+
+
+@pytest.mark.parametrize("make", [student, coherent, rare_levels])
+@pytest.mark.parametrize(
+    ("method", "tol", "confidence", "ridge"),
+    [("auto", 0.5, 0.95, 0.0), ("sketch", 0.5, 0.8, 0.0), ("sketch", 0.4, 0.99, 5000.0)],
+)
+@pytest.mark.slow
+def test_each_score_is_within_tol_as_often_as_stated(fast_backend, make, method, tol, confidence, ridge):
+    A, weights = make(13_000, 200), np.linspace(0.5, 2, 13_000)
+    exact, options = true_scores(A, ridge, weights), {"ridge": ridge, "weights": weights, "backend": fast_backend}
+    scores = np.array(
+        [gs.leverage_scores(A, tol=tol, confidence=confidence, method=method, rng=seed, **options) for seed in range(3)]
+    )
+    misses = np.abs(np.log(scores / exact)) > np.log1p(tol)
+    assert misses.mean() <= 1 - confidence and np.abs(scores / exact - 1).max() > tol / 4  # and they are not exact
+
+
+@pytest.mark.parametrize("trouble", ["none", "dependent", "offset", "nearly dependent", "units", "float32", "ridge"])
+def test_short_sparse_rows_match_qr(backend, trouble):
+    A, weights, ridge = sparse(900, 300, 0.01).toarray(), np.linspace(0, 2, 900), 3.0 * (trouble == "ridge")
+    A = (A + np.eye(900, 300)).astype(np.float32 if trouble == "float32" else float)
+    basis = A.copy()
+    if trouble == "dependent":
+        A = np.c_[A, A[:, 0] + A[:, 1], np.zeros(900)]
+    if trouble == "offset":
+        A[:, 0], basis[:, 0], A[:, 1], basis[:, 1] = 1, 1, 2**20 + np.arange(900) % 7, np.arange(900) % 7
+    if trouble == "nearly dependent":
+        A[:, 1] = A[:, 0] + 2.0**-27 * A[:, 1]
+    if trouble == "units":
+        A[:, :2] *= [1e180, 1e-180]
+    scores = gs.leverage_scores(scipy.sparse.csr_array(A), weights=weights, ridge=ridge, backend=backend)
+    np.testing.assert_allclose(
+        scores, true_scores(basis, ridge, weights), rtol=1e-5 if "nearly" in trouble else 1e-8, atol=1e-14
+    )

@@ -54,7 +54,7 @@ def test_kills_at_any_moment_end_in_the_uninterrupted_result(tmp_path):
 @pytest.fixture
 def drawn(monkeypatch):
     """The sketch numbers that get computed. Appending None makes the batch after sketch 40 act as Ctrl-C."""
-    numbers, moments = [], Inverter.moments
+    numbers, moments = [], Inverter.sums
 
     def spy(self, sketches):
         if None in numbers and sketches.start >= 40:
@@ -62,7 +62,7 @@ def drawn(monkeypatch):
         numbers.extend(sketches)
         return moments(self, sketches)
 
-    monkeypatch.setattr(Inverter, "moments", spy)
+    monkeypatch.setattr(Inverter, "sums", spy)
     return numbers
 
 
@@ -154,7 +154,7 @@ HOLDER = """
         print("working", flush=True)
         time.sleep(100)
 
-    Inverter.moments = wait
+    Inverter.sums = wait
     gs.inverse_covariance(gaussian(50, 3), 20, 1, checkpoint=sys.argv[1])
 """
 

@@ -164,8 +164,8 @@ class CudaBackend(Backend):
     def balance(self, dtype: DType) -> Balance:
         # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
         if device_attribute("SingleToDoublePrecisionPerfRatio") <= 4:
-            return Balance(read=10 * dtype.itemsize, draw=2000, host=100)
-        return Balance(read=0.6 * dtype.itemsize, draw=100, host=3)
+            return Balance(read=10 * dtype.itemsize, draw=2000, pair=100, host=100)
+        return Balance(read=0.6 * dtype.itemsize, draw=100, pair=10, host=3)
 
     def survey_rows(self, operand: Operand) -> int:
         return self.block_bytes // 8  # its temporary is one number a row

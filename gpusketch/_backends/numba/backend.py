@@ -1,5 +1,6 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -16,6 +17,8 @@ from .combine import combine
 from .gather import MAX_LOOKAHEAD, gather
 from .guide import fill_guide
 from .hadamard import transform_panels
+from .pairs import add_half_gram, quadratic_forms
+from .products import add_product, add_transposed_product
 from .residual import residual_gradient
 from .scatter import QUEUE, scatter, scatter_queued
 from .stream import fill_values
@@ -85,6 +88,16 @@ def _bins(memory: HostArray, count: int, capacity: int) -> list[HostArray]:
     """Room for each draw's bits, output row and Gaussian entry."""
     parts = zip(memory, (np.uint64, np.int32, np.float64), strict=True)
     return [part.view(dtype)[: count * capacity].reshape(count, capacity) for part, dtype in parts]
+
+
+def _suits_product(block: Matrix, right: Array) -> bool:
+    return bool(scipy.sparse.issparse(block) and right.ndim == 2 and block.dtype == right.dtype == FLOAT64)
+
+
+def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
+    (out := aligned_empty((height, right.shape[1]), FLOAT64))[:] = 0
+    kernel(out, _kernel_matrix(block, FLOAT64), _frozen(np.ascontiguousarray(right)))
+    return out
 
 
 class NumbaBackend(NumpyBackend):
@@ -160,8 +173,30 @@ class NumbaBackend(NumpyBackend):
         invert_factors(grams, succeeded)
         return grams.transpose(0, 2, 1) @ grams, succeeded
 
+    def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        n, d = block.shape
+        if not scipy.sparse.issparse(block) or 4 * block.nnz > n * d:
+            return super().gram(block, root_weights)
+        half = np.zeros((d, d))
+        add_half_gram(
+            half, _kernel_matrix(block, block.dtype), _frozen(np.empty(0) if root_weights is None else root_weights)
+        )
+        return half + half.T
+
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        return _product(add_product, left.shape[0], left, right) if _suits_product(left, right) else left @ right
+
+    def transposed_matmul(self, block: Matrix, right: Array) -> Array:
+        if not _suits_product(block, right):
+            return super().transposed_matmul(block, right)
+        return _product(add_transposed_product, block.shape[1], block, right)
+
+    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+        quadratic_forms(out := np.empty(block.shape[0]), _kernel_matrix(block, block.dtype), _frozen(form))
+        return out
+
     def balance(self, dtype: DType) -> Balance:
-        return replace(super().balance(dtype), draw=800)
+        return replace(super().balance(dtype), draw=800, pair=30)
 
     def survey_rows(self, operand: Operand) -> int:
         # Only a converted block has to stay in cache, and longer calls spend less time in Python.

@@ -1,0 +1,108 @@
+"""`leverage_scores`, and its choice of a way."""
+
+from typing import Any
+
+from .._base.checks import check_choice, check_confidence, check_flag, check_number, check_optional_integer
+from .._base.errors import warn
+from .._base.random import seeding_from
+from .._base.types import FLOAT64, Array, Seed
+from .._leverage.accuracy import MOST_PROBES, Accuracy
+from .._leverage.factor import has_room, require_room
+from .._leverage.many_columns import iteration_cost, probed_scores
+from .._leverage.preparation import exact_scores_cost, prepare, prepare_within
+from .._leverage.prepared import PreparedMatrix
+from .._leverage.scores import Scores, with_scores
+from .._leverage.top_directions import top_basis
+from .._matrix.checked import CheckedMatrix, check_matrix
+from .._matrix.rows import Rows, RowSet
+
+
+def leverage_scores(
+    A: Any,
+    *,
+    tol: float | None = None,
+    confidence: float = 0.95,
+    rank: int | None = None,
+    method: str = "auto",
+    ridge: float = 0.0,
+    weights: Any = None,
+    rng: Seed = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Array:
+    """The leverage score wᵢ·aᵢᵀ(Aᵀ·diag(w)·A + ridge·I)⁺aᵢ of each row, in float64. A may have any rank.
+
+    Parameters
+    ----------
+    tol : float, optional
+        Each score is within a factor 1 + tol of the true one, with probability `confidence`. A sparse A with too
+        many columns for a d×d matrix needs it.
+    rank : int, optional
+        Give the scores of A's top `rank` left singular vectors. It warns if there is no gap after them.
+    method : {"auto", "exact", "sketch"}
+        "auto" is exact without `tol`, and takes the fastest way with it. "sketch" takes O(nnz·log n + d³·log d).
+        Without `tol`, it has all rows within a factor of 3 at once, but for about 1 run in 1,000.
+
+    The other parameters are those of `inverse_covariance`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> gs.leverage_scores([[1, 0], [0, 1], [0, 1]]).round(6).tolist()
+    [1.0, 0.5, 0.5]
+    >>> gs.leverage_scores([[1, 0], [0, 1], [0, 1]], rank=1).round(6).tolist()
+    [0.0, 0.5, 0.5]
+    """
+    check_choice("method", method, ("auto", "exact", "sketch"))
+    confidence, rank, progress = (
+        check_confidence(confidence),
+        check_optional_integer("rank", rank),
+        check_flag("progress", progress),
+    )
+    accuracy = None if tol is None else Accuracy(check_number("tol", tol), confidence)
+    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    matrix = matrix.suited_to(matrix.rows.n * matrix.rows.width * matrix.rows.d / 16 * matrix.rows.sparse)
+    rows, accuracy = matrix.rows, None if method == "exact" else accuracy
+    if rank is not None and rank > min(rows.n, rows.d):
+        raise ValueError(f"rank must be at most {min(rows.n, rows.d)} for A of shape {rows.n, rows.d}, got rank={rank}")
+    if rank is not None and rank < rows.d:
+        scored, scale = (
+            rows.map(with_scores, top_basis(matrix, rank, accuracy.tol if accuracy else None, key), FLOAT64),
+            1.0,
+        )
+    elif accuracy is not None and (probed := _by_iteration(matrix, accuracy, key, progress)) is not None:
+        scored, scale = probed, 1.0
+    else:
+        prepared = _prepared(matrix, method, accuracy, key)
+        scored, scale = prepared.rows, 1.0 if prepared.exact else prepared.score_scale
+    return matrix.residence.deliver(scored.collect(_final_scores, scale))
+
+
+def _by_iteration(matrix: CheckedMatrix, accuracy: Accuracy, key: int, progress: bool | None) -> RowSet[Scores] | None:
+    """None where d×d matrices are the better way."""
+    rows, probes = matrix.rows, accuracy.probes()
+    if not rows.sparse or (has_room(rows.d) and exact_scores_cost(rows) < iteration_cost(rows, probes)):
+        return None
+    if probes >= MOST_PROBES:
+        raise ValueError(f"tol={accuracy.tol:g} would take over {MOST_PROBES:,} probes; raise tol")
+    scored, converged = probed_scores(matrix, probes, key, progress)
+    if not converged and has_room(rows.d):
+        return None
+    if not converged:
+        warn(
+            f"tol={accuracy.tol:g} may not hold: the iteration did not converge; "
+            "centre columns with a large offset, or pass ridge="
+        )
+    return scored
+
+
+def _prepared(matrix: CheckedMatrix, method: str, accuracy: Accuracy | None, key: int) -> PreparedMatrix:
+    advice = "pass tol=, such as tol=0.25, which needs none"
+    require_room(matrix.rows.d, advice if matrix.rows.sparse else "pass rank=, or use fewer columns")
+    if accuracy is not None:
+        return prepare_within(matrix, accuracy, key, must_sketch=method == "sketch")
+    return prepare(matrix, "sketch" if method == "sketch" else "exact", key)
+
+
+def _final_scores(rows: Rows[Scores], scale: float) -> Array:
+    return (rows.facts.values * scale).clip(0.0, 1.0)

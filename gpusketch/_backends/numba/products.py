@@ -1,0 +1,33 @@
+"""Sparse rows times a dense matrix, added in SciPy's order, with the dense rows fetched ahead."""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from .jit import kernel
+from .simd import add_scaled, prefetch
+
+_AHEAD = 8  # entries
+
+
+@kernel
+def add_product(out: Any, matrix: Any, right: Any) -> None:
+    values, columns, pointers = matrix
+    width, last = out.shape[1], len(columns) - 1
+    for i in range(len(out)):
+        for entry in range(pointers[i], pointers[i + 1]):
+            start, ahead = int64(columns[uint64(entry)]) * width, int64(columns[uint64(min(entry + _AHEAD, last))])
+            add_scaled(out, i * width, right, (start,), (values[uint64(entry)],), width, ahead * width)
+
+
+@kernel
+def add_transposed_product(out: Any, matrix: Any, right: Any) -> None:
+    values, columns, pointers = matrix
+    width, last = out.shape[1], len(columns) - 1
+    for i in range(len(right)):
+        for entry in range(pointers[i], pointers[i + 1]):
+            ahead = int64(columns[uint64(min(entry + _AHEAD, last))]) * width
+            for j in range(0, width, 8):
+                prefetch(out, ahead + j)
+            at = int64(columns[uint64(entry)]) * width
+            add_scaled(out, at, right, (i * width,), (values[uint64(entry)],), width, (i + 2) * width)
