@@ -28,6 +28,9 @@ SECTIONS = {
     "checkpoint": scaling.run_checkpoint,
     "growth": scaling.run_growth,
     "traffic": scaling.run_traffic,
+    "chunks": scaling.run_chunks,
+    "stream": whole_call.run_stream,
+    "centred": whole_call.run_centred,
     "gpu": gpu.run,
 }
 FIGURES = {"paper": paper.run, "newton": solvers.run_rates}

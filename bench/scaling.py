@@ -101,10 +101,9 @@ def _loopback_bytes() -> int:
 
 def run_traffic() -> None:
     """The formulas of docs/scaling.md beside the bytes that really cross the loopback interface."""
-    import dask.array
-    from distributed import get_task_stream, wait
+    from distributed import get_task_stream
 
-    n, d, m, q, workers, chunks = 400_000, 64, 2048, 256, 2, 4
+    n, d, m, q, workers = 400_000, 64, 2048, 256, 2
     A = dense_matrix(n, d)
     table = Table(
         f"Traffic and work, {shape(n, d)}, m={m}, q={q}, {workers} workers", ["quantity", "formula", "measured"]
@@ -122,12 +121,25 @@ def run_traffic() -> None:
         counts = np.unique([task["worker"] for task in tasks], return_counts=True)[1]
         table.row("`client=`: the busiest worker's tasks", f"{1 / workers:.0%}", f"{counts.max() / len(tasks):.0%}")
 
-        chunked = dask.array.random.default_rng(0).standard_normal((n, d), chunks=(n // chunks, d)).persist()
-        wait(chunked)
-        sketcher = gs.Sketcher(chunked, rng=0, backend="numba")
-        sketcher.inverse_covariance(m, 4)
-        before = _loopback_bytes()
-        sketcher.inverse_covariance(m, q)
-        sent, unit = _loopback_bytes() - before, 8 * q * m * d
-        bounds = f"{(workers + 1) * unit / 1e6:.0f} to {(chunks + 1) * unit / 1e6:.0f} MB"
-        table.row(f"`dask.array` of {chunks} chunks: bytes", bounds, f"{sent / 1e6:.0f} MB")
+
+def run_chunks() -> None:
+    """The whole call on a dask.array, preparation included."""
+    import dask.array
+    from distributed import get_task_stream, wait
+
+    n, d, m, q, nnz = 400_000, 64, 2048, 32, 4
+    header = ["chunks", "bytes on the wire", "formula for the sketches", "tasks", "time"]
+    table = Table(f"A dask.array, {shape(n, d)}, m={m}, q={q}, {nnz} non-zeros a row, 2 workers", header)
+    with _cluster(2) as client:
+        for warm, chunks in (False, 4), (True, 4), (True, 16), (True, 64):
+            chunked = dask.array.random.default_rng(0).standard_normal((n, d), chunks=(n // chunks, d)).persist()
+            wait(chunked)
+            before = _loopback_bytes()
+            with get_task_stream(client) as stream:
+                time, _ = timed(
+                    partial(gs.inverse_covariance, chunked, m, q, method=gs.LESS(nnz), rng=0, backend="numba")
+                )
+            sent = _loopback_bytes() - before
+            formula = 2 * 8 * q * m * (d + 1) * chunks * (1 - (1 - 1 / chunks) ** nnz)  # by way of the scheduler
+            if warm:
+                table.row(chunks, f"{sent / 1e6:.0f} MB", f"{formula / 1e6:.0f} MB", len(stream.data), seconds(time))

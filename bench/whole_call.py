@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -88,3 +88,40 @@ def run_startup() -> None:
         "A fresh process with a warm kernel cache, median of 5", ["`import gpusketch`", "the first call adds"]
     )
     table.row(seconds(imported), seconds(added))
+
+
+def run_centred() -> None:
+    def centred_copy(A: Any) -> Any:
+        return _exact(A - A.mean(axis=0))
+
+    table = Table(
+        "`center=True`: speed-up",
+        ["A", "a centred copy and the exact line", '`method="exact"`', '`tol=0.05, target="diagonal"`'],
+    )
+    for n, d in _SHAPES[1:3]:
+        A = dense_matrix(n, d, freedom=5) + 10
+        ours = partial(_call, A, center=True)
+        base, *times = race(
+            partial(centred_copy, A),
+            partial(ours, method="exact"),
+            partial(ours, tol=0.05, target="diagonal"),
+            rounds=2,
+        )
+        table.row(shape(n, d), seconds(base), *(ratio(base, time) for time in times))
+
+
+def run_stream() -> None:
+    batches = np.split(dense_matrix(48 * 8192, 512), 48)
+
+    def plain() -> Any:
+        G = np.zeros((512, 512))
+        for X in batches:
+            G += X.T @ X
+        return np.linalg.inv(G)
+
+    def accumulated(**options: Any) -> Any:
+        return reduce(gs.Accumulator.update, batches, gs.Accumulator(backend="numba", **options)).estimate().matrix
+
+    base, *times = race(plain, accumulated, partial(accumulated, center=True))
+    table = Table("48 batches of 8,192×512", ["`G += X.T @ X`", "`Accumulator()`", "with `center=True`"])
+    table.row(seconds(base), *(ratio(base, time) for time in times))

@@ -3,6 +3,7 @@
 import sys as _sys
 
 from . import datasets, diagnostics, stats
+from ._api.accumulator import Accumulator
 from ._api.functions import inverse_covariance, inverse_estimates, sketch, spectral_error
 from ._api.leverage import leverage_scores
 from ._api.sketcher import Sketcher
@@ -27,6 +28,7 @@ __all__ = [
     "LESS",
     "LESSRHT",
     "SRHT",
+    "Accumulator",
     "BackendUnavailableError",
     "BiasStudy",
     "CountSketch",

@@ -24,7 +24,7 @@ __all__ = ["bai_silverstein", "distortion"]
 _PLAIN_ROWS = 32
 
 
-def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> Any:
+def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> Any:
     """The smallest η with ‖Ax‖² / (1 + η) ≤ ‖SAx‖² ≤ (1 + η)·‖Ax‖² for every x.
 
     `sketch` is S·A, (m, d), for a float, or a stack (q, m, d), for q values on the host. A sketch
@@ -37,7 +37,7 @@ def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) 
     >>> gs.diagnostics.distortion(gs.sketch(A, 400, rng=0), A) < 0.4
     True
     """
-    matrix = check_matrix(A, ridge=ridge, weights=weights)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center)
     sketches, d = to_host(as_real_array(sketch, "sketch")), matrix.rows.d
     if sketches.ndim not in (2, 3) or sketches.shape[-1] != d or not np.isfinite(sketches).all():
         raise ValueError(f"sketch must be S·A, finite and of shape (m, {d}) or (q, m, {d}), got shape {sketches.shape}")
@@ -55,6 +55,7 @@ def bai_silverstein(
     m: int | None = None,
     samples: int = 60_000,
     weights: Any = None,
+    center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
 ) -> float:
@@ -75,7 +76,7 @@ def bai_silverstein(
     """
     samples = check_integer("samples", samples, minimum=30)
     family, m, seeding = require_sketching(family_from(method)), check_optional_integer("m", m), seeding_from(rng)
-    matrix = check_matrix(A, weights=weights, backend=backend)
+    matrix = check_matrix(A, weights=weights, center=center, backend=backend)
     matrix.require_tall()
     m = chosen_m(family, matrix.rows, m)
     count, whitener = 3 * -(-samples // (3 * m)), exact_factor(matrix).whitener * math.sqrt(m)

@@ -3,6 +3,7 @@
 `scale` is the variance of the noise, such as ``lstsq(A, b).residual_variance``; it is 1 for logistic
 and Poisson fits whose Hessian weights went into the estimate. With a ridge, scale·Q is the posterior
 covariance under the matching Gaussian prior, and not the sampling covariance of the ridge fit.
+An estimate with ``center=True`` stands for a model with an intercept, and its columns for the slopes.
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ._averaging.targets import check_target
+from ._averaging.targets import SPECTRAL, check_target
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra
@@ -82,6 +83,8 @@ class Influence:
 
 def _error_of(estimate: Estimate, target: Any, confidence: float, *, summed: bool = False) -> float:
     checked = check_target(target)
+    if checked.width and estimate.mean is not None:  # the values are for those rows less the mean
+        checked = SPECTRAL
     return error_bound(
         record_of(estimate), replace(checked, summed=summed or checked.summed), check_confidence(confidence)
     )
@@ -120,6 +123,12 @@ def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) 
 def _deviations(estimate: Estimate, scale: float, confidence: float) -> tuple[Any, float]:
     error = math.sqrt(1 + _error_of(_checked(estimate), "diagonal", confidence)) - 1
     return math.sqrt(_checked_scale(scale)) * np.sqrt(to_host(estimate.diagonal())), error
+
+
+def _fitted_variances(estimate: Estimate, X: Any) -> Any:
+    if _checked(estimate).mean is None:
+        return estimate.quadratic_form(X)
+    return (estimate.mahalanobis(X) + 1) / record_of(estimate).weight
 
 
 def standard_errors(estimate: Estimate, scale: float, *, confidence: float = 0.95) -> Statistic:
@@ -163,7 +172,7 @@ def confidence_intervals(
 
 def prediction_variance(estimate: Estimate, X: Any, scale: float, *, confidence: float = 0.95) -> Statistic:
     """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
-    values = _checked(estimate).quadratic_form(X) * _checked_scale(scale)
+    values = _fitted_variances(estimate, X) * _checked_scale(scale)
     if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
         values = import_extra("pandas", "io").Series(values, X.index)
     return _statistic(values, _error_of(estimate, X, confidence))
@@ -176,7 +185,7 @@ def a_optimality(estimate: Estimate, *, confidence: float = 0.95) -> Statistic:
 
 def v_optimality(estimate: Estimate, X: Any, *, confidence: float = 0.95) -> Statistic:
     """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise."""
-    value = float(np.mean(to_host(_checked(estimate).quadratic_form(X))))
+    value = float(np.mean(to_host(_fitted_variances(estimate, X))))
     return _statistic(value, _error_of(estimate, X, confidence, summed=True))
 
 

@@ -26,7 +26,7 @@ def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:
             raise ValueError(f"the sketch overflows {rows.dtype}; rescale A, or convert it to float64")
         out[sketches.start - start : sketches.stop - start] = matrix.residence.deliver(part)
 
-    size = rows.backend.batch_size(out[0].nbytes, sketch_work(stages.family, rows, m), count)
+    size = source.batch_size(out[0].nbytes, sketch_work(stages.family, rows, m), count)
     rows.backend.run(work, range(start, start + count), size)
     return out[0] if q is None else out
 
@@ -34,12 +34,16 @@ def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:
 def draw_operator(stages: Stages, m: int, number: int) -> Operator:
     root_weights = require_one_part(stages.matrix.rows, "operator()").root_weights
     operator = stages.source.operator(stages.matrix, m, number)
-    if root_weights is None:
-        return operator
     from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-    weights = scipy.sparse.diags_array(to_host(root_weights))
-    return operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
+    roots = np.ones(stages.matrix.rows.n) if root_weights is None else to_host(root_weights)
+    if root_weights is not None:
+        weights = scipy.sparse.diags_array(roots)
+        operator = operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
+    if stages.matrix.centre is None:
+        return operator
+    of_ones, shares = operator @ np.ones((len(roots), 1)), roots[None] ** 2 / (roots @ roots)
+    return aslinearoperator(operator) - aslinearoperator(of_ones) @ aslinearoperator(shares)
 
 
 def draw_inverses(stages: Stages, m: int, q: int, start: int, correction: str | float) -> Array:

@@ -33,6 +33,7 @@ def inverse_covariance(
     method: str | Family = "less",
     ridge: float = 0.0,
     weights: Any = None,
+    center: bool = False,
     correction: str | float = "auto",
     rng: Seed = None,
     backend: str = "auto",
@@ -44,7 +45,7 @@ def inverse_covariance(
     """Estimate (AᵀA)⁻¹ by averaging the corrected inverses of q sketches.
 
     With LESS each inverse has bias O(√d / m) [1]_, and the noise in the average is close to
-    2·sqrt(d / (q·(m - d))). AᵀA is neither centred nor divided by n.
+    2·sqrt(d / (q·(m - d))). AᵀA is not divided by n, and is centred only on request.
 
     Parameters
     ----------
@@ -66,6 +67,8 @@ def inverse_covariance(
         "less" and "exact" for `tol`, and is exact without one.
     ridge, weights
         The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    center : bool
+        A stands for A - μ, with μ its weighted column means, which ``est.mean`` holds. A is not copied.
     correction : {"auto", "paper", "none"} or float
         The scalar γ in (γ·(SA)ᵀ(SA))⁻¹: the best known, m / (m - d), 1, or that number.
     rng : int, numpy.random.Generator or None
@@ -111,7 +114,7 @@ def inverse_covariance(
         client=client,
     ) as request:
         (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
-        matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=request.client)
+        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, client=request.client)
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
         return estimate(
@@ -149,11 +152,12 @@ def _checked_stages(
     *,
     ridge: object = 0.0,
     weights: Any = None,
+    center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
 ) -> Stages:
     family, seeding = require_sketching(family_from(method)), seeding_from(rng)
-    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
     matrix.require_tall()
     return Stages(matrix, family, seeding)
 
@@ -167,6 +171,7 @@ def sketch(
     method: str | Family = "less",
     ridge: float = 0.0,
     weights: Any = None,
+    center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
 ) -> Array:
@@ -181,11 +186,11 @@ def sketch(
     dtype('float32')
     """
     m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
-    stages = _checked_stages(A, method, ridge=ridge, weights=weights, rng=rng, backend=backend)
+    stages = _checked_stages(A, method, ridge=ridge, weights=weights, center=center, rng=rng, backend=backend)
     return draw_sketches(stages.suited_to_drawing(m, q or 1), m, q, start)
 
 
-def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -> float:
+def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> float:
     """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
 
     Q is an `Estimate` or a (d, d) matrix, of which the symmetric part counts. The error is infinite
@@ -197,7 +202,7 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None) -
     >>> round(gs.spectral_error(np.diag([1.1, 0.8]), np.eye(2)), 6)
     0.25
     """
-    matrix = check_matrix(A, ridge=ridge, weights=weights)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center)
     matrix.require_tall()
     d = matrix.rows.d
     given = (

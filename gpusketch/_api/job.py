@@ -15,13 +15,15 @@ from .._averaging.sizes import check_sketch_size
 from .._averaging.witness import Witnessing
 from .._base.checks import check_choice
 from .._base.errors import warn
+from .._base.types import HostArray
 from .._families.base import Family
 from .._families.registry import FAMILIES, family_from
 from .._families.sampled import LESS
 from .._leverage.exact import Exact
 from .._matrix.checked import CheckedMatrix
+from .._matrix.fingerprint import Fingerprints
 from .._results.estimate import Estimate
-from .._results.record import Record, Run, extended, settings_of
+from .._results.record import EXACT, Record, Run, Settings, extended, problem_of
 from .request import Request
 from .stages import Stages
 
@@ -61,21 +63,22 @@ def estimate(stages: Stages, method: Method, request: Request) -> Estimate:
     return Estimate(record, matrix.residence)
 
 
-def _exact_record(matrix: CheckedMatrix, exact: Exact) -> Record:
-    factor, settings = exact.factor, settings_of(matrix, exact.fingerprints, {"method": "exact"}, 0, "none")
-    factor.require_full_rank(matrix.labels, matrix.ridge)
-    factor.require_representable()
-    backend = matrix.rows.backend
+def _record_of(
+    matrix: CheckedMatrix, fingerprints: Fingerprints, whitener: HostArray, rounding: float, method: Settings
+) -> Record:
+    """With no sketches."""
+    rows, centre = matrix.rows, matrix.centre
+    settings = problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, centre is not None) | method
     return Record(
-        factor.whitener,
-        None,
-        settings,
-        (),
-        backend.name,
-        matrix.labels.columns,
-        factor.rounding,
-        backend.for_size(matrix.rows.d).algebra,
-    )
+        whitener, None, settings, (), rows.backend.name, matrix.labels.columns, rounding,
+        None if centre is None else centre.mean, matrix.total_weight, rows.backend.for_size(rows.d).algebra,
+    )  # fmt: skip
+
+
+def _exact_record(matrix: CheckedMatrix, exact: Exact) -> Record:
+    exact.factor.require_full_rank(matrix.labels, matrix.ridge)
+    exact.factor.require_representable()
+    return _record_of(matrix, exact.fingerprints, exact.factor.whitener, exact.factor.rounding, EXACT)
 
 
 def _planned(stages: Stages, request: Request) -> Plan:
@@ -98,16 +101,13 @@ class _Averaging:
     def __init__(self, stages: Stages, request: Request) -> None:
         self._matrix, self._request, self._plan = stages.matrix, request, _planned(stages, request)
         matrix, prepared, inverter = stages.matrix, stages.prepared, self._plan.inverter
-        method, m = inverter.source.settings(inverter.m), inverter.m
-        blank = Record(
-            inverter.whitener,
-            Moments.empty(matrix.rows.d),
-            settings_of(matrix, prepared.fingerprints, method, m, request.wish.correction),
-            (Run(stages.seeding.seed, request.start, request.start, stages.seeding.key),),
-            "",
-            matrix.labels.columns,
-            prepared.factor.rounding + inverter.whitening.rounding,
-            inverter.algebra,
+        method = inverter.source.settings(inverter.m) | {"m": inverter.m, "correction": request.wish.correction}
+        rounding = prepared.factor.rounding + inverter.whitening.rounding
+        blank = replace(
+            _record_of(matrix, prepared.fingerprints, inverter.whitener, rounding, method),
+            moments=Moments.empty(matrix.rows.d),
+            runs=(Run(stages.seeding.seed, request.start, request.start, stages.seeding.key),),
+            backend="",
         )
         self._first = blank if request.checkpoint is None else request.checkpoint.resume(blank, self._plan.limit)
         self._sums: Sums = self._first.moments or Moments.empty(matrix.rows.d)

@@ -26,6 +26,7 @@ def leverage_scores(
     method: str = "auto",
     ridge: float = 0.0,
     weights: Any = None,
+    center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
     progress: bool | None = None,
@@ -60,7 +61,7 @@ def leverage_scores(
         check_flag("progress", progress),
     )
     accuracy = None if tol is None else Accuracy(check_number("tol", tol), confidence)
-    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
     matrix = matrix.suited_to(matrix.rows.n * matrix.rows.width * matrix.rows.d / 16 * matrix.rows.sparse)
     rows, accuracy = matrix.rows, None if method == "exact" else accuracy
     if rank is not None and rank > min(rows.n, rows.d):

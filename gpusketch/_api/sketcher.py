@@ -27,8 +27,8 @@ class Sketcher:
     A : array_like, sparse matrix or DataFrame, (n, d)
     method : str or sketch family
         A name such as "less", "exact" or "auto", or a value such as ``LESS(nnz_per_row=4)``.
-    ridge, weights
-        The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    ridge, weights, center
+        The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹, with `center` for A less its column means.
     rng : int, numpy.random.Generator or None
         Whatever `numpy.random.default_rng` takes.
     backend : {"auto", "cuda", "numba", "numpy"}
@@ -49,11 +49,12 @@ class Sketcher:
         *,
         ridge: float = 0.0,
         weights: Any = None,
+        center: bool = False,
         rng: Seed = None,
         backend: str = "auto",
     ) -> None:
         (self._method, family), seeding = check_method(method), seeding_from(rng)
-        matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
         matrix.require_tall()
         self._stages = Stages(matrix, family, seeding)
         if self._method == "sketch":
@@ -72,7 +73,7 @@ class Sketcher:
         return draw_sketches(self._ready_for(m, q or 1), m, q, start)
 
     def operator(self, m: int, index: int = 0) -> Operator:
-        """S itself, on the host, with the weights folded in: ``S @ A`` is sketch number `index`."""
+        """S itself, on the host, with weights and centring folded in: ``S @ A`` is sketch number `index`."""
         m, index = check_integer("m", m), check_integer("index", index, minimum=0)
         return draw_operator(self._ready_for(m, 0), m, index)
 

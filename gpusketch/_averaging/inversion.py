@@ -121,7 +121,7 @@ class Inverter:
 
     def batch_size(self, total: int) -> int:
         d = self.rows.d
-        return self.rows.backend.batch_size(max(self.m, 2 * d) * d * self.rows.dtype.itemsize, self.work, total)
+        return self.source.batch_size(max(self.m, 2 * d) * d * self.rows.dtype.itemsize, self.work, total)
 
     def inverses(self, sketches: range) -> tuple[Array, Array]:
         """Whitened and corrected, and zero where singular; and which were kept."""

@@ -48,5 +48,5 @@ def check_target(target: Any) -> Target:
     rows = matrix.require_finite()
     if rows.n > 2 * rows.d and rows.n * (rows.d + 64) > _MOST_ENTRIES:
         return replace(SPECTRAL, width=rows.d, names=names)
-    dense = np.asarray(to_host(rows.sum(rows_at, np.arange(rows.n))), FLOAT64)
+    dense = np.asarray(to_host(rows_at(rows, np.arange(rows.n))), FLOAT64)
     return Target(rows=dense[dense.any(axis=1)], width=rows.d, names=names)  # a zero row's value is exact

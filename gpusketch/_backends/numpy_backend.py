@@ -141,6 +141,13 @@ class NumpyBackend(Backend):
                 out[some] = np.einsum("ijk,ij,ik->i", form[columns[:, :, None], columns[:, None]], values, values)
         return out
 
+    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
+        roots = np.ones(block.nnz) if root_weights is None else np.repeat(root_weights, np.diff(block.indptr))
+        values = roots * block.data
+        return np.array(
+            [np.bincount(block.indices, x, block.shape[1]) for x in (roots * values, values**2, roots > 0)], FLOAT64
+        )
+
     def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
         places = np.flatnonzero(values > threshold)
         return places, values[places]

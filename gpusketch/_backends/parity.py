@@ -82,6 +82,9 @@ class _Trial:
         form = self.backend.asarray(np.cov(self.host.T))
         return [self.backend.quadratic_forms(self.backend.block(self.operand.data, range(_N), FLOAT64), form)]
 
+    def csr_sums(self) -> list[Array]:
+        return [self.backend.column_sums(self.backend.block(self.operand.data, range(_N), FLOAT64), self.weights)]
+
     def masses(self) -> list[Array]:
         return [self.backend.edges(self.weights, 1.5 * _N, _N, 5)]
 
@@ -106,7 +109,7 @@ class _Trial:
 
 _BOTH_LAYOUTS = ("gather", "combine", "scatter", "survey", "residual")
 _DENSE_ONLY = ("masses", "guide", "select_above", "fill", "hadamard", "invert")
-_SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms")
+_SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms", "csr_sums")
 _COVERED_BY = {"chain": "scatter", "draw": "gather"}
 
 

@@ -126,6 +126,10 @@ class Backend(ABC):
         """aᵀ·form·a for each row a of a sparse block, in float64. `form` is symmetric."""
 
     @abstractmethod
+    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
+        """(3, d) for a sparse block: over the stored entries of positive weight, Σ w·x, Σ w·x² and the count."""
+
+    @abstractmethod
     def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
         """The places, in order, of the values above the threshold, and those values."""
 

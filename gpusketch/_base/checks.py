@@ -44,6 +44,12 @@ def check_flag(name: str, value: object) -> bool | None:
     return None if value is None else bool(value)
 
 
+def check_switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {name}={value!r}")
+    return bool(value)
+
+
 def check_client(client: Any) -> Client | None:
     if client is not None and not isinstance(client, import_extra("distributed", "dask").Client):
         raise TypeError(f"client must be a dask.distributed.Client, got client={client!r}; wrap it in Client(...)")

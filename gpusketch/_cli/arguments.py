@@ -46,6 +46,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--columns", metavar="LIST", help="names, positions from 0, or ranges such as 2-5, separated by commas")
     add("--intercept", action="store_true", help="add a first column of ones")
+    add("--center", action="store_true", help="take each column's mean out")
     add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
     add("--seed", type=int, metavar="S", help="by default a fresh one")
     add("--backend", default="auto", choices=("auto", *LOADERS))

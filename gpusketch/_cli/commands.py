@@ -73,7 +73,7 @@ def _matrix(arguments: Namespace) -> Any:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    names = ("ridge", "correction", "backend", "progress")
+    names = ("ridge", "center", "correction", "backend", "progress")
     return {name: getattr(arguments, name) for name in names if name in arguments} | {"rng": arguments.seed}
 
 

@@ -31,6 +31,7 @@ def estimate_as_json(estimate: Estimate, claim: Claim) -> str:
     fields |= {
         "settings": estimate.settings,
         "runs": list(map(asdict, estimate.runs)),
+        "mean": None if estimate.mean is None else estimate.mean.tolist(),
         "matrix": estimate.matrix.tolist(),
     }
     return json.dumps({"n": n, "d": d, "method": estimate.settings["method"], **fields}, allow_nan=False, default=str)
@@ -38,9 +39,9 @@ def estimate_as_json(estimate: Estimate, claim: Claim) -> str:
 
 def estimate_as_text(estimate: Estimate, claim: Claim, *, brief: bool) -> str:
     settings = estimate.settings
-    n, d = settings["shape"]
+    (n, d), centred = settings["shape"], "centred, " * ("center" in settings)
     lines = [
-        f"data      {n} x {d}, {settings['dtype']}, fingerprint {settings['fingerprint']}",
+        f"data      {n} x {d}, {settings['dtype']}, {centred}fingerprint {settings['fingerprint']}",
         f"method    {settings['method']}, ridge {settings['ridge']:g}, on {estimate.backend}",
     ]
     if estimate.q:

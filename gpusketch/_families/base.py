@@ -105,6 +105,10 @@ class Source(ABC):
         """S·A for each of those sketches, (count, m, d)."""
 
     @abstractmethod
+    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
+        """How many of `total` sketches to draw at once."""
+
+    @abstractmethod
     def operator(self, matrix: CheckedMatrix, m: int, number: int) -> Operator:
         """One S, on the host and without the rows' weights."""
 
@@ -135,11 +139,15 @@ class Source(ABC):
 
     def settings(self, m: int) -> dict[str, object]:
         """The name and the parameters, as plain values with the defaults worked out."""
-        parameters = self.family._resolved(self.rows.d, m)
-        for name, value in parameters.items():
-            if isinstance(value, np.ndarray):
-                parameters[name] = "given:" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
-        return {"method": self.family._name, **parameters}
+        return family_settings(self.family, self.rows.d, m)
+
+
+def family_settings(family: Family, d: int, m: int) -> dict[str, object]:
+    parameters = family._resolved(d, m)
+    for name, value in parameters.items():
+        if isinstance(value, np.ndarray):
+            parameters[name] = "given:" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
+    return {"method": family._name, **parameters}
 
 
 def make_source(family: Family, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:

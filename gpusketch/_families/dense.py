@@ -42,6 +42,8 @@ def _products(rows: Rows[object], batch: Batch, law: Law, dtype: DType, with_gra
                 if weights is not None:
                     tile *= weights
                 product = (block.T @ tile.T).T if is_sparse(block) else backend.matmul(tile, block)
+                if rows.gap is not None:
+                    product = product - tile.sum(axis=1)[:, None] * rows.gap
                 out[k : k + group, :, :d] += product.reshape(-1, m, d)
         return out
 

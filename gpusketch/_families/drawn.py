@@ -1,5 +1,6 @@
 """How a family draws: it prepares the rows once, and each part of them then adds its share to a sketch."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,8 +31,12 @@ class Drawn(Family, Generic[Other]):
     def _apply(self, rows: Rows[Other], batch: Batch) -> Array:
         """What one part of the rows adds to the batch's sketches."""
 
+    def _overlap(self, d: int) -> float:
+        """How many rows of A a row of the sketch mixes, if that is few."""
+        return math.inf
+
     def _sketch(self, rows: RowSet[Other], batch: Batch) -> Array:
-        return rows.sum(self._apply, batch)
+        return rows.sum_sketches(self._apply, batch, self._overlap(rows.d))
 
     @abstractmethod
     def _operator(self, matrix: CheckedMatrix, rows: Rows[Other], batch: Batch) -> Operator: ...
@@ -57,6 +62,9 @@ class _Bound(Source, Generic[Other]):
     def sketches(self, m: int, numbers: range) -> Array:
         return self.family._sketch(self.rows, Batch(self.key, m, numbers.start, len(numbers)))
 
+    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
+        return self.rows.batch_size(item_bytes, item_work, total, self.family._overlap(self.rows.d))
+
     def operator(self, matrix: CheckedMatrix, m: int, number: int) -> Operator:
         return self.family._operator(matrix, require_one_part(self.rows, "operator()"), Batch(self.key, m, number))
 
@@ -78,3 +86,9 @@ def _rebuilt(
     family: Drawn[Other], known: Detached[Other], dtype: DType, key: int, backend: Backend, data: Matrix
 ) -> Source:
     return _Bound(family, known.attached(backend, data, dtype), key)
+
+
+def streamed_source(family: Family, rows: RowSet[object], key: int) -> Source:
+    if not isinstance(family, Streamed):
+        raise TypeError(f"{family!r} needs all of A before it can draw")
+    return _Bound(family, rows, key)

@@ -40,7 +40,7 @@ class _Hashed(Streamed, SignBased):
         return 1
 
     def _apply(self, rows: Rows[object], batch: Batch) -> Array:
-        return rows.backend.scatter(rows, batch.on(Stream.BUCKETS), self._nnz(batch.m))
+        return rows.mixed(rows.backend.scatter, batch.on(Stream.BUCKETS), self._nnz(batch.m))
 
     def _operator(self, matrix: CheckedMatrix, rows: Rows[object], batch: Batch) -> Operator:
         nnz = self._nnz(batch.m)

@@ -78,7 +78,9 @@ class _Independent(Drawn[Other], ScoreDependent):
         out = backend.xp.empty((batch.n_rows, rows.d), rows.dtype)
 
         def work(piece: range) -> None:
-            out[piece.start : piece.stop] = backend.combine(rows, *_entries(backend, layout, batch, piece, self._law))
+            out[piece.start : piece.stop] = rows.mixed(
+                backend.combine, *_entries(backend, layout, batch, piece, self._law)
+            )
 
         backend.run(
             work, range(batch.n_rows), max(1, backend.block_bytes // 32 // (layout.points + len(layout.likely)))

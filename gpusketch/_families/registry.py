@@ -1,5 +1,8 @@
 """The sketch families, by name."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from .._base.checks import check_choice
 from .base import Family
 from .dense import Gaussian, Haar, Rademacher
@@ -23,3 +26,12 @@ def family_from(method: object) -> Family | None:
         raise TypeError(f"method must be an instance: write method={method.__name__}()")
     name = check_choice("method", method, (*FAMILIES, "exact"))
     return None if name == "exact" else FAMILIES[name]()
+
+
+# Column i of S depends on i alone, so each row of A can be sketched as it comes.
+ONE_PASS = (CountSketch._name, SparseSign._name, Gaussian._name, Rademacher._name)
+
+
+def family_described(settings: Mapping[str, Any]) -> Family:
+    """The family from its name and parameters, as `family_settings` gives them."""
+    return FAMILIES[settings["method"]](**{name: value for name, value in settings.items() if name != "method"})

@@ -73,8 +73,11 @@ class Sampled(Drawn[Table]):
     def _nnz(self, d: int) -> int:
         return 1
 
+    def _overlap(self, d: int) -> float:
+        return self._nnz(d)
+
     def _apply(self, rows: Rows[Table], batch: Batch) -> Array:
-        return rows.backend.gather(rows, rows.facts, batch, self._nnz(rows.d), self._law)
+        return rows.mixed(rows.backend.gather, rows.facts, batch, self._nnz(rows.d), self._law)
 
     def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
         table = replace(rows.facts, edges=to_host(rows.facts.edges), guide=to_host(rows.facts.guide))

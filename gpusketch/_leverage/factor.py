@@ -67,7 +67,14 @@ class Factor:
         involvement = np.linalg.norm(self.null * self.scale[:, None], axis=1)
         columns = [labels.column(j) for j in np.flatnonzero(involvement > 1e-4 * involvement.max())]
         listed = ", ".join(map(repr, columns[:20])) + (f" and {len(columns) - 20} more" if len(columns) > 20 else "")
-        cause = f"column {listed} is zero" if len(columns) == 1 else f"columns {listed} are linearly dependent"
+        void = "constant" if labels.centred else "zero"
+        cause = (
+            f"column {listed} is {void}"
+            if len(columns) == 1
+            else f"columns {listed} are constant"
+            if labels.centred and self.null.shape[1] == len(columns)
+            else f"columns {listed} are linearly dependent"
+        )
         fix = f"raise ridge={ridge:g}, which is lost in rounding" if ridge else "pass ridge= greater than 0"
         raise RankDeficientError(
             f"{labels.name} has rank {self.rank} but {len(self.scale)} columns: {cause}, to working precision. "
@@ -104,16 +111,18 @@ def factor_from_gram(
     require_room(rows.d)
     with small_algebra(rows.d):
         gram, scale = _unit_gram(rows, rows.sum(gram_of), ridge, labels)
-        return _trusted(_cholesky(rows.backend.for_size(rows.d).algebra, gram, scale), rows, gram, scale, ridge, limit)
+        return _trusted(
+            cholesky_factor(rows.backend.for_size(rows.d).algebra, gram, scale), rows, gram, scale, ridge, limit
+        )
 
 
 def _trusted(
     first: Factor | None, rows: RowSet[object], gram: HostArray, scale: HostArray, ridge: float, limit: float
 ) -> Factor | None:
     """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
-    if first is not None and first.amplification <= limit:
+    if first is not None and first.amplification * rows.cancellation <= limit:
         return first
-    if ridge or 4 * rows.width > rows.d:
+    if ridge or 4 * rows.width > rows.d or rows.cancellation > 3:
         return None
     variances, axes = np.linalg.eigh(gram)
     kept, basis = variances > ONE_PASS_LIMIT**-2, axes / scale[:, None]
@@ -128,21 +137,21 @@ def _trusted(
 def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
     gram, scale = _unit_gram(rows, gram, ridge, labels)
     algebra = rows.backend.for_size(rows.d).algebra
-    floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else 0.0
+    floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
 
-    first = _cholesky(algebra, gram, scale)
+    first = cholesky_factor(algebra, gram, scale)
     if found := _trusted(first, rows, gram, scale, ridge, one_pass_limit):
         return found
-    shift = 1e-14 * max(np.abs(gram).sum(axis=0).max(), 1.0)
+    shift = 1e-14 * rows.cancellation**2 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     if first is not None and first.amplification > _UNSHIFTED_LIMIT:
         first = None
     while first is None:
-        first = _cholesky(algebra, gram + shift * np.eye(rows.d), scale)
+        first = cholesky_factor(algebra, gram + shift * np.eye(rows.d), scale)
         shift *= 10
 
     gram = _gram_with_ridge(rows, ridge, first.whitener)
     unit_root = first.root / scale
-    second = _cholesky(algebra, gram, scale, unit_root)
+    second = cholesky_factor(algebra, gram, scale, unit_root)
     if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * _norm(unit_root), floor) < 1:
         return second
     variances, axes = np.linalg.eigh(gram)
@@ -174,12 +183,14 @@ def _unit_gram(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labe
         if overflowed or found[vanished].any():
             peaks = np.where(found > 0, found, 1.0)
             gram = _gram_with_ridge(rows, ridge, np.diag(1 / peaks))
-    lengths = np.sqrt(gram.diagonal())
+    lengths = np.sqrt(gram.diagonal().clip(0))
     lengths[lengths == 0] = 1.0
     return gram / lengths / lengths[:, None], lengths * peaks
 
 
-def _cholesky(algebra: Algebra, gram: HostArray, scale: HostArray, earlier: HostArray | None = None) -> Factor | None:
+def cholesky_factor(
+    algebra: Algebra, gram: HostArray, scale: HostArray, earlier: HostArray | None = None
+) -> Factor | None:
     root, status = algebra.cholesky(algebra.put(gram))
     with np.errstate(all="ignore"):
         root = root if earlier is None else algebra.product(root, algebra.put(earlier))

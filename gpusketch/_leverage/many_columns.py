@@ -108,7 +108,7 @@ class _NormalEquations:
         if not np.isfinite(squares).all() or ((squares > 0) & (squares < 1e-280)).any():
             raise ValueError(f"{matrix.labels.name} has entries whose squares float64 cannot hold; rescale its columns")
         self._units, self._elimination = (1 / np.sqrt(np.where(squares > 0, squares, 1.0)))[:, None], None
-        if census[-1] <= _MOST_PAIRS:
+        if census[-1] <= _MOST_PAIRS and matrix.centre is None:
             units = scipy.sparse.diags_array(self._units[:, 0])
             gram = matrix.rows.sum(_sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(matrix.rows.d)
             self._elimination = eliminate((units @ gram @ units).tocsr())

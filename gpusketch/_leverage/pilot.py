@@ -1,5 +1,7 @@
 """An approximate factor of A from one sparse sign sketch."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._base.random import Batch, Stream
@@ -24,7 +26,7 @@ def pilot_batch(key: int, m: int) -> Batch:
 
 
 def scatter_of(rows: Rows[object], batch: Batch, nnz: int) -> Array:
-    return rows.backend.scatter(rows, batch, nnz)
+    return rows.mixed(rows.backend.scatter, batch, nnz)
 
 
 def factor_of_sketch(rows: RowSet[object], sketch: Array, ridge: float, labels: Labels) -> Factor | None:
@@ -33,7 +35,12 @@ def factor_of_sketch(rows: RowSet[object], sketch: Array, ridge: float, labels: 
     if not bool(backend.xp.isfinite(sketch).all()):
         rows.each(require_finite, labels)
         return None
-    factor = factorize(plain_rows(backend, sketch, rows.dtype), ridge, labels, PILOT_ONE_PASS_LIMIT)
+    factor = factorize(
+        replace(plain_rows(backend, sketch, rows.dtype), cancellation=rows.cancellation),
+        ridge,
+        labels,
+        PILOT_ONE_PASS_LIMIT,
+    )
     if rows.dtype == FLOAT32:
         return factor if not factor.null.size and resolves(factor, FLOAT32) else None
     if factor.null.size:

@@ -49,7 +49,7 @@ def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatri
     rows = matrix.rows
     factor = factor or factorize(rows, matrix.ridge, matrix.labels)
     in_range = np.abs(np.log10(factor.scale)).max() < 50
-    if _pairs_are_few(rows) and factor.rank and factor.amplification <= ONE_PASS_LIMIT and in_range:
+    if _pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
         algebra = rows.backend.for_size(rows.d).algebra
         with small_algebra(rows.d):
             inverse = to_host(algebra.outer(algebra.put(factor.whitener)))
@@ -127,7 +127,7 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
         # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
         threshold = max(8, rank / probes) * rank / rows.n
     scored: RowSet[Scores]
-    if probes <= 2 * PROBE_GROUP and rank and factor.amplification <= _SURVEY_LIMIT:
+    if probes <= 2 * PROBE_GROUP and rank and factor.amplification <= _SURVEY_LIMIT and matrix.centre is None:
         scored = survey = rows.map(surveyed, basis, factor.whitener, threshold)
         digest = survey.sum(digest_in)
     else:

@@ -38,7 +38,7 @@ def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     """None if the sample is no fair picture of A."""
     rows, count = matrix.rows, subsample_size(matrix.rows.d)
     backend = rows.backend.for_size(rows.d)
-    sample = backend.asarray(rows.sum(rows_at, stratified(rows.n, count, key)), FLOAT64)
+    sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key)), FLOAT64)
     with np.errstate(all="ignore"):
         shares = sample * sample
         shares /= shares.sum(axis=0)
@@ -79,7 +79,7 @@ def spikiness(rows: RowSet[object]) -> float:
     It is 3 for Gaussian columns, and near d for a rare dummy. It depends on no seed, so runs with different seeds
     make the same plan, and can be merged.
     """
-    sample = np.abs(to_host(rows.sum(rows_at, stratified(rows.n, min(rows.n, _FEWEST_ROWS), key=0))))
+    sample = np.abs(to_host(rows_at(rows, stratified(rows.n, min(rows.n, _FEWEST_ROWS), key=0))))
     peaks = sample.max(axis=0)
     if not peaks.all():
         return float(rows.d)

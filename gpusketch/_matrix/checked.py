@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends.choice import place, requested_backend
-from .._base.checks import check_number
+from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse
 from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
+from .centring import Centre, centred, weight_of
 from .fingerprint import Fingerprints, fingerprints_of
 from .foreign import check_same_index, is_dask_array
 from .inputs import Labels, as_input, as_non_negative, as_real_array, column_names, working_dtype
 from .passes import require_finite
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows
+from .transport import detached
 
 _TINY_ENTRIES = 2e6
 _TINY_WORK = 3e8  # in multiply-adds, counting a draw as 100; about half a second of NumPy
@@ -28,6 +30,15 @@ class CheckedMatrix:
     labels: Labels
     residence: Residence
     backend_name: str  # as requested
+    centre: Centre | None = None  # which `rows` have had taken out
+
+    @lazy
+    def total_weight(self) -> float:
+        return float(self.rows.sum(weight_of)[0])
+
+    def centred(self) -> "CheckedMatrix":
+        rows, centre = centred(self.rows, self.labels)
+        return replace(self, rows=rows, centre=centre, labels=replace(self.labels, centred=True))
 
     @lazy
     def fingerprints(self) -> Fingerprints:
@@ -60,8 +71,7 @@ class CheckedMatrix:
         backend, data = place("auto", rows.data, rows.dtype)
         if backend.name == rows.backend.name:
             return self
-        weights = None if rows.root_weights is None else backend.asarray(rows.root_weights)
-        return replace(self, rows=plain_rows(backend, data, rows.dtype, weights))
+        return replace(self, rows=detached(rows).attached(backend, data, rows.dtype))
 
 
 def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
@@ -73,10 +83,13 @@ def check_matrix(
     *,
     ridge: object = 0.0,
     weights: Any = None,
+    center: object = False,
     backend: str = "auto",
     name: str = "A",
     client: Client | None = None,
 ) -> CheckedMatrix:
+    if check_switch("center", center):
+        return check_matrix(A, ridge=ridge, weights=weights, backend=backend, name=name, client=client).centred()
     ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
     if is_dask_array(A):
         from .chunked import chunked_rows

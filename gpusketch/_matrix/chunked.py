@@ -22,23 +22,27 @@ from .._backends.choice import place
 from .._backends.numpy_backend import NumpyBackend
 from .._backends.protocol import Backend, ignore
 from .._base.device import is_sparse, to_host
+from .._base.memory import host_memory
+from .._base.random import Batch
 from .._base.threads import confined_to_this_thread
 from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
+from .shares import share_of, stack_of
 from .transport import Detached, detached
 
-_BATCH_BYTES = 2**24
+_SHARE_BYTES = 2**24  # what a chunk sends for a batch
+_CLIENT_BYTES = 2**31  # what the client receives for one
+_DIRECT_OVERLAP = (
+    8  # up to here, shares seldom meet in a row, and adding them on the workers would only move them twice
+)
 _FAN_IN = 4
 
 
 class _Coordinator(NumpyBackend):
-    """The client's side. Every batch visits every chunk, so batches are large and go one at a time."""
+    """The client's side. Batches go one at a time."""
 
     name: ClassVar[str] = "dask"
-
-    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
-        return max(1, min(_BATCH_BYTES // item_bytes, total))
 
     def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -84,6 +88,10 @@ def _paired(first: Detached[T], second: Detached[Other]) -> Detached[tuple[T, Ot
     return first.knowing((first.facts, second.facts))
 
 
+def _bare(known: Detached[object]) -> Detached[None]:
+    return Detached(known.root_weights, known.offset, None)
+
+
 def _persisted(tasks: list[Delayed], client: Client | None) -> list[Delayed]:
     return list(dask.persist(*tasks) if client is None else client.persist(tasks))
 
@@ -122,6 +130,7 @@ class ChunkedRows(RowSet[Facts]):
     placement: _Placement
     client: Client | None
     backend: Backend = _Coordinator()  # noqa: RUF009  (it has no state)
+    cancellation: float = 1.0
 
     @property
     def n(self) -> int:  # type: ignore[override]
@@ -145,6 +154,13 @@ class ChunkedRows(RowSet[Facts]):
 
     def promoted(self) -> "ChunkedRows[Facts]":
         return replace(self, placement=replace(self.placement, dtype=FLOAT64))
+
+    def ones(self) -> "ChunkedRows[object]":
+        chunks = [dask.delayed(np.ones)((height, 1)) for height in self.heights]
+        known = _persisted([dask.delayed(_bare)(known) for known in self.known], self.client)
+        return ChunkedRows(
+            chunks, known, self.heights, 1, 1.0, False, replace(self.placement, dtype=FLOAT64), self.client
+        )
 
     def with_targets(
         self, value: Any, name: str, *, columns: bool = False
@@ -181,6 +197,17 @@ class ChunkedRows(RowSet[Facts]):
             tasks = [dask.delayed(_total)(*tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
         totals: list[T] = self._computed(tasks)
         return copy.copy(totals[0])  # an array off the wire is read-only
+
+    def sum_sketches(self, function: Callable[[Rows[Facts], Batch], Array], batch: Batch, overlap: float) -> Array:
+        if overlap <= _DIRECT_OVERLAP:
+            return stack_of(self.each(share_of, function, batch), batch)
+        return stack_of([self.sum(share_of, function, batch)], batch)
+
+    def batch_size(self, item_bytes: int, item_work: float, total: int, overlap: float) -> int:
+        """More chunks each touch fewer rows, so batches grow with them, and the tasks in all do not."""
+        copies, chunks = overlap if overlap <= _DIRECT_OVERLAP else _FAN_IN, len(self.chunks)
+        room = min(_SHARE_BYTES * max(chunks / overlap, 1), min(_CLIENT_BYTES, host_memory() // 8) / copies)
+        return max(1, min(int(room / item_bytes), total))
 
     def collect(
         self, function: Callable[Concatenate[Rows[Facts], Args], Array], /, *args: Args.args, **kwargs: Args.kwargs

@@ -16,7 +16,7 @@ class Fingerprints(NamedTuple):
     weights: str | None  # None if there are no weights
 
 
-def _digest_of(rows: Rows[object]) -> int:
+def digest_of(rows: Rows[object]) -> int:
     backend = rows.backend
     keys = backend.asarray(digest_keys(rows.d))
     return int(backend.sum(lambda span: backend.survey(rows, span, keys)[0], range(rows.n), backend.survey_rows(rows)))
@@ -25,11 +25,11 @@ def _digest_of(rows: Rows[object]) -> int:
 def _weights_digest_of(rows: Rows[object]) -> int:
     if rows.root_weights is None:
         return 0
-    return _digest_of(replace(rows, data=rows.root_weights[:, None], dtype=FLOAT64))
+    return digest_of(replace(rows, data=rows.root_weights[:, None], dtype=FLOAT64))
 
 
 def fingerprints_of(rows: RowSet[object], digest: int | None = None) -> Fingerprints:
     """`digest` is the rows' own, if a pass has found it on its way."""
-    matrix = (rows.sum(_digest_of) if digest is None else digest) % 2**64
+    matrix = (rows.sum(digest_of) if digest is None else digest) % 2**64
     weights = rows.sum(_weights_digest_of) % 2**64
     return Fingerprints(f"{matrix:016x}", f"{weights:016x}" if weights else None)

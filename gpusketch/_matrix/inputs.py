@@ -23,6 +23,7 @@ class Labels:
 
     name: str = "A"
     columns: tuple[Any, ...] | None = None
+    centred: bool = False
 
     def column(self, position: Any) -> Any:
         return int(position) if self.columns is None else self.columns[position]

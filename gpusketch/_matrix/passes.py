@@ -9,7 +9,7 @@ from .._backends.protocol import Digest
 from .._base.device import fetch, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .inputs import Labels, describe_non_finite
-from .rows import Rows
+from .rows import Rows, RowSet
 
 
 def _gram_rows(rows: Rows[object], columns: int) -> int:
@@ -24,9 +24,7 @@ def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
     right = None if basis is None else rows.backend.asarray(basis, FLOAT64)
 
     def work(span: range) -> Array:
-        if right is None:
-            return rows.backend.gram(rows.block(span, FLOAT64), rows.weights_in(span))
-        return rows.backend.gram(rows.times(span, right), None)
+        return rows.gram(span) if right is None else rows.backend.gram(rows.times(span, right), None)
 
     size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
     return np.asarray(to_host(rows.backend.sum(work, range(rows.n), size)))
@@ -48,22 +46,25 @@ def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
 
     def work(span: range) -> GramAndDigest:
         # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
-        block = replace(rows, data=backend.block(rows.data, span, rows.dtype), offset=rows.offset + span.start)
-        gram = backend.gram(block.block(range(len(span)), FLOAT64), rows.weights_in(span))
-        return GramAndDigest(gram, backend.survey(block, range(len(span)), keys)[0])
+        part, whole = rows.part(span), range(len(span))
+        return GramAndDigest(part.gram(whole), backend.survey(part, whole, keys)[0])
 
     total = backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
     gram, digest = fetch(total.gram, total.digest)
     return GramAndDigest(gram, int(digest))
 
 
-def rows_at(rows: Rows[object], numbers: HostArray) -> Array:
-    """The weighted rows with these numbers, dense. Those of other parts are zero."""
-    places = numbers[:, None] - rows.offset
-    here = (places >= 0) & (places < rows.n)
-    return rows.backend.combine(
-        rows, rows.backend.asarray(places * here, np.int32), rows.backend.asarray(here, FLOAT64)
-    )
+def _own_rows(rows: Rows[object], numbers: HostArray) -> Array:
+    places = numbers[(numbers >= rows.offset) & (numbers < rows.offset + rows.n), None] - rows.offset
+    if not len(places):
+        return np.empty((0, rows.d), rows.dtype)
+    return rows.mixed(rows.backend.combine, places.astype(np.int32), np.ones(places.shape))
+
+
+def rows_at(rows: RowSet[object], numbers: HostArray) -> Array:
+    """The weighted rows with these rising numbers, dense."""
+    parts = rows.each(_own_rows, numbers)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def squared_norms_of(rows: Rows[object], basis: HostArray, dtype: DType) -> Array:
@@ -82,9 +83,13 @@ def quadratic_forms_of(rows: Rows[object], form: HostArray) -> Array:
     """aᵀ·form·a for each weighted row of a sparse matrix. It squares the rounding that `squared_norms_of` has."""
     backend = rows.backend
     square, values = backend.asarray(form), backend.xp.empty(rows.n, FLOAT64)
+    pull = None if rows.gap is None else backend.matmul(square, rows.gap)
 
     def work(span: range) -> None:
-        found, weights = backend.quadratic_forms(rows.block(span, FLOAT64), square), rows.weights_in(span)
+        block, weights = rows.block(span, FLOAT64), rows.weights_in(span)
+        found = backend.quadratic_forms(block, square)
+        if pull is not None:
+            found += (pull * rows.gap).sum() - 2 * (block @ pull)
         values[span.start : span.stop] = backend.xp.maximum(
             found if weights is None else found * weights * weights, 0.0
         )
@@ -122,7 +127,7 @@ def column_peaks_of(rows: Rows[object]) -> HostArray:
 
 def require_finite(rows: Rows[object], labels: Labels) -> None:
     """Raise for the first NaN or infinity."""
-    xp = rows.backend.xp
+    xp, rows = rows.backend.xp, replace(rows, shift=None, rest=None)
     # A product is the fastest pass there is. The small factor keeps finite rows from overflowing.
     probe = rows.backend.asarray(np.full(rows.d, 0.5 / rows.d), rows.dtype)
 

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from .._backends.protocol import Backend, Operand
 from .._base.device import is_sparse
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from .._base.random import Batch
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T, lazy
 from .inputs import as_values
 
 Facts = TypeVar("Facts", covariant=True)
@@ -27,12 +28,17 @@ class RowSet(ABC, Generic[Facts]):
     d: int
     width: float  # stored entries a row
     sparse: bool
+    cancellation: float  # how many times its spread the largest mean is that products take out afterwards
     dtype: DType
     backend: Backend
 
     @abstractmethod
     def promoted(self) -> "RowSet[Facts]":
         """The same rows, processed in float64."""
+
+    @abstractmethod
+    def ones(self) -> "RowSet[object]":
+        """One column of ones, with these rows' weights and numbers."""
 
     @abstractmethod
     def with_targets(
@@ -69,6 +75,14 @@ class RowSet(ABC, Generic[Facts]):
     ) -> Array:
         """One float for each row, kept where the rows are."""
 
+    def sum_sketches(self, function: "Callable[[Rows[Facts], Batch], Array]", batch: Batch, overlap: float) -> Array:
+        """The sum of each part's share of a batch of sketches, whose rows each mix `overlap` rows of A."""
+        return self.sum(function, batch)
+
+    def batch_size(self, item_bytes: int, item_work: float, total: int, overlap: float) -> int:
+        """How many of `total` such sketches to draw at once."""
+        return self.backend.batch_size(item_bytes, item_work, total)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
@@ -76,12 +90,19 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     backend: Backend
     facts: Facts
+    rest: Array | None = None  # what is left of the mean after `shift`, in float64; it is taken from every row
+    cancellation: float = 1.0
 
     def knowing(self, facts: Other) -> "Rows[Other]":
-        return Rows(self.data, self.dtype, self.root_weights, self.offset, backend=self.backend, facts=facts)
+        return cast("Rows[Other]", replace(self, facts=facts))  # type: ignore[arg-type]
 
     def promoted(self) -> "Rows[Facts]":
-        return replace(self, data=self.backend.adopt(self.data, FLOAT64), dtype=FLOAT64)
+        shift = None if self.shift is None else self.shift.astype(FLOAT64)
+        return replace(self, data=self.backend.adopt(self.data, FLOAT64), dtype=FLOAT64, shift=shift)
+
+    def ones(self) -> "Rows[None]":
+        ones = self.backend.xp.ones((self.n, 1))
+        return Rows(ones, FLOAT64, self.root_weights, self.offset, backend=self.backend, facts=None)
 
     def with_targets(self, value: Any, name: str, *, columns: bool = False) -> tuple["Rows[Targets]", tuple[int, ...]]:
         values = self.backend.asarray(as_values(value, name, self.n, per="row of the matrix", columns=columns))
@@ -102,28 +123,68 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     ) -> list[T]:
         return [function(self, *args, **kwargs)]
 
+    @property
+    def gap(self) -> Array | None:
+        """What `block` leaves to be taken from each row, so that sparse rows stay sparse."""
+        return self.rest if self.sparse else None
+
+    def part(self, span: range) -> "Rows[None]":
+        data = self.backend.block(self.data, span, self.dtype)
+        return replace(self, data=data, root_weights=self.weights_in(span), offset=self.offset + span.start).knowing(
+            None
+        )
+
     def block(self, span: range, dtype: DType) -> Matrix:
-        """Consecutive rows, without their weights."""
-        return self.backend.block(self.data, span, dtype)
+        """Consecutive rows, without their weights, and centred but for `gap`."""
+        block = self.backend.block(self.data, span, dtype)
+        block = block if self.shift is None else self.backend.shifted(block, self.shift)
+        return block if self.rest is None or self.sparse else block - self.rest.astype(dtype)
 
     def dense_block(self, span: range, dtype: DType) -> Array:
         """Consecutive rows with their weights. The result may be a view of A."""
         block, weights = self.block(span, dtype), self.weights_in(span)
         block = block.toarray() if is_sparse(block) else block
+        block = block if self.gap is None else block - self.gap.astype(dtype)
         return block if weights is None else block * weights.astype(dtype)[:, None]
 
     def times(self, span: range, right: Array) -> Array:
         """Consecutive rows with their weights, times a dense matrix, in that one's dtype."""
         product, weights = self.backend.matmul(self.block(span, right.dtype), right), self.weights_in(span)
+        if self.gap is not None:
+            product -= self.backend.matmul(self.gap[None], right)
         if weights is not None:
             product *= weights[:, None]
         return product
 
     def transposed_times(self, span: range, left: Array) -> Array:
         """The transpose of those rows, times a dense matrix with a row for each."""
-        block, weights = self.block(span, left.dtype), self.weights_in(span)
+        weights = self.weights_in(span)
         left = left if weights is None else left * weights[:, None]
-        return self.backend.transposed_matmul(block, left)
+        product = self.backend.transposed_matmul(self.block(span, left.dtype), left)
+        return product if self.gap is None else product - self.gap[:, None] * left.sum(axis=0)
+
+    def gram(self, span: range) -> Array:
+        """Of consecutive rows with their weights, in float64."""
+        block, roots = self.block(span, FLOAT64), self.weights_in(span)
+        gram = self.backend.gram(block, roots)
+        if self.gap is None:
+            return gram
+        weights = self.backend.xp.ones(len(span)) if roots is None else roots * roots
+        half = (block.T @ weights - weights.sum() / 2 * self.gap)[:, None] * self.gap
+        return gram - (half + half.T)
+
+    @lazy
+    def _ones(self) -> Operand:
+        return Operand(self.backend.xp.ones((self.n, 1), self.dtype), self.dtype, self.root_weights, self.offset)
+
+    def mixed(
+        self, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
+    ) -> Array:
+        """The backend's `gather`, `combine` or `scatter` of the centred rows."""
+        out = mix(self, *args, **kwargs)
+        if self.rest is not None:
+            out -= mix(self._ones, *args, **kwargs) * self.rest.astype(self.dtype)
+        return out
 
     def times_at(self, numbers: HostArray, right: Array) -> Array:
         """The same for some rows of this part."""

@@ -38,6 +38,9 @@ class Detached(Generic[Facts]):
     root_weights: HostArray | None
     offset: int
     facts: Facts
+    shift: HostArray | None = None
+    rest: HostArray | None = None
+    cancellation: float = 1.0
     foothold: Foothold = field(default_factory=Foothold)
 
     def __sizeof__(self) -> int:
@@ -49,11 +52,24 @@ class Detached(Generic[Facts]):
 
     def attached(self, backend: Backend, data: Matrix, dtype: DType) -> Rows[Facts]:
         here = _converted(self, backend.asarray)
-        return Rows(data, dtype, here.root_weights, self.offset, backend=backend, facts=here.facts)
+        shift = None if self.shift is None else backend.asarray(self.shift, dtype)
+        return Rows(
+            data,
+            dtype,
+            here.root_weights,
+            self.offset,
+            shift,
+            backend=backend,
+            facts=here.facts,
+            rest=here.rest,
+            cancellation=self.cancellation,
+        )
 
 
 def detached(rows: Rows[Other]) -> Detached[Other]:
-    return _converted(Detached(rows.root_weights, rows.offset, rows.facts), to_host)
+    return _converted(
+        Detached(rows.root_weights, rows.offset, rows.facts, rows.shift, rows.rest, rows.cancellation), to_host
+    )
 
 
 def bytes_in(value: object) -> int:

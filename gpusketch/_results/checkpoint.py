@@ -14,7 +14,7 @@ from .._base.random import Seeding
 from .record import Record, differences
 from .storage import read_record, write_record
 
-_PROBLEM = ("shape", "dtype", "fingerprint", "weights", "ridge")
+_PROBLEM = ("shape", "dtype", "fingerprint", "weights", "ridge", "center")
 _INTERVAL = 1.0  # seconds between saves, at least
 _WORK_PER_SAVE = 100  # times what the last save took, so that a slow disk costs 1% too
 
@@ -61,7 +61,9 @@ class Checkpoint:
     def conclude(self, exact: Record) -> None:
         """Store the exact answer in place of any sketches of the same problem."""
         if self._stored is not None:
-            problems = ({name: record.settings[name] for name in _PROBLEM} for record in (self._stored, exact))
+            problems = (
+                {name: record.settings.get(name, False) for name in _PROBLEM} for record in (self._stored, exact)
+            )
             if reason := differences(*problems):
                 raise self._refusal(reason)
         self._saved = max(self._saved, 0)

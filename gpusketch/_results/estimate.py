@@ -12,6 +12,7 @@ from .._base.checks import check_confidence
 from .._base.device import to_host
 from .._base.files import PathLike, as_path
 from .._base.types import FLOAT64, Array, HostArray, lazy, public
+from .._matrix.centring import about_mean
 from .._matrix.checked import check_vectors
 from .._matrix.inputs import as_values, check_names, column_names
 from .._matrix.passes import squared_norms_of
@@ -54,6 +55,11 @@ class Estimate:
     def matrix(self) -> Array:
         """The (d, d) estimate in float64, exactly symmetric."""
         return self._residence.deliver(self._record.matrix)
+
+    @property
+    def mean(self) -> Array | None:
+        """The weighted column means that ``center=True`` took out, or else None."""
+        return None if self._record.mean is None else self._residence.deliver(self._record.mean.copy())
 
     @property
     def error(self) -> float:
@@ -135,14 +141,37 @@ class Estimate:
         root = self._residence.deliver(self._record.root)
         return root @ (root.T @ right)
 
-    def quadratic_form(self, X: Any) -> Any:
-        """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
+    def _forms(self, X: Any, mean: HostArray | None) -> Any:
         matrix, names, single = check_vectors(X, "X")
         check_names(names, self.columns, "X")
         if matrix.rows.d != len(self._record.root):
             raise ValueError(f"X must have {len(self._record.root)} columns, as A has, got shape {np.shape(X)}")
-        values = matrix.require_finite().collect(squared_norms_of, self._record.root, FLOAT64)
+        rows = matrix.require_finite() if mean is None else about_mean(matrix.require_finite(), mean)
+        values = rows.collect(squared_norms_of, self._record.root, FLOAT64)
         return float(values[0]) if single else self._residence.deliver(values)
+
+    def quadratic_form(self, X: Any) -> Any:
+        """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
+        return self._forms(X, None)
+
+    def mahalanobis(self, X: Any) -> Any:
+        """The squared distance (x - μ)ᵀ·Q·(x - μ) times the total weight, for one vector or each row of X.
+
+        It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> round(gs.inverse_covariance([[9.0], [11.0]], method="exact", center=True).mahalanobis([13.0]), 9)
+        9.0
+        """
+        return self._forms(X, self._record.mean) * self._record.weight
+
+    def logdet(self) -> float:
+        """The logarithm of the determinant of ``matrix``."""
+        root = self._record.root
+        sizes = np.abs(root).max(axis=1)
+        return 2 * float(np.linalg.slogdet(root / sizes[:, None])[1] + np.log(sizes).sum())
 
     def trace(self, C: Any = None) -> float:
         """tr(C·Q) for a (d, d) matrix C, or tr(Q)."""

@@ -10,6 +10,7 @@ from .._averaging.targets import SPECTRAL
 from .._base.device import to_host
 from .._base.errors import warn
 from .._base.types import FLOAT64, HostArray, lazy
+from .._matrix.centring import about_mean
 from .._matrix.checked import check_matrix
 from .._matrix.foreign import check_same_index, is_pandas
 from .._matrix.inputs import Labels, as_values, check_names
@@ -44,7 +45,11 @@ class FittedRows:
     @property
     def parameters(self) -> float:
         """The trace of the hat matrix."""
-        return self.rows.d - float(np.sum((math.sqrt(self.record.settings["ridge"]) * self.record.root) ** 2))
+        return (
+            self.rows.d
+            + (self.record.mean is not None)
+            - float(np.sum((math.sqrt(self.record.settings["ridge"]) * self.record.root) ** 2))
+        )
 
     @property
     def count(self) -> int:
@@ -55,6 +60,8 @@ class FittedRows:
         values = np.asarray(to_host(self.rows.collect(squared_norms_of, self.record.root, FLOAT64)))
         if not np.isfinite(values).all():
             self.rows.each(require_finite, Labels("X", self.record.columns))
+        if self.record.mean is not None:  # centring stands for an intercept
+            values = values + self.root_weights**2 / self.record.weight
         if abs(values.sum() - self.parameters) > (2 * self.error + 1e-6) * self.rows.d:
             raise ValueError(
                 f"X does not belong to this estimate: its leverage adds up to {values.sum():.6g}, and not to "
@@ -111,7 +118,8 @@ def fitted_rows(record: Record, X: Any, residuals: Any, weights: Any, confidence
     # For an exact estimate, the margin is what keeps rounding from passing for 1 - leverage.
     error = error_bound(record, SPECTRAL, confidence) + 10 * record.rounding + 1e-13
     index = next((x.index for x in (X, residuals) if is_pandas(x, "DataFrame") or is_pandas(x, "Series")), None)
-    return FittedRows(record, matrix.rows, values, roots, error, index)
+    rows = matrix.rows if record.mean is None else about_mean(matrix.rows, record.mean)
+    return FittedRows(record, rows, values, roots, error, index)
 
 
 def _are_ones(weights: Any, stored: str | None, n: int) -> bool:

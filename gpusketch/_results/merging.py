@@ -42,6 +42,7 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     if isinstance(estimates, str | os.PathLike) or not isinstance(estimates, Iterable):
         raise TypeError(f"estimates must be a list of estimates or of their paths, got {type(estimates).__name__}")
     first, first_name, total, runs, backends = None, "", None, list[tuple[Run, str]](), set[str]()
+    weight = None
     for position, item in enumerate(estimates):
         estimate, name = (item, f"estimate {position}") if isinstance(item, Estimate) else (load(item), str(item))
         record = estimate._record
@@ -54,10 +55,13 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
         moments = record.moments.moved(record.whitener, first._record.whitener)
         total = moments if total is None else (total + moments).on_host()
         runs += [(run, name) for run in record.runs]
+        weight = weight or record.total_weight
         backends.update(record.backend.split("+"))
     if first is None:
         raise ValueError("estimates is empty; pass at least one")
-    merged = replace(first._record, moments=total, runs=_joined(runs), backend="+".join(sorted(backends)))
+    merged = replace(
+        first._record, moments=total, total_weight=weight, runs=_joined(runs), backend="+".join(sorted(backends))
+    )
     return Estimate(merged, first._residence)
 
 

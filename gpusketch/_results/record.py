@@ -1,6 +1,6 @@
 """Everything that an estimate is made from, and that reproduces it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -12,9 +12,8 @@ from .._backends.algebra import HOST, Algebra
 from .._base.device import to_host
 from .._base.random import STREAM_VERSION
 from .._base.threads import small_algebra
-from .._base.types import Array, HostArray, T, lazy, public
+from .._base.types import Array, DType, HostArray, T, lazy, public
 from .._base.version import __version__
-from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
@@ -44,11 +43,21 @@ class Record:
     backend: str
     columns: tuple[Any, ...] | None
     rounding: float  # the error from floating point alone
+    mean: HostArray | None = None  # of the columns, if it was taken out
+    total_weight: float | None = None  # None in a file that does not hold it
     algebra: Algebra = HOST  # where its large matrices are worked on; it is not stored
 
     def _worked_out(self, work: Callable[[Algebra], T]) -> T:
         with small_algebra(len(self.whitener)):
             return self.algebra.attempt(work)
+
+    @property
+    def weight(self) -> float:
+        if self.total_weight is None and self.settings["weights"] is not None:
+            raise ValueError(
+                "this result was stored without the total of its weights; use quadratic_form(X) * weights.sum()"
+            )
+        return self.total_weight or float(self.settings["shape"][0])
 
     @lazy
     def root(self) -> HostArray:
@@ -79,23 +88,25 @@ class Record:
         return self.algebra.attempt(lambda algebra: gauge(algebra).bound(sums, target, confidence))
 
 
-def settings_of(
-    matrix: CheckedMatrix, fingerprints: Fingerprints, method: Mapping[str, object], m: int, correction: str | float
+def problem_of(
+    shape: tuple[int, int], dtype: DType, fingerprints: Fingerprints, ridge: float, centred: bool
 ) -> Settings:
-    return {
-        "shape": [matrix.rows.n, matrix.rows.d],
-        "dtype": matrix.rows.dtype.name,
+    """`center` is there only if it is true, so that results from before it existed still merge."""
+    data = {
+        "shape": list(shape),
+        "dtype": dtype.name,
         "fingerprint": fingerprints.matrix,
         "weights": fingerprints.weights,
-        "ridge": matrix.ridge,
-        **method,
-        "m": m,
-        "correction": correction,
     }
+    return data | {"ridge": ridge} | ({"center": True} if centred else {})
+
+
+EXACT: Settings = {"method": "exact", "m": 0, "correction": "none"}
 
 
 def differences(first: Settings, second: Settings) -> str:
     """How two sets of settings differ, in words; empty if they do not."""
+    first, second = ({"center": False} | settings for settings in (first, second))
     names = [name for name in first | second if first.get(name) != second.get(name)]
     words = {"fingerprint": "the data's fingerprint", "weights": "the weights' fingerprint"}
     return "; ".join(f"{words.get(name, name)} is {first.get(name)!r} against {second.get(name)!r}" for name in names)

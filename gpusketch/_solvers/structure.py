@@ -69,7 +69,7 @@ class Structure:
         # With a ridge the data count as exact. Without one, float32 rounding must not pass for rank.
         rows = self._observed.promoted() if self._matrix.ridge else self._observed
         plain = rows.map(_unweighted)
-        sample = np.abs(to_host(plain.sum(rows_at, stratified(rows.n, min(rows.n, _SAMPLE), key=0))))
+        sample = np.abs(to_host(rows_at(plain, stratified(rows.n, min(rows.n, _SAMPLE), key=0))))
         peaks = np.max(plain.each(column_peaks_of), axis=0)
         usual = [np.median(x[x > 0]) if x.any() else peak or 1.0 for x, peak in zip(sample.T, peaks, strict=True)]
         return rows.map(_equilibrated, np.array(usual, FLOAT64))

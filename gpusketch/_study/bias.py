@@ -36,6 +36,7 @@ def bias_study(
     *,
     ridge: float = 0.0,
     weights: Any = None,
+    center: bool = False,
     correction: str | float = "auto",
     rng: Seed = None,
     backend: str = "auto",
@@ -66,7 +67,7 @@ def bias_study(
     if not sizes:
         raise ValueError("m is empty; give at least one sketch size")
     progress, client, seeding = check_flag("progress", progress), check_client(client), seeding_from(rng)
-    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, client=client)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, client=client)
     matrix.require_tall()
     work = sum(sketch_work(f, matrix.rows, chosen_m(f, matrix.rows, size)) for _, f in families for size in sizes)
     matrix = matrix.suited_to(q * work)

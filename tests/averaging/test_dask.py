@@ -15,6 +15,8 @@ import gpusketch as gs
 from gpusketch._averaging import dask_runner
 from gpusketch._averaging.moments import Moments
 from gpusketch._cli import main
+from gpusketch._matrix.shares import Share
+from gpusketch._matrix.transport import bytes_in
 
 from ..helpers import assert_close, dense, gaussian, heavy_tailed, noise_level, sparse, student, true_error, true_scores
 
@@ -230,3 +232,22 @@ def test_dask_sees_the_size_of_what_it_holds():
     assert sizeof(prepared.known[0].compute()) > 12 * 2500
     assert sizeof(dask_runner._Parcel(A)) > 12 * A.nnz
     assert sizeof(dask_runner._Parcel(dask_runner._job_of(gs.Sketcher(A)._stages.inverter(32, "auto")))) > 12 * 5000
+
+
+def test_chunks_send_only_what_they_touch():
+    from dask.callbacks import Callback
+
+    A, counts = gaussian(6400, 32), {}
+    for chunks, q in [(4, 32), (64, 32), (16, 128), (64, 128)]:
+        sk, shares = gs.Sketcher(da.from_array(A, (6400 // chunks, 32)), gs.LESS(4), rng=0), []
+        with Callback(
+            posttask=lambda key, result, *_, shares=shares: (
+                isinstance(result, Share) and shares.append(bytes_in(result))
+            )
+        ):
+            est = sk.inverse_covariance(1024, q)
+        assert_close(est.matrix, gs.inverse_covariance(A, 1024, q, method=gs.LESS(4), rng=0).matrix)
+        counts[chunks, q] = len(shares), sum(shares) / (8 * q * 1024 * 33)
+    for chunks in (4, 64):  # a row of a sketch touches that many chunks
+        assert counts[chunks, 32][1] == pytest.approx(chunks * (1 - (1 - 1 / chunks) ** 4), rel=0.02)
+    assert (counts[16, 128][0], counts[64, 128][0]) == (16, 64)  # the tasks, where four chunks take two batches

@@ -180,6 +180,10 @@ def test_csr(cuda, dtype, widened, d, density, width):
     for actual, reference in [
         (block.toarray(), expected),
         (block, expected),
+        (
+            block.column_sums(cuda.asarray(abs(roots[:, 0]))),
+            [roots[:, 0] ** 2 @ expected, roots[:, 0] ** 2 @ expected**2, (A[7:88] != 0).sum(axis=0)],
+        ),
         (block @ cuda.asarray(right, wide), expected @ right),
         (block.T @ cuda.asarray(left, wide), expected.T @ left),
         (block.gram(cuda.asarray(roots[:, 0])), expected.T @ (roots**2 * expected)),

@@ -161,6 +161,9 @@ class CudaBackend(Backend):
     def quadratic_forms(self, block: Matrix, form: Array) -> Array:
         return block.quadratic_forms(form)
 
+    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
+        return block.column_sums(root_weights)
+
     def balance(self, dtype: DType) -> Balance:
         # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
         if device_attribute("SingleToDoublePrecisionPerfRatio") <= 4:

@@ -63,6 +63,10 @@ class DeviceCsr(SparseOnDevice):
         half = self._run("csr_gram", import_cupy().zeros((d, d)), self._lanes, d=d, root_weights=root_weights)
         return half + half.T
 
+    def column_sums(self, root_weights: Array | None) -> Array:
+        d = self.shape[1]
+        return self._run("csr_sums", import_cupy().zeros((3, d)), self._lanes, d=d, root_weights=root_weights)
+
     def quadratic_forms(self, form: Array) -> Array:
         return self._run("csr_forms", import_cupy().empty(self.shape[0]), self._lanes, d=self.shape[1], form=form)
 

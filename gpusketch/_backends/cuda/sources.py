@@ -92,7 +92,9 @@ def _variants(dtype: DType) -> list[Variant]:
             variants += [Variant(name, dtype, vector=vector, slots=slots) for slots in (1, WIDE_SLOTS)]
     for widened in dict.fromkeys([False, dtype == FLOAT32]):
         variants += [Variant(f"csr_{name}", dtype, True, widened=widened) for name in ("times", "transposed", "dense")]
-    return variants + [Variant(f"csr_{name}", dtype, True, widened=dtype == FLOAT32) for name in ("gram", "forms")]
+    return variants + [
+        Variant(f"csr_{name}", dtype, True, widened=dtype == FLOAT32) for name in ("gram", "forms", "sums")
+    ]
 
 
 VARIANTS = (

@@ -29,7 +29,10 @@ class StreamingBackend(CudaBackend):
         if on_device(data):
             return super().adopt(data, dtype)
         n, d = data.shape
-        needed, fix = 2 * BYTES_PER_ROW * n + 200 * d * d, "use a dask.array over several GPUs, or backend='numba'"
+        needed, fix = (
+            2 * BYTES_PER_ROW * n + 32 * max(1024, 16 * d) * d,
+            "use a dask.array over several GPUs, or backend='numba'",
+        )
         require_memory(f"the scores and sums of A, {n}×{d}, on the GPU,", needed, self.memory(), fix)
         return NumpyBackend().adopt(data, dtype) if is_sparse(data) else data
 

@@ -1,0 +1,143 @@
+"""Rows that arrive in batches."""
+
+import io
+from typing import Any, Self, cast
+
+from .._backends.choice import requested_backend
+from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
+from .._base.files import PathLike, as_path, replacing
+from .._base.random import seeding_from
+from .._base.types import Array, Seed, public
+from .._families.base import Family, family_settings, scoring_of, size_range
+from .._families.registry import ONE_PASS, family_from
+from .._matrix.checked import check_matrix
+from .._matrix.inputs import column_names
+from .._matrix.residence import Residence
+from .._results.estimate import Estimate
+from .._streams.saving import dump_state, parse_state
+from .._streams.sketches import Drawing, SketchSum
+from .._streams.state import Contents, State
+
+
+@public
+class Accumulator:
+    """The inverse covariance of rows that are each seen once, in memory that does not grow with their number.
+
+    Parameters
+    ----------
+    method : "exact", "countsketch", "sparse_sign", "gaussian", "rademacher", or a value of those families
+        "exact" keeps d×d sums, and is as accurate as in memory. The others keep q sketches.
+    m, q : int, optional
+        The rows in a sketch, and their number: max(8·d, 64) and 100 by default.
+    center, rng, backend
+        As in `inverse_covariance`. Accumulators that will be merged each need their own `rng`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpusketch as gs
+    >>> A, acc = gs.datasets.gaussian(1000, 4, rng=0) + 100, gs.Accumulator(center=True)
+    >>> for batch in np.split(A, 10):
+    ...     acc = acc.update(batch)
+    >>> np.allclose(acc.estimate().matrix, np.linalg.inv(999 * np.cov(A.T)))
+    True
+    """
+
+    def __init__(
+        self,
+        method: str | Family = "exact",
+        m: int | None = None,
+        q: int | None = None,
+        *,
+        center: bool = False,
+        rng: Seed = None,
+        backend: str = "auto",
+    ) -> None:
+        family, m, q = family_from(method), check_optional_integer("m", m), check_optional_integer("q", q)
+        seeding, drawing = seeding_from(rng), None
+        requested_backend(backend)
+        if family is not None:
+            if (name := family_settings(family, 1, 1)["method"]) not in ONE_PASS:
+                why = "two passes, one for the scores and one to draw" if scoring_of(family) else "all the rows at once"
+                raise ValueError(
+                    f"method={name!r} needs {why}; an Accumulator takes 'exact', {', '.join(map(repr, ONE_PASS))}"
+                )
+            smallest, largest = size_range(family, 1)
+            drawing = Drawing(family, m and check_integer("m", m, smallest, largest), q, seeding.seed, seeding.key)
+        self._state = State(drawing, check_switch("center", center), backend)
+
+    @property
+    def n(self) -> int:
+        """The number of rows so far."""
+        return self._state.n
+
+    def update(self, rows: Any, weights: Any = None) -> Self:
+        """Add a batch, which may be anything that A may be, or empty. One that is refused changes nothing."""
+        shape: Any = getattr(rows, "shape", (len(rows),) if isinstance(rows, list | tuple) else ())
+        if len(shape) in (1, 2) and shape[0] == 0:
+            if len(shape) == 2:
+                self._state.require_fit(shape[1], column_names(rows), "this batch")
+            if weights is not None and len(weights):
+                raise ValueError(f"weights must have one entry for each row of the batch (0), got {len(weights)}")
+            return self
+        batch = check_matrix(rows, weights=weights, backend=self._state.backend_name, name="rows")
+        # A stream of small batches is no small job.
+        batch = batch.suited_to(
+            (self.n + batch.rows.n) * batch.rows.width * (batch.rows.d if self._state.drawing is None else 1000)
+        )
+        self._state = self._state.with_batch(batch, weights is not None)
+        return self
+
+    def merge(self, other: "Accumulator") -> Self:
+        """Add another accumulator's rows to this one. The other is left as it is."""
+        if not isinstance(other, Accumulator):
+            raise TypeError(
+                f"other must be an Accumulator, got {type(other).__name__}; for a file, use Accumulator.load"
+            )
+        self._state = self._state.merged(other._state)
+        return self
+
+    def _contents(self) -> Contents:
+        if self._state.contents is None:
+            raise ValueError("the accumulator has no rows yet; call update() first")
+        return self._state.contents
+
+    def estimate(self, *, ridge: float = 0.0) -> Estimate:
+        """The estimate from the rows so far. More may be added afterwards."""
+        ridge, contents = check_number("ridge", ridge, allow_zero=True), self._contents()
+        return Estimate(self._state.record(contents, ridge), Residence(contents.tally.device))
+
+    def sketch(self) -> Array:
+        """What `gpusketch.sketch` gives for the stacked batches: (q, m, d), or the first sketch if q was left out."""
+        if self._state.drawing is None:
+            raise ValueError(f"method='exact' keeps no sketches; use one of {', '.join(map(repr, ONE_PASS))}")
+        contents = self._contents()
+        stack = cast(SketchSum, contents.sums).stack
+        return Residence(contents.tally.device).deliver(
+            (stack if self._state.drawing.q else stack[0]).astype(contents.tally.dtype)
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write one .npz file, atomically and under exactly this name."""
+        with replacing(as_path(path, "path")) as file:
+            dump_state(file, self._state)
+
+    @classmethod
+    def load(cls, path: PathLike, *, backend: str = "auto") -> Self:
+        """An accumulator that goes on where the saved one stopped. Nothing is unpickled."""
+        accumulator = cls(backend=backend)
+        with as_path(path, "path").open("rb") as file:
+            accumulator._state = parse_state(file, str(path), backend)
+        return accumulator
+
+    def __getstate__(self) -> tuple[bytes, str]:
+        dump_state(file := io.BytesIO(), self._state)
+        return file.getvalue(), self._state.backend_name
+
+    def __setstate__(self, state: tuple[bytes, str]) -> None:
+        self._state = parse_state(io.BytesIO(state[0]), "the pickled accumulator", state[1])
+
+    def __repr__(self) -> str:
+        drawing = self._state.drawing
+        return (
+            f"Accumulator({'exact' if drawing is None else drawing.family!r}, n={self.n}, center={self._state.centred})"
+        )

@@ -1,0 +1,123 @@
+"""Oblivious sketches of a stream. Each batch adds its own columns of S."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._averaging.inversion import Inversion, whitening_for
+from .._averaging.loop import report_rejections
+from .._averaging.moments import Moments, Sums
+from .._averaging.sizes import check_sketch_size, default_m
+from .._averaging.wish import DEFAULT_Q
+from .._averaging.witness import Witnessing
+from .._backends.choice import LOADERS
+from .._base.device import on_device
+from .._base.errors import warn
+from .._base.memory import require_memory
+from .._base.types import FLOAT64, Array, HostArray
+from .._families.base import Family, family_settings, size_range, sketch_work
+from .._families.drawn import streamed_source
+from .._leverage.factor import factorize
+from .._matrix.checked import CheckedMatrix
+from .._matrix.inputs import Labels
+from .._matrix.residence import Residence
+from .._matrix.rows import RowSet, plain_rows
+from .._results.record import Record, Run, Settings
+from .tally import Tally
+
+_MOST_ROWS = 2**34  # the random stream has no more columns
+
+
+@dataclass(frozen=True)
+class Drawing:
+    family: Family
+    m: int | None
+    q: int | None
+    seed: int | None
+    key: int
+
+    def sizes(self, d: int) -> tuple[int, int]:
+        return self.m or max(default_m(d), size_range(self.family, 1)[0]), self.q or DEFAULT_Q
+
+    def settings(self, d: int) -> Settings:
+        return family_settings(self.family, d, self.sizes(d)[0]) | {"m": self.sizes(d)[0], "correction": "auto"}
+
+
+@dataclass(frozen=True)
+class SketchSum:
+    """Both arrays are float64, and stay on a device if a batch was sketched there."""
+
+    stack: Array  # (q, m, d), of the rows less their own mean
+    of_ones: Array  # (q, m, 1) if they are centred: what a change of that mean moves
+    keys: frozenset[int]  # of the random streams that it has used
+
+    def merged(self, other: "SketchSum", moves: tuple[HostArray, HostArray]) -> "SketchSum":
+        """`moves` are the two means, each less the joint one."""
+        put = Residence(on_device(self.stack) or on_device(other.stack)).deliver
+        stack = put(self.stack) + put(other.stack)
+        for part, move in zip((self, other), moves, strict=True):
+            if move.any():
+                stack += put(part.of_ones) * put(move)
+        return SketchSum(stack, put(self.of_ones) + put(other.of_ones), self.keys | other.keys)
+
+
+def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred: bool) -> SketchSum:
+    rows, (m, q) = batch.rows, drawing.sizes(batch.rows.d)
+    require_memory(f"q={q} sketches of m={m} rows", 3 * 8 * q * m * rows.d, rows.backend.memory(), "lower m or q")
+    if first_row + rows.n > _MOST_ROWS:
+        raise ValueError(f"one seed serves {_MOST_ROWS:,} rows; go on in another accumulator, and merge the two")
+
+    def sketched(some: RowSet[object]) -> Array:
+        source, stack = streamed_source(drawing.family, some, drawing.key), rows.backend.xp.empty((q, m, some.d))
+
+        def work(numbers: range) -> None:
+            stack[numbers.start : numbers.stop] = source.sketches(m, numbers)
+
+        rows.backend.run(work, range(q), source.batch_size(stack[0].nbytes, sketch_work(drawing.family, some, m), q))
+        return stack
+
+    stack = sketched(rows)
+    if not bool(rows.backend.xp.isfinite(stack).all()):
+        batch.require_finite()
+        raise ValueError(f"the sketch overflows {rows.dtype}; rescale the rows, or convert them to float64")
+    return SketchSum(stack, sketched(rows.ones()) if centred else np.zeros(1), frozenset([drawing.key]))
+
+
+def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labels: Labels) -> Record:
+    """There are no scores, so the whitener comes from all the sketches, and γ is the Gaussian one."""
+    (q, m, d), stack = sums.stack.shape, sums.stack
+    backend = LOADERS["cuda" if on_device(stack) else "numpy"]()
+    check_sketch_size(m, "auto", ridge, 0.0 if ridge else d)
+    pooled = plain_rows(backend, stack.reshape(-1, d), tally.dtype, backend.xp.full(q * m, q**-0.5))
+    factor, algebra = factorize(pooled, ridge, labels), backend.for_size(d).algebra
+    factor.require_full_rank(labels, ridge)
+    factor.require_representable()
+    check_sketch_size(m, "auto", ridge, dimension := factor.effective_dimension(ridge))
+    gamma, key = m / (m - dimension - 1), min(sums.keys)
+    inversion, parts = (
+        Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma, algebra)),
+        list[Sums]([Moments.empty(d)]),
+    )
+
+    def work(numbers: range) -> Sums:
+        some = stack[numbers.start : numbers.stop]
+        return inversion.sums(inversion.grams(some), Witnessing(0, 0.0).taken(some, key, numbers))
+
+    backend.run(
+        work, range(q), backend.batch_size(8 * m * d, m * d * d, q), lambda part: parts.append(parts.pop() + part)
+    )
+    moments = parts[0].on_host()
+    report_rejections(q, moments.kept, m)
+    rounding = factor.rounding + float(np.finfo(tally.dtype).eps) * factor.amplification
+    if rounding > max(moments.noise, 1e-3):
+        warn(
+            f"rounding in the {tally.dtype} sketches leaves an error of about {rounding:.2g}; "
+            "pass float64 batches, or ridge="
+        )
+    record = tally.record(factor.whitener, rounding, ridge, labels.centred, drawing.settings(d))
+    return replace(
+        record,
+        moments=moments,
+        runs=(Run(drawing.seed if sums.keys == {drawing.key} else None, 0, q, key),),
+        algebra=algebra,
+    )
