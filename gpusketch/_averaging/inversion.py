@@ -61,6 +61,9 @@ class Inversion:
     def grams(self, stack: Array) -> Array:
         """The whitened, uncorrected Gram matrices, without the ridge."""
         stack, matmul = stack.astype(self.whitening.dtype, copy=False), self.backend.matmul
+        if self.whitening.gram_first and len(stack) == 1:  # a large one, for which the whitener's zeros count
+            product = self.backend.algebra.product
+            return product(self._whitener.T, product(matmul(stack[0].T, stack[0]), self._whitener))[None]
         if self.whitening.gram_first:
             return matmul(self._whitener.T, self._whitened(matmul(stack.transpose(0, 2, 1), stack)))
         stack = self._whitened(stack)
@@ -128,7 +131,8 @@ class Inverter:
         return self._inversion.invert(self._inversion.grams(self.source.sketches(self.m, sketches)))
 
     def sums(self, sketches: range) -> Sums:
-        stack, witness = self.source.sketches(self.m, sketches), Witness.empty(self.rows.d)
+        dtype, witness = self.whitening.dtype, Witness.empty(self.rows.d)
+        stack = self.source.sketches(self.m, sketches, narrow=dtype == FLOAT32).astype(dtype, copy=False)
         if self.witnessing is not None:
             witness = self.witnessing.taken(stack, self.source.key, sketches)
         grams = self._inversion.grams(stack)

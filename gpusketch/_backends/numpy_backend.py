@@ -117,7 +117,7 @@ class NumpyBackend(Backend):
 
         def quiet_work(piece: range) -> T:
             # Callers find non-finite values in the results and say where they came from.
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
                 return work(piece)
 
         with np.errstate(over="ignore", invalid="ignore"):

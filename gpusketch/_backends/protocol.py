@@ -197,6 +197,10 @@ class Backend(ABC):
         """left @ right. On a GPU, `@` itself may lose the precision of float32."""
         return left @ right
 
+    def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        """`gram` in float64, where no draws depend on it, so that the backends need not round alike."""
+        return self.gram(block, root_weights)
+
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         return block.T @ right if is_sparse(block) else self.matmul(block.T, right)
 

@@ -61,6 +61,7 @@ class Batch:
     start: int = 0
     count: int = 1
     stream: Stream = Stream.INDICES
+    narrow: bool = False  # they will be rounded to float32, which a backend may as well do at once
 
     @property
     def n_rows(self) -> int:

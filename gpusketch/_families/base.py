@@ -101,8 +101,8 @@ class Source(ABC):
     starvation: float
 
     @abstractmethod
-    def sketches(self, m: int, numbers: range) -> Array:
-        """S·A for each of those sketches, (count, m, d)."""
+    def sketches(self, m: int, numbers: range, *, narrow: bool = False) -> Array:
+        """S·A for each of those sketches, (count, m, d). With `narrow`, it may come rounded to float32."""
 
     @abstractmethod
     def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:

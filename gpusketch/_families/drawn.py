@@ -59,8 +59,8 @@ class _Bound(Source, Generic[Other]):
     key: int
     starvation: float = 1.0
 
-    def sketches(self, m: int, numbers: range) -> Array:
-        return self.family._sketch(self.rows, Batch(self.key, m, numbers.start, len(numbers)))
+    def sketches(self, m: int, numbers: range, *, narrow: bool = False) -> Array:
+        return self.family._sketch(self.rows, Batch(self.key, m, numbers.start, len(numbers), narrow=narrow))
 
     def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
         return self.rows.batch_size(item_bytes, item_work, total, self.family._overlap(self.rows.d))

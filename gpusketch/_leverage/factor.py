@@ -195,9 +195,12 @@ def cholesky_factor(
     with np.errstate(all="ignore"):
         root = root if earlier is None else algebra.product(root, algebra.put(earlier))
         status, root, inverse = fetch(status, root, algebra.triangular_inverse(root))
-    if status or not np.abs(inverse).max() < 1e50:
+    if status or not max(inverse.max(), -inverse.min()) < 1e50:
         return None
-    return Factor(root * scale, inverse / scale[:, None], np.empty((len(scale), 0)), scale, _norm(inverse))
+    amplification = _norm(inverse)
+    root *= scale
+    inverse /= scale[:, None]
+    return Factor(root, inverse, np.empty((len(scale), 0)), scale, amplification)
 
 
 def _norm(matrix: HostArray) -> float:

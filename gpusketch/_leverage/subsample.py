@@ -7,7 +7,7 @@ the sample caught: it would stand for thousands, and the scores in its direction
 import numpy as np
 
 from .._backends.protocol import Backend
-from .._base.device import to_host
+from .._base.device import fetch, to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.types import FLOAT64, Array, HostArray
 from .._matrix.checked import CheckedMatrix
@@ -39,12 +39,8 @@ def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     rows, count = matrix.rows, subsample_size(matrix.rows.d)
     backend = rows.backend.for_size(rows.d)
     sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key)), FLOAT64)
-    with np.errstate(all="ignore"):
-        shares = sample * sample
-        shares /= shares.sum(axis=0)
-        if not bool((backend.squared_norms(shares.T) < 1 / _FEWEST_CARRIERS).all()):  # also for a NaN
-            return None
-    lengths = to_host(shares.sum(axis=1))
+    if (lengths := _lengths_if_spread(backend, sample)) is None:
+        return None
     longest = _LONGEST_ROW * np.median(lengths[lengths > 0])
     weights = longest / np.maximum(lengths, longest) * (rows.n / count)
 
@@ -63,12 +59,29 @@ def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     return factor if discounts.min() == 1 else factor_with(weights * discounts)
 
 
+def _lengths_if_spread(backend: Backend, sample: Array) -> HostArray | None:
+    """The rows' squared lengths under unit columns. None if few rows carry some column, or it holds a NaN."""
+    with np.errstate(all="ignore"):
+        totals, lengths = backend.squared_norms(sample.T), backend.xp.empty(len(sample))
+
+    def work(span: range) -> Array:
+        shares = sample[span.start : span.stop] ** 2
+        shares /= totals
+        lengths[span.start : span.stop] = shares.sum(axis=1)
+        return backend.squared_norms(shares.T)
+
+    with np.errstate(all="ignore"):
+        lumps = backend.sum(work, range(len(sample)), max(1, backend.block_bytes // sample[0].nbytes))
+    lumps, lengths = fetch(lumps, lengths)
+    return lengths if (lumps < 1 / _FEWEST_CARRIERS).all() else None
+
+
 def _spare_leverage(backend: Backend, sample: Array, weights: HostArray, factor: Factor, key: int) -> HostArray:
     """1 - leverage for each sampled row, from the residuals of fits to noise: most accurate where it is small."""
     count, roots = len(weights), np.sqrt(weights)[:, None]
     batch = Batch(key, count, start=1, stream=Stream.SUBSAMPLE)
     noise = random_values(batch, Law.SIGN, range(count), range(_RESIDUAL_PROBES))
-    fit = factor.whitener @ (factor.whitener.T @ to_host(sample.T @ backend.asarray(roots * noise)))
+    fit = factor.whitener @ (factor.whitener.T @ to_host((backend.asarray(roots * noise).T @ sample).T))
     residuals = noise - roots * to_host(sample @ backend.asarray(fit))
     return np.mean(residuals**2, axis=1)
 

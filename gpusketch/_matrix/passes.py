@@ -14,17 +14,20 @@ from .rows import Rows, RowSet
 
 def _gram_rows(rows: Rows[object], columns: int) -> int:
     # A block's d×d result has to be mirrored and added, which a taller block does less often.
-    dense = max(rows.block_rows(columns), min(32 * columns, 2**23 // columns, rows.n // 16))
+    dense = max(
+        rows.block_rows(columns),
+        min(32 * columns, 2**23 // columns, max(rows.n // 16, min(rows.n + 1, 16 * columns) // 2)),
+    )
     entries = max(rows.width, 1)
     return max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
 
 
-def gram_of(rows: Rows[object], basis: HostArray | None = None) -> HostArray:
+def gram_of(rows: Rows[object], basis: HostArray | None = None, *, fastest: bool = False) -> HostArray:
     """(A·basis)ᵀ(A·basis), in float64."""
     right = None if basis is None else rows.backend.asarray(basis, FLOAT64)
 
     def work(span: range) -> Array:
-        return rows.gram(span) if right is None else rows.backend.gram(rows.times(span, right), None)
+        return rows.gram(span, fastest=fastest) if right is None else rows.backend.gram(rows.times(span, right), None)
 
     size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
     return np.asarray(to_host(rows.backend.sum(work, range(rows.n), size)))
@@ -38,6 +41,11 @@ class GramAndDigest:
     def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
         return GramAndDigest(self.gram + other.gram, self.digest + other.digest)
 
+    def __iadd__(self, other: "GramAndDigest") -> "GramAndDigest":
+        gram = self.gram
+        gram += other.gram
+        return GramAndDigest(gram, self.digest + other.digest)
+
 
 def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
     """Both from one read."""
@@ -47,7 +55,7 @@ def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
     def work(span: range) -> GramAndDigest:
         # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
         part, whole = rows.part(span), range(len(span))
-        return GramAndDigest(part.gram(whole), backend.survey(part, whole, keys)[0])
+        return GramAndDigest(part.gram(whole, fastest=True), backend.survey(part, whole, keys)[0])
 
     total = backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
     gram, digest = fetch(total.gram, total.digest)

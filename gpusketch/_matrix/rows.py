@@ -163,10 +163,10 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         product = self.backend.transposed_matmul(self.block(span, left.dtype), left)
         return product if self.gap is None else product - self.gap[:, None] * left.sum(axis=0)
 
-    def gram(self, span: range) -> Array:
+    def gram(self, span: range, *, fastest: bool = False) -> Array:
         """Of consecutive rows with their weights, in float64."""
         block, roots = self.block(span, FLOAT64), self.weights_in(span)
-        gram = self.backend.gram(block, roots)
+        gram = (self.backend.fastest_gram if fastest else self.backend.gram)(block, roots)
         if self.gap is None:
             return gram
         weights = self.backend.xp.ones(len(span)) if roots is None else roots * roots

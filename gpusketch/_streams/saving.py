@@ -55,7 +55,8 @@ def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
     d = found["d"]
     tally = Tally(
         found["n"], d, np.dtype(found["dtype"]), restored_label(found["columns"]), found["weight"],
-        Centre(*finite_array(archive, "mean", 2, d)), tuple(found["digests"]), found["weighted"],
+        Centre(*finite_array(archive, "mean", 2, d)), found["digests"] and tuple(found["digests"]),
+        found["weighted"],
         frozenset(found["backends"]), device=False,
     )  # fmt: skip
     if drawing is None:

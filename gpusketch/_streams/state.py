@@ -8,9 +8,8 @@ import numpy as np
 
 from .._leverage.factor import require_room
 from .._matrix.checked import CheckedMatrix
-from .._matrix.fingerprint import digest_of
 from .._matrix.inputs import Labels
-from .._matrix.passes import gram_and_digest_of
+from .._matrix.passes import gram_of
 from .._matrix.rows import Rows
 from .._results.record import EXACT, Record, Settings, differences
 from .gram import GramSum
@@ -74,10 +73,10 @@ class State:
             raise
 
     def _exact_with(self, batch: CheckedMatrix, weighted: bool) -> Contents:
-        found, before = batch.rows.sum(gram_and_digest_of), self.contents
-        tally = tally_of(batch, found.digest, weighted)
-        sums = GramSum(np.zeros_like(found.gram)) if before is None else cast(GramSum, before.sums)
-        sums = sums.with_batch(batch, found.gram, self.n + tally.n)
+        gram, before = batch.rows.sum(gram_of, fastest=True), self.contents
+        tally = tally_of(batch, weighted, fingerprinted=False)
+        sums = GramSum(np.zeros_like(gram)) if before is None else cast(GramSum, before.sums)
+        sums = sums.with_batch(batch, gram, self.n + tally.n)
         return (
             Contents(tally, sums)
             if before is None
@@ -86,7 +85,7 @@ class State:
 
     def _sketched_with(self, batch: CheckedMatrix, drawing: Drawing, weighted: bool) -> Contents:
         sums = sketches_of(batch, drawing, self.n, self.centred)
-        fresh = Contents(tally_of(batch, batch.rows.sum(digest_of), weighted), sums)
+        fresh = Contents(tally_of(batch, weighted, fingerprinted=True), sums)
         return fresh if self.contents is None else self.contents.merged(fresh)
 
     def _kind(self, d: int) -> Settings:

@@ -24,7 +24,7 @@ class Tally:
     columns: tuple[Any, ...] | None
     weight: float
     centre: Centre  # zero if nothing is centred
-    digests: tuple[int, int]  # of the rows, and of their weights with 1 for none
+    digests: tuple[int, int] | None  # of the rows, and of their weights with 1 for none
     weighted: bool
     backends: frozenset[str]
     device: bool  # whether the first batch was on one
@@ -46,6 +46,8 @@ class Tally:
         heavy, light = (self, other) if self.weight >= other.weight else (other, self)
         step = light.mean_less(heavy) * (light.weight / weight) if light.weight else np.zeros(self.d)
         mean = Compensated(heavy.centre.shift) + Compensated(heavy.centre.rest + step)
+        ours, theirs = self.digests, other.digests
+        digests = ((ours[0] + theirs[0]) % 2**64, (ours[1] + theirs[1]) % 2**64) if ours and theirs else None
         return Tally(
             self.n + other.n,
             self.d,
@@ -53,7 +55,7 @@ class Tally:
             self.columns or other.columns,
             weight,
             Centre(mean.high, mean.low),
-            ((self.digests[0] + other.digests[0]) % 2**64, (self.digests[1] + other.digests[1]) % 2**64),
+            digests,
             self.weighted or other.weighted,
             self.backends | other.backends,
             self.device,
@@ -61,7 +63,8 @@ class Tally:
 
     def record(self, whitener: HostArray, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
         """With no sketches."""
-        fingerprints = Fingerprints(f"{self.digests[0]:016x}", f"{self.digests[1]:016x}" if self.weighted else None)
+        matrix, weights = (f"{digest:016x}" for digest in self.digests) if self.digests else ("not taken",) * 2
+        fingerprints = Fingerprints(matrix, weights if self.weighted else None)
         settings = problem_of((self.n, self.d), self.dtype, fingerprints, ridge, centred) | method
         backend, mean = "+".join(sorted(self.backends)), self.centre.mean if centred else None
         return Record(whitener, None, settings, (), backend, self.columns, rounding, mean, self.weight)
@@ -72,12 +75,14 @@ def _weights_digest_of(rows: Rows[object]) -> int:
     return digest_of(ones if rows.root_weights is None else replace(ones, data=rows.root_weights[:, None]))
 
 
-def tally_of(batch: CheckedMatrix, digest: int, weighted: bool) -> Tally:
+def tally_of(batch: CheckedMatrix, weighted: bool, *, fingerprinted: bool) -> Tally:
+    """Exact results are never merged, so they go without the fingerprint, which would cost a tenth of their time."""
     rows, zero = batch.rows, np.zeros(batch.rows.d)
     if not math.isfinite(batch.total_weight):
         raise ValueError("the weights add up to more than float64 holds; rescale them")
+    digests = (rows.sum(digest_of) % 2**64, rows.sum(_weights_digest_of) % 2**64) if fingerprinted else None
     return Tally(
         rows.n, rows.d, rows.dtype, batch.labels.columns, batch.total_weight, batch.centre or Centre(zero, zero),
-        (digest % 2**64, rows.sum(_weights_digest_of) % 2**64), weighted, frozenset([rows.backend.name]),
+        digests, weighted, frozenset([rows.backend.name]),
         batch.residence.device,
     )  # fmt: skip

@@ -100,3 +100,10 @@ def test_draws_pass_long_stretches_of_rows_without_mass(backend):
     A = (scores > 0)[:, None] * np.arange(1.0, 30_001)[:, None]
     sketch = gs.sketch(A, 400, method=gs.Leverage(scores), rng=0, backend=backend)
     assert np.unique((sketch * 10).round()).tolist() == [1, 9002, 25_001, 30_000]  # each is times sqrt(4 / 400)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 7, 8, 9, 20, 63, 64, 65])
+@pytest.mark.parametrize("n", [1, 9, 10, 11, 2501])
+def test_narrow_gram_matrices(n, d):
+    A, roots = gaussian(n, d), np.linspace(1, 2, n)
+    assert_close(LOADERS["numba"]().fastest_gram(A, roots), A.T * roots**2 @ A, 1e-14)

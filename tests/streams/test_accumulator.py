@@ -35,7 +35,9 @@ def test_exact_equals_the_result_in_memory(backend, center, form, weights):
         acc.estimate(ridge=2.0),
         gs.inverse_covariance(A, method="exact", ridge=2.0, weights=weights, center=center),
     )
-    assert (acc.n, est.q, est.settings) == (600, 0, whole.settings)
+    assert (acc.n, est.q) == (600, 0) and est.settings | {
+        k: whole.settings[k] for k in ("fingerprint", "weights")
+    } == whole.settings
     assert_close(est.matrix, whole.matrix)
     assert_close(est.mahalanobis(A), whole.mahalanobis(A), 1e-7)
 
@@ -66,6 +68,7 @@ def test_sketches_equal_those_of_the_stacked_batches(backend, method, center, fo
     options = {"center": center, "weights": weights, "rng": 3}
     acc = fed(A, method, 20, 3, form=form, backend=backend, cuts=CUTS[::2] + CUTS[-1:], **options)
     expected = gs.sketch(A, 20, 3, method=method, **options)
+    assert acc.estimate().settings == gs.inverse_covariance(A, 20, 3, method=method, **options).settings
     np.testing.assert_allclose(acc.sketch(), expected, atol=1e-11 * np.abs(expected).max())
     assert_close(
         acc.estimate().matrix,

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
-from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
 from ..numpy_backend import NumpyBackend, aligned_empty, is_plain
 from ..protocol import SUM_RUN, Balance, Operand, Table
 from .cholesky import invert_factors
@@ -17,12 +17,13 @@ from .combine import combine
 from .gather import MAX_LOOKAHEAD, gather
 from .guide import fill_guide
 from .hadamard import transform_panels
+from .narrow import narrow_gram
 from .pairs import add_half_gram, quadratic_forms
 from .products import add_product, add_transposed_product
 from .residual import residual_gradient
 from .scatter import QUEUE, scatter, scatter_queued
 from .stream import fill_values
-from .survey import survey_dense, survey_sparse
+from .survey import digest_dense, survey_dense, survey_sparse
 
 _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19
@@ -30,6 +31,7 @@ _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _PREFETCH_BYTES = 2048
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
+_NARROW_MATRIX = 64
 
 _spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
 
@@ -107,7 +109,7 @@ class NumbaBackend(NumpyBackend):
         matrix = _shifted_matrix(operand)
         if matrix is None:
             return super().gather(operand, table, batch, nnz, law)
-        out = aligned_empty((batch.n_rows, operand.d), operand.dtype)
+        out = aligned_empty((batch.n_rows, operand.d), FLOAT32 if batch.narrow else operand.dtype)
         low, high = table.edges[[0, -1]].tolist()
         lookup = _frozen(table.edges), _frozen(table.guide), low, high, table.shift
         bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
@@ -117,23 +119,37 @@ class NumbaBackend(NumpyBackend):
             # An odd number of cache lines a bin keeps the bins out of each other's cache sets.
             capacity = (min(len(rows) * nnz, _TILE_DRAWS) >> bin_bits) * 9 // 8 // 32 * 32 + 48
             memory = _take_memory()
-            out[rows.start : rows.stop] = 0
+            tile = target = out[rows.start : rows.stop]
+            if out.dtype != operand.dtype:
+                tile = aligned_empty(target.shape, operand.dtype)
+            tile[:] = 0
             gather(
-                out[rows.start : rows.stop], matrix, _weights(operand), lookup, *_stream(batch), batch.m,
+                tile, matrix, _weights(operand), lookup, *_stream(batch), batch.m,
                 rows.start, nnz, int(law), bin_shift, _lookahead(operand), *_bins(memory, 1 << bin_bits, capacity),
             )  # fmt: skip
             _spare_memory.append(memory)
+            if tile is not target:
+                target[:] = tile
 
         share = max(-(-batch.n_rows // thread_count()), 2**14 // nnz)
-        self.run(work, range(batch.n_rows), max(1, min(_TILE_BYTES // out[0].nbytes, share)))
+        self.run(work, range(batch.n_rows), max(1, min(_TILE_BYTES // (operand.d * operand.dtype.itemsize), share)))
         return out.reshape(batch.count, batch.m, operand.d)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
         matrix = _shifted_matrix(operand)
         if matrix is None:
             return super().combine(operand, columns, values)
-        out = np.zeros((len(values), operand.d), operand.dtype)
-        combine(out, matrix, _weights(operand), self.asarray(columns), self.asarray(values), _lookahead(operand))
+        out, columns, values = (
+            np.zeros((len(values), operand.d), operand.dtype),
+            self.asarray(columns),
+            self.asarray(values),
+        )
+
+        def work(rows: range) -> None:
+            at = slice(rows.start, rows.stop)
+            combine(out[at], matrix, _weights(operand), columns[at], values[at], _lookahead(operand))
+
+        self.run(work, range(len(out)), max(1, _TILE_BYTES // (8 * operand.d)))
         return out
 
     def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
@@ -183,6 +199,12 @@ class NumbaBackend(NumpyBackend):
         )
         return half + half.T
 
+    def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX:
+            return self.gram(block, root_weights)
+        block = block if root_weights is None else block * root_weights[:, None]
+        return narrow_gram(_frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
+
     def matmul(self, left: Matrix, right: Array) -> Array:
         return _product(add_product, left.shape[0], left, right) if _suits_product(left, right) else left @ right
 
@@ -203,6 +225,9 @@ class NumbaBackend(NumpyBackend):
         return super().survey_rows(operand) * (4 if is_plain(operand.data, FLOAT64) else 1)
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        if probes is None and not operand.sparse:
+            flat = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+            return int(digest_dense(flat, keys, operand.offset + span.start)), np.empty(0)
         norms, weights = np.zeros(0 if probes is None else len(span)), operand.weights_in(span)
         lines = aligned_empty((operand.d, 0 if probes is None else probes.shape[1]), FLOAT64)
         lines[:] = 0 if probes is None else probes

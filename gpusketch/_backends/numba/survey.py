@@ -22,10 +22,25 @@ def _term(value: Any, key: Any) -> Any:
 
 
 @kernel
+def digest_dense(flat: Any, keys: Any, first_row: int) -> Any:
+    d, sums, digest = len(keys), np.empty(256, np.uint64), uint64(0)
+    for top in range(0, len(flat) // d, len(sums)):
+        count = min(len(sums), len(flat) // d - top)
+        for i in range(top, top + count):
+            total = folded_sum(flat, i * d, keys, d - d % 8, i * d + max(d, 512), 0)
+            for j in range(d - d % 8, d):
+                total += _term(flat[uint64(i * d + j)], keys[uint64(j)])
+            sums[uint64(i - top)] = total
+        for r in range(count):  # apart, this loop is vectorised
+            digest += _mixed(sums[r] + uint64(first_row + top + r) * GOLDEN)
+    return digest
+
+
+@kernel
 def survey_dense(norms: Any, flat: Any, keys: Any, probes: Any, first_row: int) -> Any:
     d, width = probes.shape
     n, digest = len(flat) // d, uint64(0)
-    reach, whole, halved = max(_TILE * d, 512), d - d % 8, min(width, 1)
+    reach, whole = max(_TILE * d, 512), d - d % 8
     for top in range(0, n, _TILE):
         last = n - 1
         starts = (
@@ -39,8 +54,8 @@ def survey_dense(norms: Any, flat: Any, keys: Any, probes: Any, first_row: int) 
                 norms[top + r] += found[r]
         for i in range(top, top + count):
             # The two loops each fetch half of the rows to come, so that memory is never idle.
-            ahead = top * d + reach + (((i - top + halved * _TILE) * d) >> halved)
-            total = folded_sum(flat, i * d, keys, whole, ahead, halved)
+            ahead = top * d + reach + (i - top + _TILE) * d // 2
+            total = folded_sum(flat, i * d, keys, whole, ahead, 1)
             for j in range(whole, d):
                 total += _term(flat[uint64(i * d + j)], keys[uint64(j)])
             digest += _mixed(total + uint64(first_row + i) * GOLDEN)
