@@ -7,7 +7,7 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import families, gpu, less, leverage, paper, scaling, solvers, whole_call
+from . import families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
 
 SECTIONS = {
     "less": less.run,
@@ -31,6 +31,7 @@ SECTIONS = {
     "chunks": scaling.run_chunks,
     "stream": whole_call.run_stream,
     "centred": whole_call.run_centred,
+    "files": files.run,
     "gpu": gpu.run,
 }
 FIGURES = {"paper": paper.run, "newton": solvers.run_rates}

@@ -1,5 +1,6 @@
 """Writing a file so that it is either the old one or the new one, whatever happens."""
 
+import errno
 import glob
 import os
 import uuid
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_DISK_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO}
 
 
 def as_path(value: object, name: str) -> Path:
@@ -30,9 +32,23 @@ def check_writable(path: Path) -> None:
         scratch.touch(exist_ok=False)
     except OSError as error:
         raise type(error)(
-            f"cannot write {path}: {error.strerror}; choose a folder that exists and is writable"
+            f"cannot write {path}: {error.strerror}; choose a folder that exists, is writable and has room"
         ) from error
     scratch.unlink()
+
+
+@contextmanager
+def naming_failures(name: object) -> Iterator[None]:
+    """The system's errors for a full or failing disk name no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _DISK_ERRORS or error.strerror is None:
+            raise
+        fix = "check the disk" if error.errno == errno.EIO else "free some space, or choose another place"
+        named = OSError(f"cannot write {name}: {error.strerror}; {fix}")
+        named.errno = error.errno
+        raise named from error
 
 
 @contextmanager
@@ -41,7 +57,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     target = path.resolve()
     scratch = _scratch_beside(target)
     try:
-        with scratch.open("xb") as file:
+        with naming_failures(path), scratch.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

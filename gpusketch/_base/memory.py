@@ -18,13 +18,17 @@ def _windows_memory() -> int:
 
 @cache
 def host_memory() -> int:
-    """Physical memory, or the container's limit if that is lower."""
+    """Physical memory, or the limit of the container or of `ulimit -v` if that is lower."""
     limits = [_windows_memory() if sys.platform == "win32" else 2**46]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS)[:1] if limit > 0]
     return min(limits)
 
 

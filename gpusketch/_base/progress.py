@@ -30,5 +30,6 @@ def progress_bar(wanted: bool | None, total: int, done: int = 0, unit: str = "sk
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, initial=done, unit=unit, delay=0 if wanted else _PATIENCE, leave=bool(wanted)) as bar:
+    delay = 0 if wanted else _PATIENCE
+    with tqdm(total=total, initial=done, unit=unit, unit_scale=unit == "B", delay=delay, leave=bool(wanted)) as bar:
         yield bar

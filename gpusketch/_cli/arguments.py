@@ -10,13 +10,14 @@ from .._base.version import __version__
 from .._families.registry import FAMILIES
 from . import commands
 from .doctor import doctor
+from .terminal import printable
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"gpusketch: error: {message}; see '{self.prog} --help'\n")
+        self.exit(2, f"gpusketch: error: {printable(message)}; see '{self.prog} --help'\n")
 
 
 def _delimiter(text: str) -> str:
@@ -40,10 +41,10 @@ def _correction(text: str) -> str | float:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", type=Path, metavar="FILE", help=".npy, sparse .npz, Matrix Market, LIBSVM, Parquet or a text table"
-    )
     add = parser.add_argument
+    formats = "a text table, .xlsx, Parquet or its folder, Arrow, .npy, .npz, .mat, HDF5, safetensors, Matrix Market"
+    add("file", type=Path, metavar="FILE", help=f"{formats} or LIBSVM; - for standard input")
+    add("--key", metavar="NAME", help="the array, sheet or archive member, where the file holds several")
     add("--columns", metavar="LIST", help="names, positions from 0, or ranges such as 2-5, separated by commas")
     add("--intercept", action="store_true", help="add a first column of ones")
     add("--center", action="store_true", help="take each column's mean out")
@@ -51,12 +52,15 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="S", help="by default a fresh one")
     add("--backend", default="auto", choices=("auto", *LOADERS))
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
-    add = parser.add_argument_group("text tables, where the file alone is ambiguous").add_argument
+    add = parser.add_argument_group("tables, where the file alone is ambiguous").add_argument
     add("--delimiter", type=_delimiter, metavar="D", help="one character, 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; the other may then separate thousands")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first line names the columns")
     add("--skip", type=int, default=0, metavar="N", help="ignore the first N lines")
     add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--comments", action=argparse.BooleanOptionalAction, help="whether every line that starts with # is a comment")
+    add("--quotes", action=argparse.BooleanOptionalAction, help="whether double quotes enclose cells")
+    add("--totals", choices=("drop", "keep"), help="what to do with rows labelled Total, Sum, Mean and the like")
 
 
 def build_parser() -> argparse.ArgumentParser:

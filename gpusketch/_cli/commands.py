@@ -1,10 +1,11 @@
 """What each command does. Every output path is checked before any work."""
 
+import os
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +24,29 @@ from .._results.estimate import Estimate
 from .._results.storage import read_record
 from .._study.bias import bias_study
 from .readers.formats import read_matrix
-from .readers.table import TableOptions
+from .readers.options import ReadOptions
+from .readers.source import STANDARD_INPUT
 from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv
+from .terminal import output, tell
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
 
 
-def tell(message: str) -> None:
-    print(f"gpusketch: {message}", file=sys.stderr)
+def _is_same(path: Path, other: Path) -> bool:
+    with suppress(OSError):
+        return os.path.samestat(path.stat(), os.fstat(0) if other == STANDARD_INPUT else other.stat())
+    return path.resolve() == other.resolve()
 
 
 def _check_output(flag: str, path: Path, others: Iterable[Path]) -> None:
     for other in others:
-        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+        if _is_same(path, other):
             raise ValueError(
                 f"{flag} {path} would overwrite {other}, which this command also uses; choose another path"
             )
+        if other.is_dir() and other.resolve() in path.resolve().parents:
+            raise ValueError(f"{flag} {path} lies in the folder that is read, {other}; choose another path")
     check_writable(path)
 
 
@@ -67,9 +74,9 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
         ) from error
 
 
-def _matrix(arguments: Namespace) -> Any:
-    options = TableOptions(arguments.delimiter, arguments.decimal, arguments.header, arguments.skip, arguments.encoding)
-    return read_matrix(arguments.file, arguments.columns, arguments.intercept, options, tell)
+def _matrix(arguments: Namespace, *, square: bool = True) -> Any:
+    flags = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions) if field.name in arguments}
+    return read_matrix(arguments.file, ReadOptions(tell, square=square, **flags))
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -86,7 +93,7 @@ def _target(arguments: Namespace) -> Any:
         raise ValueError(
             f"--target {arguments.target} is not one of {', '.join(TARGET_NAMES)}, and no file has that name"
         )
-    return read_matrix(Path(arguments.target), None, False, TableOptions(), tell)
+    return read_matrix(Path(arguments.target), ReadOptions(tell))
 
 
 def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: Any) -> None:
@@ -97,7 +104,8 @@ def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: A
             saved = True
     finally:  # a full disk must not lose the result
         claim = Claim(arguments.target, arguments.confidence, result.error_of(target, confidence=arguments.confidence))
-        print(estimate_as_json(result, claim) if arguments.json else estimate_as_text(result, claim, brief=saved))
+        text = estimate_as_json(result, claim) if arguments.json else estimate_as_text(result, claim, brief=saved)
+        output([text, "\n"])
 
 
 def estimate(arguments: Namespace) -> None:
@@ -129,7 +137,7 @@ def study(arguments: Namespace) -> None:
         matrix = _matrix(arguments)
         sizes = [m for group in arguments.m for m in group] if arguments.m else default_m(matrix.shape[1])
         result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments))
-    print(study_as_csv(result).rstrip() if arguments.csv and csv_path is None else result)
+    output([study_as_csv(result) if arguments.csv and csv_path is None else f"{result}\n"])
     if csv_path is not None:
         with replacing(csv_path) as file:
             file.write(study_as_csv(result).encode())
@@ -161,13 +169,13 @@ def leverage(arguments: Namespace) -> None:
     check_optional_integer("rank", arguments.rank)
     if arguments.tol is not None:
         check_number("tol", arguments.tol)
-    scores = leverage_scores(_matrix(arguments), **job, **_options(arguments))
+    scores = leverage_scores(_matrix(arguments, square=False), **job, **_options(arguments))
     if out is None:
-        sys.stdout.writelines(piece.decode() for piece in scores_as_csv(scores))
+        output(piece.decode() for piece in scores_as_csv(scores))
         return
     with replacing(out) as file:
         np.save(file, scores) if out.suffix.lower() == ".npy" else file.writelines(scores_as_csv(scores))
-    print(f"{len(scores)} scores, from {scores.min():.3g} to {scores.max():.3g}, add up to {scores.sum():.6g}")
+    output([f"{len(scores)} scores, from {scores.min():.3g} to {scores.max():.3g}, add up to {scores.sum():.6g}\n"])
 
 
 def merge(arguments: Namespace) -> None:

@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Sequence
 
 from .arguments import build_parser
-from .commands import tell
+from .terminal import output, tell
+
+_WORDLESS: dict[type, str] = {MemoryError: "memory ran out; use fewer rows or columns, or a smaller --m"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,18 +23,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             status = arguments.run(arguments)
-        sys.stdout.flush()
+        output([])
         return int(status or 0)
     except KeyboardInterrupt:
         tell("interrupted")
         return 130
     except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         if os.environ.get("GPUSKETCH_TRACEBACK"):
             raise
-        tell(f"error: {error or type(error).__name__}")
+        tell(f"error: {str(error) or _WORDLESS.get(type(error), type(error).__name__)}")
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)

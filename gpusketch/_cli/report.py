@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .._base.types import HostArray
 from .._results.estimate import Estimate
 from .._study.result import COLUMNS, BiasStudy
+from .terminal import printable
 
 _BRIEF_COLUMNS = 12
 SCORES_HEADER = b"leverage\n"
@@ -53,20 +54,27 @@ def estimate_as_text(estimate: Estimate, claim: Claim, *, brief: bool) -> str:
     lines.append(f"error     {estimate.error:.3g}")
     lines.append(f"bound     {claim.error_bound:.3g} for {claim.target}, with confidence {claim.confidence:g}")
     if brief and d > _BRIEF_COLUMNS:
-        return "\n".join(lines)
-    names = list(map(str, estimate.columns or range(d)))
+        return "\n".join(map(printable, lines))
+    names = [printable(str(name)) for name in estimate.columns or range(d)]
     width = max(map(len, names))
     rows = (
         name.ljust(width) + "".join(f" {x:13.6e}" for x in row)
         for name, row in zip(names, estimate.matrix, strict=True)
     )
-    return "\n".join([*lines, "", *rows])
+    return "\n".join([*map(printable, lines), "", *rows])
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
 
 
 def study_as_csv(study: BiasStudy) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [COLUMNS, *([getattr(row, name) for name in COLUMNS] for row in study)]
+        [COLUMNS, *([_inert(getattr(row, name)) for name in COLUMNS] for row in study)]
     )
     return text.getvalue()
 

@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import io
 import lzma
 import pickle
 import zipfile
@@ -16,32 +15,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import dump_svmlight_file
 
-from gpusketch._cli.readers import columns, table
-from gpusketch._cli.readers.formats import read_matrix
-from gpusketch._cli.readers.table import TableOptions
+from gpusketch._cli.readers import body, columns
 
 from ..helpers import dense
+from .files import written
 
 VALUES = np.array([[1.5, -2, 3000], [0.25, 5, 6], [7, 8.125, -9e-3], [4, 0, 1234.5]])
 NAMES = ("größe", "b", "c")
 FRAME = pd.DataFrame(VALUES, columns=NAMES)
 CSV, BARE = FRAME.to_csv(index=False), FRAME.to_csv(index=False, header=False)
 GERMAN = FRAME.to_csv(index=False, sep=";", decimal=",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, columns=None, intercept=False, **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_matrix(path, columns, intercept, TableOptions(**options), lambda _: None)
-
-    return read
-
-
-def written(write):
-    write(buffer := io.BytesIO())
-    return buffer.getvalue()
 
 
 def zipped(buffer):
@@ -174,7 +157,7 @@ def test_trouble_is_named(read, content, message):
 
 
 def test_trouble_far_below_the_sample(read, monkeypatch):
-    monkeypatch.setattr(table, "_PIECE_CELLS", 50)
+    monkeypatch.setattr(body, "_PIECE_CELLS", 50)
     integers = "a;b\n" + "5;2\n" * 1000
     assert np.asarray(read(integers + "0,5;1\n"))[-1, 0] == 0.5
     for tail, line in (("1.234;1\n" + "5;2\n" * 100 + "0,5;1\n", 1002), ("0.5;1\n" + "5;2\n" * 100 + "0,5;1\n", 1103)):

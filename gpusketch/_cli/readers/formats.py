@@ -1,123 +1,110 @@
 """Telling a file's format from its content, and reading it."""
 
-import io
-import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
 from lzma import LZMAError
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.sparse
-
-from ..._base.device import is_sparse
-from ..._base.errors import import_extra
+from ..._base.errors import TooLargeError
 from ..._base.types import Matrix
-from ..._matrix.inputs import as_real_array, check_matrix_shape
+from ..._matrix.inputs import check_matrix_shape
+from . import arrays, frames
 from .columns import NamedArray, chosen_positions, rearranged
-from .table import TableOptions, read_table
-from .text import read_as_text
+from .hdf5 import is_hdf5, read_hdf5
+from .keys import refuse_key
+from .libsvm import is_libsvm, read_libsvm
+from .market import is_market, read_market
+from .options import ReadOptions
+from .source import STANDARD_INPUT, Scratch, Source, opened, unpacked, zip_format
+from .table import read_table
+from .text import Text, read_as_text
+from .workbook import read_workbook
 
-_LIBSVM_LINE = re.compile(r"\s*[-+.,\deE]+(\s+qid:\d+)?(\s+\d+:\S+)*\s*(#.*)?")
-_SAMPLE_LINES = 50
+_Reader = Callable[[Path, ReadOptions], Any]
+_SIGNATURES: dict[bytes, _Reader] = {
+    b"\x93NUMPY": arrays.read_npy,
+    b"PAR1": frames.read_parquet,
+    b"ARROW1": frames.read_arrow_file,
+    b"FEA1": frames.read_first_feather,
+    b"\xff\xff\xff\xff": frames.read_arrow_stream,
+}
+_DAMAGE = EOFError, zlib.error, LZMAError, zipfile.BadZipFile, tarfile.TarError, NotImplementedError
 
 
-def read_matrix(
-    path: Path, columns: str | None, intercept: bool, options: TableOptions, note: Callable[[str], None]
-) -> Any:
-    """`note` is told of each guess that was made about the file."""
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not a regular file; save the data to one")
+def read_matrix(path: Path, options: ReadOptions) -> Any:
+    name = "standard input" if path == STANDARD_INPUT else path
     try:
-        matrix, names = _read(path, columns, options, note)
-    except (EOFError, zlib.error, LZMAError, zipfile.BadZipFile, KeyError) as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from error
+        with closing(Scratch()) as scratch:
+            matrix = _read(path, options, scratch)
+    except _DAMAGE as error:
+        raise ValueError(f"{name} is truncated or damaged ({error}); copy it again") from error
+    except TooLargeError as error:
+        raise TooLargeError(f"{name}: {error}") from error
+    except MemoryError as error:
+        raise MemoryError(f"{name}: memory ran out while it was read; use fewer rows or columns") from error
     except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{name}: {error}") from error
     except OSError as error:
-        raise OSError(f"cannot read {path}: {error.strerror or error}") from error
-    if intercept:
-        matrix, names = (
-            rearranged(matrix, list(range(matrix.shape[1])), intercept=True),
-            names and ("intercept", *names),
-        )
-    return matrix if names is None else NamedArray(matrix, names)
+        raise OSError(f"cannot read {name}: {error.strerror or error}") from error
+    if not options.intercept:
+        return matrix
+    if isinstance(matrix, NamedArray):
+        array = rearranged(matrix.array, range(matrix.shape[1]), intercept=True)
+        return NamedArray(array, ("intercept", *matrix.column_names))
+    return rearranged(matrix, range(matrix.shape[1]), intercept=True)
 
 
-def _read(path: Path, columns: str | None, options: TableOptions, note: Callable[[str], None]) -> tuple[Matrix, Any]:
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith(b"PAR1"):
-        frame = _read_parquet(path)
-        frame = frame.iloc[:, chosen_positions(columns, frame.shape[1], list(map(str, frame.columns)))]
-        return as_real_array(frame, "the table"), tuple(frame.columns)
-    if start.startswith(b"\x93NUMPY"):
-        matrix = _read_npy(path)
-    elif start.startswith(b"PK") and any(name.endswith(".npy") for name in _members(path)):
-        matrix = _read_npz(path)
-    else:
-        matrix = read_as_text(path, options.encoding, note, lambda text: _read_text(text, columns, options, note))
-        if isinstance(matrix, tuple):
-            return matrix
-    check_matrix_shape(matrix.shape, "the matrix")
-    return rearranged(matrix, chosen_positions(columns, matrix.shape[1], None)), None
+def _read(path: Path, options: ReadOptions, scratch: Scratch) -> Any:
+    if path != STANDARD_INPUT and path.is_dir():
+        return _by_library(frames.read_folder, path, options)
+    source, key = unpacked(opened(path, scratch), options.key, scratch)
+    options = replace(options, key=key)
+    if (read := _binary_reader(source)) is None:
+        refuse_key(key)
+        return read_as_text(source, options, _read_text)
+    matrix = _by_library(read, scratch.on_disk(source), options)
+    return matrix if isinstance(matrix, NamedArray) or read is read_workbook else _chosen(matrix, options)
 
 
-def _members(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        return archive.namelist()
+def _binary_reader(source: Source) -> _Reader | None:
+    start = source.start()
+    if start.startswith(b"PK\x03\x04") and source.path is not None:
+        with zipfile.ZipFile(source.path) as archive:
+            return read_workbook if zip_format(archive.namelist()) == "xlsx" else arrays.read_npz
+    if b"\0" not in start:  # a table's first column may be named PAR1
+        return None
+    tests = (
+        (is_hdf5, read_hdf5),
+        (arrays.is_matlab, arrays.read_matlab),
+        (arrays.is_safetensors, arrays.read_safetensors),
+    )
+    found = [read for mark, read in _SIGNATURES.items() if start.startswith(mark)]
+    return next(iter(found + [read for test, read in tests if test(start)]), None)
 
 
-def _read_parquet(path: Path) -> Any:
-    import_extra("pyarrow", "io")
-    return import_extra("pandas", "io").read_parquet(path, engine="pyarrow")
-
-
-def _read_npy(path: Path) -> Matrix:
+def _by_library(read: _Reader, path: Path, options: ReadOptions) -> Any:
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except ValueError as error:
-        raise ValueError(
-            f"it is truncated, or holds objects, which are never unpickled ({error}); save a numeric array"
-        ) from error
+        return read(path, options)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own, and lets others through on a damaged file
+        raise EOFError(f"{type(error).__name__}: {error}") from error
 
 
-def _read_npz(path: Path) -> Matrix:
-    with np.load(path, allow_pickle=False) as archive:
-        if "format" in archive:
-            return scipy.sparse.load_npz(path)
-        if len(archive.files) != 1:
-            raise ValueError(
-                f"it holds the arrays {archive.files}; save one matrix, with np.save or scipy.sparse.save_npz"
-            )
-        return archive[archive.files[0]]
+def _chosen(matrix: Matrix, options: ReadOptions) -> Matrix:
+    check_matrix_shape(matrix.shape, "the matrix")
+    return rearranged(matrix, chosen_positions(options, matrix.shape[1], None))
 
 
-def _read_text(text: io.TextIOWrapper, columns: str | None, options: TableOptions, note: Callable[[str], None]) -> Any:
-    sample = [line for _ in range(_SAMPLE_LINES) if (line := text.readline().strip())]
-    text.seek(0)
-    if any("%matrixmarket" in line.lower() for line in sample):
-        return _read_matrix_market(text.read().lstrip())
-    records = [line for line in sample if not line.startswith("#")]
-    if records and all(map(_LIBSVM_LINE.fullmatch, records)) and any(":" in line.split("#")[0] for line in records):
-        note("reading LIBSVM; the labels are left out")
-        return import_extra("sklearn.datasets", "io").load_svmlight_file(
-            io.BytesIO(text.read().replace("\r", "\n").encode())
-        )[0]
-    return read_table(text, columns, options, note)
-
-
-def _read_matrix_market(content: str) -> Matrix:
-    from scipy.io import mmread
-
-    content = content.replace("\r\n", "\n").replace("\r", "\n")
-    # The reader stops at the first character of a value that it does not know, and keeps the digits so far.
-    banner = content[: content.find("\n")].lower()
-    allowed = r"-+\d" if "integer" in banner else r"-+.\deE"
-    if found := re.search(rf"^(?![ \t]*%).*?[^{allowed} \t\n].*", content, re.MULTILINE):
-        line = content.count("\n", 0, found.start()) + 1
-        raise ValueError(f"line {line} holds {found[0][:60]!r}, and Matrix Market allows only plain numbers")
-    matrix = mmread(io.BytesIO(content.encode() + b"\n"))
-    return scipy.sparse.csr_array(matrix) if is_sparse(matrix) else matrix
+def _read_text(text: Text, options: ReadOptions) -> Any:
+    sample = text.sample()
+    if is_market(sample):
+        return _chosen(read_market(text, options), options)
+    if is_libsvm(text.sample(options.skip) if options.skip else sample):
+        return _chosen(read_libsvm(text, options), options)
+    return read_table(text, options)

@@ -1,67 +1,50 @@
 """The shape of a text table, from its first lines: delimiter, header, and which columns hold data."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from .numerals import is_integer, is_missing, is_number
+from .cells import is_limit, is_missing, is_sheet_error, stands_for_a_value
+from .limits import check_columns
+from .lines import QUOTE_ADVICE, Line, split
+from .numbered_names import has_numbers_for_names
+from .numerals import is_integer, is_number, is_truth
+from .options import ReadOptions
 
 DELIMITERS = ("\t", ";", ",", "|", " ")  # in order of preference; a space stands for any run of blanks
 _LONE_DECIMAL = re.compile(r"-?\d+(,\d+([eE][-+]?\d+)?)?")
-
-
-class Line(NamedTuple):
-    number: int
-    cells: list[str]
+_JUDGED_CELLS = 500  # of each line, when the delimiter is guessed
 
 
 @dataclass(frozen=True)
 class Layout:
     first_line: int  # of the data
+    heading: Line | None
     width: int
     names: list[str] | None  # for all `width` columns
     index: bool  # whether column 0 only labels the rows
     void: frozenset[int]  # columns with no name and no content, as after a trailing delimiter
-
-
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Line]:
-    """The lines that hold anything, as cells."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader, previous = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
-    try:
-        for cells in reader:
-            if any(cell.strip(" \t\x1a\u00a0") for cell in cells):
-                yield Line(previous + 1, cells)
-            previous = reader.line_num
-    except csv.Error as error:
-        raise ValueError(f"line {previous + 1} cannot be split into cells ({error}); check its quotes") from error
-
-
-def is_comment(line: Line) -> bool:
-    first = line.cells[0]
-    return first.startswith("#") and (first[1:2] in ("", " ") or not any(map(is_number, line.cells)))
+    numeric: frozenset[int]  # columns that hold mostly numbers
+    truths: frozenset[int]  # columns that start with True or False
 
 
 def _usual_width(lines: list[Line]) -> int:
-    widths = Counter(len(line.cells) for line in lines if any(map(is_number, line.cells)) and not is_comment(line))
+    widths = Counter(len(line.cells) for line in lines if any(map(is_number, line.cells)) and not line.comment)
     return max(reversed(widths), key=widths.__getitem__, default=0)
 
 
-def guess_delimiter(sample: list[str]) -> str:
+def guess_delimiter(sample: list[str], options: ReadOptions) -> str:
     def explained(delimiter: str) -> int:
         """How much of the text turns into numbers."""
         try:
-            lines = list(split(sample, delimiter))
+            lines = split(sample, delimiter, options)
         except ValueError:
             return -1
         width = _usual_width(lines)
-        numbers = [cell for line in lines if len(line.cells) == width for cell in line.cells if is_number(cell)]
+        cells = [cell for line in lines if len(line.cells) == width for cell in line.cells[:_JUDGED_CELLS]]
+        size = sum(len(cell.strip().replace(" ", "")) + 1 for cell in cells if is_number(cell))
         # One column explains any text that happens to look like grouped digits, so it must win outright.
-        return 2 * sum(len(cell.strip().replace(" ", "")) + 1 for cell in numbers) + (width > 1)
+        return 2 * (size * max(width, _JUDGED_CELLS) // _JUDGED_CELLS) + (width > 1)
 
     filled = [(number, line.strip()) for number, line in enumerate(sample, 1) if line.strip()]
     start = next((k for k, (_, line) in enumerate(filled) if _LONE_DECIMAL.fullmatch(line)), len(filled))
@@ -77,20 +60,30 @@ def guess_delimiter(sample: list[str]) -> str:
     return max(DELIMITERS, key=explained)
 
 
-def find_layout(lines: list[Line], delimiter: str, header: bool | None) -> Layout:
-    width = _usual_width(lines)
+def _without_numbers(lines: list[Line]) -> str:
+    if not lines:
+        return "it is empty; check the file, and --skip"
+    if runs_on := next((line for line in lines if len(line.text) > 1), None):
+        return f"line {runs_on.number} opens a quote that runs on into the lines below; {QUOTE_ADVICE}"
+    last = lines[-1]
+    return f"line {last.number}, column 1 holds {last.cells[0][:40]!r}" + "; see --no-comments" * last.comment
+
+
+def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layout:
+    width, header = _usual_width(lines), options.header
     if not width:
-        where = f"line {lines[-1].number}, column 1 holds {lines[-1].cells[0][:40]!r}" if lines else "it is empty"
-        raise ValueError(f"no row of numbers was found: {where}")
-    full = [line for line in lines if len(line.cells) == width and not is_comment(line)]
+        raise ValueError(f"no row of numbers was found: {_without_numbers(lines)}")
+    if options.columns is None and width > _JUDGED_CELLS:
+        check_columns(width, options)  # before the work on each cell
+    full = [line for line in lines if len(line.cells) == width and not line.comment]
     numeric = [
         j for j in range(width) if 2 * sum(is_number(line.cells[j]) for line in full[-100:]) >= min(len(full), 100)
     ]
     if header is not None:
         heading, body = (lines[0], lines[1:]) if header else (None, lines)
     else:
-        heading, body = _divide(lines, width, numeric, delimiter)
-    body = [line for line in body if not is_comment(line)]
+        heading, body = _divide(lines, width, numeric, delimiter, options)
+    body = [line for line in body if not line.comment]
     if not body:
         raise ValueError(f"there is no data below the header in line {lines[0].number}")
 
@@ -108,40 +101,63 @@ def find_layout(lines: list[Line], delimiter: str, header: bool | None) -> Layou
             f"line {odd.number}, column 1 holds {odd.cells[0]!r} under no name, so it could be an index or data; "
             "name that column, or save the table without it"
         )
-    return Layout(body[0].number, width, names, index, void)
+    truths = frozenset(j for j, cell in enumerate(body[0].cells) if is_truth(cell))
+    return Layout(body[0].number, heading, width, names, index, void, frozenset(numeric), truths)
 
 
-def _divide(lines: list[Line], width: int, numeric: list[int], delimiter: str) -> tuple[Line | None, list[Line]]:
+def _divide(
+    lines: list[Line], width: int, numeric: list[int], delimiter: str, options: ReadOptions
+) -> tuple[Line | None, list[Line]]:
     """The header and the data. A line that might be damaged data counts as data, so that it is reported."""
 
     def is_sound(line: Line) -> bool:
-        return len(line.cells) == width and not is_comment(line) and all(is_number(line.cells[j]) for j in numeric)
+        return len(line.cells) == width and not line.comment and all(is_number(line.cells[j]) for j in numeric)
+
+    def is_labelled_row(line: Line) -> bool:
+        return line.comment and 0 not in numeric and is_sound(line._replace(comment=False))
 
     def has_words(line: Line) -> bool:
         return any(not is_number(cell) and not is_missing(cell) for cell in line.cells)
 
     def is_text(line: Line) -> bool:
-        return (
-            is_comment(line) or (has_words(line) and not any(map(is_number, line.cells))) or _is_numbered(line, width)
-        )
+        return line.comment or (has_words(line) and not any(map(is_number, line.cells))) or _is_numbered(line, width)
 
     first = next((k for k, line in enumerate(lines) if is_sound(line)), len(lines))
     start, headings = 0, list[Line]()
     for k, line in enumerate(lines[:first]):
+        named = any(not heading.comment for heading in headings)
+        if len(line.cells) == width and not line.comment and _lacks_only_values(line, numeric, named):
+            break
         if is_text(line):
             start = k + 1
-            headings += [line] * _fits(line, width, lines[first:])
-        elif not has_words(line) or any(not is_comment(heading) for heading in headings):
+            headings += [line] * (_fits(line, width, lines[first:]) and not is_labelled_row(line))
+        elif not has_words(line) or named:
             break
         elif len(line.cells) != width and not any(is_number(cell) and not is_integer(cell) for cell in line.cells):
             start += start == k and not is_number(line.cells[0])  # a title with a year in it
-    if headings:
-        # Of names and units the first line is wanted, but a title can have as many words as there are columns.
-        plain = [line for line in headings if not is_comment(line)]
-        return (plain[0] if plain and delimiter != " " else headings[-1]), lines[start:]
-    if start == first < len(lines) and _has_numbers_for_names(lines[first:]):
+    # Of names and units the first line is wanted, but a title can have as many words as there are columns.
+    plain = [line for line in headings if not line.comment]
+    heading = plain[0] if plain and delimiter != " " else headings[-1] if headings else None
+    rows = list(filter(is_sound, lines[first:]))
+    if start == first and rows and has_numbers_for_names(rows, numeric, heading, options.note):
         return lines[first], lines[first + 1 :]
-    return None, lines[start:]
+    if heading and numeric and all(stands_for_a_value(cell) for cell in _heading_cells(heading)[-len(numeric) :]):
+        options.note(f"line {heading.number} is taken as the column names, though they look like values")
+    return heading, lines[start:]
+
+
+def _lacks_only_values(line: Line, numeric: list[int], named: bool) -> bool:
+    """Whether a line without numbers is a row all the same, and neither names nor units."""
+    cells = [text for j in numeric if (text := line.cells[j].strip()) not in ("", "-")]
+    if not cells or _is_numbered(line, len(line.cells)):
+        return False
+    if any(map(is_sheet_error, cells)) or (named and any(map(is_limit, cells))):
+        return True
+    if not all(map(stands_for_a_value, cells)):
+        return False
+    # Names differ from each other, and classes such as <18 and >65 do not all point one way.
+    limits = {cell[0] for cell in cells if is_limit(cell)}
+    return named or len(set(cells)) < len(cells) or len(limits) == 1
 
 
 def _is_numbered(line: Line, width: int) -> bool:
@@ -149,26 +165,9 @@ def _is_numbered(line: Line, width: int) -> bool:
     return width > 1 and line.cells == ["", *map(str, range(width - 1))]
 
 
-def _has_numbers_for_names(lines: list[Line]) -> bool:
-    cells, number = [cell.strip() for cell in lines[0].cells], lines[0].number
-    if not all(map(is_integer, cells)) or list(map(int, cells)) != list(
-        range(int(cells[0]), int(cells[0]) + len(cells))
-    ):
-        return False
-    alone = len(lines) > 1 and not any(all(map(is_integer, line.cells)) for line in lines[1:])
-    if cells[0] == "0" and alone and len(cells) > 2:
-        return True
-    if cells[0] == "0" or (alone and len(cells) > 2):
-        raise ValueError(
-            f"line {number}, column 1 onwards counts up from {cells[0]}, so it could be a header or data; "
-            "pass --header or --no-header"
-        )
-    return False
-
-
 def _heading_cells(line: Line) -> list[str]:
     cells = [cell.strip() for cell in line.cells]
-    if is_comment(line):  # as numpy.savetxt writes its header
+    if line.comment:  # as numpy.savetxt writes its header
         cells[0] = cells[0].lstrip("# ")
         return cells if cells[0] else cells[1:]
     return cells

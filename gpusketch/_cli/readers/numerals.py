@@ -9,14 +9,17 @@ import numpy as np
 from ..._base.types import HostArray
 
 _TRUTHS = {"true": "1", "false": "0"}
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "?", "-", ".", "inf", "-inf", "+inf", "infinity"}
 _OTHER_MARK = {".": ",", ",": "."}
-_SPACED = re.compile(r"[-+]?\d{1,3}([ '’\u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
+_SPACED = re.compile(r"[-+]?\d{1,3}([ '’\u00a0\u2009\u202f]\d{3})+(\.\d*|,\d+)?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+# Fortran drops the letter from an exponent of three digits.
+_WRITTEN = re.compile(
+    r"([-+]?(?:[0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?![-+0-9])))(?:[eEdDqQ]([-+]?[0-9]+)|([-+][0-9]{2,3}))?"
+)
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([eEdD][-+]?\d+)?")
 
 
@@ -31,11 +34,18 @@ def is_number(cell: str) -> bool:
 
 
 def is_integer(cell: str) -> bool:
-    return cell.strip().lstrip("-").isdecimal()
+    return cell.strip().removeprefix("-").isdecimal()
 
 
-def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+def is_truth(cell: str) -> bool:
+    return cell.strip().lower() in _TRUTHS
+
+
+def plain_value(token: str) -> float | None:
+    """A number as C or Fortran writes it."""
+    if not (found := _WRITTEN.fullmatch(token)):
+        return None
+    return float(f"{found[1]}e{found[2] or found[3] or 0}")
 
 
 @dataclass
@@ -44,6 +54,11 @@ class Numerals:
     grouping: bool  # whether the other mark is known to separate thousands
     point_is_usual: bool  # whether 1.234 may be taken as a decimal without proof
     doubt: tuple[str, str] | None = None  # the mark that was assumed so far, and the complaint about it
+
+    @property
+    def belief(self) -> tuple[str | None, str | None]:
+        """The mark that is settled, or else the one that is assumed."""
+        return self.mark, self.doubt[0] if self.doubt and not self.mark else None
 
     def convert(self, cells: list[str], place: Callable[[int], str]) -> HostArray:
         if self.mark is None:

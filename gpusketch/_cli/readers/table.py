@@ -1,111 +1,118 @@
 """Text tables, as people save them."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from ..._base.threads import thread_count
 from ..._base.types import HostArray
-from .columns import chosen_positions
-from .layout import Layout, Line, find_layout, guess_delimiter, is_comment, split
-from .numerals import Numerals, is_integer
+from .body import Body
+from .columns import NamedArray, chosen_positions
+from .layout import Layout, find_layout, guess_delimiter
+from .limits import check_dense, check_room
+from .lines import split
+from .options import ReadOptions
+from .quick import Parsed, State, quick_parser, state_of
+from .strays import counts_rows, holds_coordinates, note_row_numbers, without_totals
+from .text import Text, lines_of
 
-_SAMPLE_LINES = 300
-_SAMPLE_CHARACTERS = 300_000
-_PIECE_CELLS = 100_000
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What the user has said about a text file; None leaves it to be found."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    skip: int = 0
-    encoding: str | None = None
+_MOST_THREADS = 8
+_WORTH_PYARROW = 2**19  # bytes that take as long to read as pyarrow takes to import
 
 
-def _sample(lines: Iterator[str]) -> list[str]:
-    sample, size, filled = [], 0, 0
-    for line in lines:
-        sample.append(line)
-        size, filled = size + len(line), filled + (bool(line.strip()) and not line.startswith("#"))
-        if filled >= _SAMPLE_LINES or (filled >= 30 and size > _SAMPLE_CHARACTERS):
-            break
-    return sample
+def read_table(text: Text, options: ReadOptions) -> HostArray | NamedArray:
+    sample = text.sample(options.skip)
+    delimiter = options.delimiter or guess_delimiter(sample, options)
+    layout = find_layout(split(sample, delimiter, options), delimiter, options)
+    chosen = _chosen_columns(layout, options)
+    expected = min(text.estimated_count(b"\n", b"\r"), text.source.size // (len(chosen) + layout.width - 1))
+    check_room(f"its matrix of about {expected:,}×{len(chosen):,}", 8 * expected * len(chosen))
+
+    body = Body(layout, chosen, delimiter, options)
+    matrix = _stacked(_pieces(text, body), expected, len(chosen))
+    body.finish()
+    names = tuple(layout.names[j] for j in chosen) if layout.names else None
+    if options.columns is None and options.header is None and not (layout.heading and _has_names(layout)):
+        _refuse_coordinates(matrix, layout)
+    matrix = without_totals(matrix, body.labelled, bool(set(body.label_columns) - layout.numeric), options)
+    if names:
+        note_row_numbers(matrix, names, options)
+    elif options.columns is None and counts_rows(matrix):
+        raise ValueError(
+            f"line {layout.first_line}, column 1 and the cells below count the rows, so they could be an index "
+            f"or data; pass --columns 1-{len(chosen) - 1} or --columns 0-{len(chosen) - 1}"
+        )
+    if layout.index:
+        options.note("the unnamed first column is taken as an index and left out")
+    return NamedArray(matrix, names) if names else matrix
 
 
-def read_table(
-    text: Iterable[str], columns: str | None, options: TableOptions, note: Callable[[str], None]
-) -> tuple[HostArray, tuple[str, ...] | None]:
-    rest = ("\n" if k < options.skip else line.lstrip("\ufeff") for k, line in enumerate(text))
-    sample = _sample(rest)
-    delimiter = options.delimiter or guess_delimiter(sample)
-    layout = find_layout(list(split(sample, delimiter)), delimiter, options.header)
+def _has_names(layout: Layout) -> bool:
+    """As against a comment of Matrix Market's, or the rest of its banner, with three words in it."""
+    return layout.heading is not None and not layout.heading.text[0].lstrip().startswith(("%", "coordinate"))
+
+
+def _refuse_coordinates(matrix: HostArray, layout: Layout) -> None:
+    if holds_coordinates(matrix):
+        raise ValueError(
+            f"line {layout.first_line} could give the size of a Matrix Market file that has lost its banner; put "
+            "'%%MatrixMarket matrix coordinate real general' first, or pass --columns 0-2 if it is a table"
+        )
+
+
+def _chosen_columns(layout: Layout, options: ReadOptions) -> list[int]:
     usable = [j for j in range(layout.index, layout.width) if j not in layout.void]
+    if not usable:
+        raise ValueError(f"line {layout.first_line} holds no data, only what is taken as an index; see --header")
     names = layout.names and [layout.names[j] for j in usable]
-    chosen = [usable[k] for k in chosen_positions(columns, len(usable), names)]
-
-    if columns is None and layout.names and (unnamed := [j for j in chosen if not layout.names[j]]):
+    chosen = [usable[k] for k in chosen_positions(options, len(usable), names)]
+    if options.columns is None and layout.names and (unnamed := [j for j in chosen if not layout.names[j]]):
         raise ValueError(
             f"line {layout.first_line}, column {unnamed[0] + 1} has no name above it, so it could be an index or data; "
             "name it, or choose with --columns"
         )
-
-    lines = _data_lines(split(itertools.chain(sample, rest), delimiter), layout)
-    numerals = Numerals(options.decimal, options.decimal is not None, point_is_usual=delimiter != ";")
-    pieces = []
-    while piece := list(itertools.islice(lines, max(1, _PIECE_CELLS // len(chosen)))):
-        pieces.append(_converted(piece, chosen, layout, numerals))
-    numerals.finish()
-    matrix = np.concatenate(pieces)
-
-    counts_rows = len(matrix) > 2 and matrix[0, 0] in (0, 1) and bool((np.diff(matrix[:, 0]) == 1).all())
-    if counts_rows and columns is None and len(chosen) > 1:
-        if not names:
-            raise ValueError(
-                f"line {layout.first_line}, column 1 and the cells below count the rows, so they could be an index "
-                f"or data; pass --columns 1-{len(chosen) - 1} or --columns 0-{len(chosen) - 1}"
-            )
-        note(f"column {names[0]!r} counts the rows and is used as data; --columns can leave it out")
-    if layout.index:
-        note("the unnamed first column is taken as an index and left out")
-    if layout.first_line > 1 + (names is not None):
-        note(f"the data start in line {layout.first_line}")
-    return matrix, layout.names and tuple(layout.names[j] for j in chosen)  # type: ignore[return-value]
+    return chosen
 
 
-def _data_lines(lines: Iterator[Line], layout: Layout) -> Iterator[Line]:
-    needed, numbered = max(set(range(layout.width)) - layout.void) + 1, None
-    for line in lines:
-        if line.number < layout.first_line or is_comment(line):
-            continue
-        number, cells = line
-        if len(cells) != layout.width or layout.void:
-            extra = [j for j, cell in enumerate(cells) if (j >= layout.width or j in layout.void) and cell.strip()]
-            if extra or len(cells) < needed:
-                raise ValueError(
-                    f"line {number}, column {extra[0] + 1 if extra else len(cells) + 1}: this line has "
-                    f"{'more' if extra else 'fewer'} cells than the table's {needed}; fix it, or see --delimiter"
+def _pieces(text: Text, body: Body) -> Iterator[HostArray]:
+    """Threads parse the next blocks on trust. A result counts if `body` is in the same state when its turn comes."""
+    parser = quick_parser(body) if text.source.size >= _WORTH_PYARROW else None
+    threads, blocks = min(thread_count(), _MOST_THREADS), text.blocks()
+    waiting = deque[tuple[bytes, State, Future[Parsed | None] | None]]()
+
+    def more() -> list[str]:
+        return lines_of(waiting.popleft()[0] if waiting else next(blocks, b""))
+
+    with ThreadPoolExecutor(threads) as pool:
+        while True:
+            for block in itertools.islice(blocks, (2 * threads if body.rows else 1) - len(waiting)):
+                state = state_of(body)
+                waiting.append(
+                    (block, state, pool.submit(parser.parse, block, state) if parser and body.rows else None)
                 )
-        if layout.index:
-            numbered = is_integer(cells[0]) if numbered is None else numbered
-            if numbered and not is_integer(cells[0]):
-                raise ValueError(
-                    f"line {number}, column 1 holds {cells[0]!r} in place of a row number; delete any total"
-                )
-        yield line
+            if not waiting:
+                return
+            block, state, job = waiting.popleft()
+            parsed = job.result() if job else None
+            if parser and job and state != state_of(body):
+                parsed = parser.parse(block, state_of(body))
+            if parsed is None:
+                yield from body.read(lines_of(block), more)
+            else:
+                body.pass_over(len(parsed.values), parsed.labels)
+                yield parsed.values
 
 
-def _converted(piece: list[Line], chosen: list[int], layout: Layout, numerals: Numerals) -> HostArray:
-    def place(k: int) -> str:
-        number, j = piece[k // len(chosen)].number, chosen[k % len(chosen)]
-        if layout.names:
-            return f"line {number}, column {j + 1} ({layout.names[j]!r})"
-        return f"line {number}, column {j + 1}" + " (read as data; see --header and --skip)" * (
-            number == layout.first_line
-        )
-
-    return numerals.convert([line.cells[j] for line in piece for j in chosen], place).reshape(len(piece), -1)
+def _stacked(pieces: Iterator[HostArray], expected: int, width: int) -> HostArray:
+    """Without a second copy. Spare rows are never touched, so they take no memory."""
+    matrix, count = np.empty((expected + expected // 8 + 1, width)), 0
+    for piece in pieces:
+        if count + len(piece) > len(matrix):
+            check_dense(count + len(piece), width)
+            matrix.resize((count + count // 4 + len(piece), width), refcheck=False)
+        matrix[count : count + len(piece)] = piece
+        count += len(piece)
+    return matrix[:count]

@@ -1,0 +1,71 @@
+"""The command line on a text file, beside a Python process that reads it with pyarrow."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .harness import Table, race, ratio, seconds, shape
+
+BY_PYARROW = """
+import json, sys
+import numpy as np, pyarrow.csv
+table = pyarrow.csv.read_csv(sys.argv[1]).drop_columns(sys.argv[2:])
+A = np.stack([np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks]) for column in table.columns])
+print(json.dumps({"matrix": np.linalg.inv(A @ A.T).tolist()}))
+"""
+
+
+class Process:
+    """A command that can be timed, and keeps its last answer and its peak memory."""
+
+    def __init__(self, *arguments: object) -> None:
+        self.command = [sys.executable, *map(str, arguments)]
+        self.matrix, self.peak = np.empty(0), 0
+
+    def __call__(self) -> None:
+        with subprocess.Popen(self.command, stdout=subprocess.PIPE) as process:
+            self.matrix = np.array(json.load(process.stdout or sys.stdin)["matrix"])
+            self.peak = os.wait4(process.pid, 0)[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _write(path: Path, n: int, d: int, form: str, label: str) -> None:
+    rng = np.random.default_rng(0)
+    with path.open("w") as file:
+        file.write("site," * bool(label) + ",".join(f"x{j}" for j in range(d)) + "\n")
+        for _ in range(100):  # in pieces, since a child's peak memory starts from its parent's
+            np.savetxt(file, rng.standard_normal((n // 100, d)), label + ",".join([form] * d))
+
+
+def run() -> None:
+    header = "file", "size", "pyarrow and the product", "`gpusketch estimate`", "ratio", "matrix", "peak memory"
+    table = Table("Whole processes on a CSV file", header)
+    cases = (
+        (1_000_000, 10, "%.17g", ""),
+        (1_000_000, 20, "%.6f", ""),
+        (100_000, 256, "%.4f", ""),
+        (1_000_000, 10, "%.17g", '"a, b",'),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for n, d, form, label in cases:
+            _write(path := Path(folder, "A.csv"), n, d, form, label)
+            theirs = Process("-c", BY_PYARROW, path, *["site"] * bool(label))
+            ours = Process(
+                "-m",
+                "gpusketch",
+                "estimate",
+                path,
+                "--method",
+                "exact",
+                "--json",
+                *["--columns", f"1-{d}"] * bool(label),
+            )
+            times = race(theirs, ours, rounds=5)
+            np.testing.assert_allclose(ours.matrix * n, theirs.matrix * n, atol=1e-10)
+            sizes = [f"{size / 1e6:.0f} MB" for size in (path.stat().st_size, 8 * n * d, ours.peak)]
+            name = f"{shape(n, d)}, `{form}`" + ", quoted labels" * bool(label)
+            table.row(name, sizes[0], *map(seconds, times), ratio(*times), *sizes[1:])

@@ -1,0 +1,135 @@
+"""Files of plain arrays: NumPy's, MATLAB's up to version 7, and safetensors."""
+
+import json
+import math
+import struct
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import scipy.sparse
+
+from ..._base.errors import import_extra
+from ..._base.types import Matrix
+from ..._matrix.inputs import check_matrix_shape
+from .keys import chosen_key, described, refuse_key
+from .limits import check_dense, check_room, check_sparse
+from .options import ReadOptions
+
+MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_TENSOR_TYPES = {"BOOL": "?", "BF16": "<u2"} | {
+    f"{kind}{bits}": f"<{kind.lower()}{bits // 8}"
+    for kind in "FIU"
+    for bits in (8, 16, 32, 64)
+    if kind != "F" or bits > 8
+}
+
+
+def read_npy(path: Path, options: ReadOptions) -> Matrix:
+    refuse_key(options.key)
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OverflowError) as error:
+        with path.open("rb") as file:
+            shape, _ = _npy_header(file)
+        raise ValueError(
+            f"its {described(shape)} array is truncated, or holds objects, which are never unpickled ({error}); "
+            "save a numeric array"
+        ) from error
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], int]:
+    """The shape, and the bytes that it takes."""
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, math.prod(shape) * dtype.itemsize
+
+
+def read_npz(path: Path, options: ReadOptions) -> Matrix:
+    headers = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy") and not name.startswith("__MACOSX/"):
+                with archive.open(name) as file:
+                    headers[name.removesuffix(".npy")] = _npy_header(file)
+    with np.load(path, allow_pickle=False) as arrays:
+        if {"format", "shape", "data"} <= set(headers):
+            refuse_key(options.key)
+            check_room("its arrays", sum(size for _, size in headers.values()), "use fewer rows")
+            check_matrix_shape(shape := tuple(map(int, arrays["shape"])), "the matrix")
+            check_sparse(shape[0], shape[1], math.prod(headers["data"][0]), options)
+            return checked_sparse(scipy.sparse.load_npz(path))
+        key = chosen_key({name: described(shape) for name, (shape, _) in headers.items()}, options.key)
+        check_room(f"its {described(headers[key][0])} array", headers[key][1])
+        return arrays[key]
+
+
+def checked_sparse(matrix: Matrix) -> Matrix:
+    """SciPy's conversions trust the indices."""
+    if matrix.format in ("csr", "csc", "bsr"):
+        try:
+            matrix.check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"its sparse matrix is damaged ({error}); save it again") from error
+    return matrix
+
+
+def is_matlab(start: bytes) -> bool:
+    if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return True
+    if len(start) < 20:
+        return False
+    # Version 4 has no signature, only a type code, the shape, a flag and the length of a name.
+    headers = (struct.unpack(f"{order}5I", start[:20]) for order in "<>")
+    return any(
+        code // 100 in (0, 10)
+        and code % 100 < 53
+        and flag < 2
+        and 1 < name < 65
+        and start[19 + name : 20 + name] == b"\0"
+        and start[20:21].isalpha()
+        for code, _, _, flag, name in headers
+    )
+
+
+def read_matlab(path: Path, options: ReadOptions) -> Matrix:
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        variables = {name: (shape, kind) for name, shape, kind in whosmat(file) if not name.startswith("__")}
+        key = chosen_key({name: f"{described(shape)} {kind}" for name, (shape, kind) in variables.items()}, options.key)
+        shape, kind = variables[key]
+        if kind != "sparse" and kind not in MATLAB_NUMBERS:
+            raise ValueError(f"{key!r} is a MATLAB {kind}; save a numeric matrix as a variable of its own")
+        check_matrix_shape(shape, repr(key))
+        if kind in ("sparse", "logical"):  # a logical one may be sparse too
+            check_sparse(shape[0], shape[1], 0, options)
+        else:
+            check_dense(shape[0], shape[1], 4 if kind == "single" else 8)
+        matrix = loadmat(file, variable_names=[key])[key]
+    return checked_sparse(matrix) if scipy.sparse.issparse(matrix) else matrix
+
+
+def is_safetensors(start: bytes) -> bool:
+    return start[8:9] == b"{" and 2 <= int.from_bytes(start[:8], "little") <= 10**8
+
+
+def read_safetensors(path: Path, options: ReadOptions) -> Matrix:
+    """The library checks the file. The tensor is then mapped, since the library would copy it and has no bfloat16."""
+    with import_extra("safetensors", "io").safe_open(path, "numpy") as tensors:
+        names = tensors.keys()
+        key = chosen_key({name: described(tensors.get_slice(name).get_shape()) for name in names}, options.key)
+    with path.open("rb") as file:
+        length = int.from_bytes(file.read(8), "little")
+        entry = json.loads(file.read(length))[key]
+    kind, shape = entry["dtype"], tuple(entry["shape"])
+    if kind not in _TENSOR_TYPES:
+        raise ValueError(f"{key!r} has the type {kind}; save it as float16, bfloat16, float32 or float64")
+    check_matrix_shape(shape, repr(key))
+    tensor = np.memmap(path, _TENSOR_TYPES[kind], "r", 8 + length + entry["data_offsets"][0], shape)
+    if kind != "BF16":
+        return tensor
+    check_dense(shape[0], shape[1], 4)
+    return np.left_shift(np.asarray(tensor), 16, dtype=np.uint32).view(np.float32)

@@ -1,0 +1,143 @@
+"""The rows of a text table, cell by cell. Every message about a row comes from here."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from ..._base.types import HostArray
+from .cells import stands_for_a_value
+from .layout import Layout
+from .lines import QUOTE_ADVICE, Line, Skipped, Splitter
+from .numerals import Numerals, is_integer, is_number
+from .options import ReadOptions
+from .strays import Labelled, is_summary_label
+
+_PIECE_CELLS = 100_000
+
+
+class Body:
+    def __init__(self, layout: Layout, chosen: list[int], delimiter: str, options: ReadOptions) -> None:
+        self.layout, self.chosen, self.options = layout, chosen, options
+        self.splitter = Splitter(delimiter, options)
+        self.numerals = Numerals(options.decimal, options.decimal is not None, point_is_usual=delimiter != ";")
+        self.needed = max(set(range(layout.width)) - layout.void) + 1
+        unread = set(range(layout.width)) - set(chosen) - layout.void
+        self.label_columns = sorted(j for j in unread if j not in layout.numeric or j == min(unread))
+        self.first_is_read = 0 in chosen
+        self.numbered: bool | None = None  # whether the index holds integers
+        self.rows = 0
+        self.labelled = list[Labelled]()
+        self.hashed = list[int]()  # the lines that start with # and are read
+        self.skipped = Skipped()
+
+    def read(self, text: list[str], more: Callable[[], list[str]]) -> Iterator[HostArray]:
+        rows = filter(self._is_row, self.splitter.lines(text, more))
+        while piece := list(itertools.islice(rows, max(1, _PIECE_CELLS // len(self.chosen)))):
+            yield self._converted(piece)
+
+    def pass_over(self, count: int, labels: dict[int, str]) -> None:
+        """Account for lines that were read elsewhere, each a sound row."""
+        first = self.splitter.number
+        self.labelled += [Labelled(self.rows + k, f"line {first + k}", labels[k]) for k in sorted(labels)]
+        self.rows += count
+        self.splitter.number += count
+
+    def finish(self) -> None:
+        self.numerals.finish()
+        self.skipped.report(self.options.note)
+        if self.hashed and self.options.comments is None:
+            more = f", like {len(self.hashed) - 1:,} more" * (len(self.hashed) > 1)
+            self.options.note(f"line {self.hashed[0]} starts with # and is read as a row{more}; see --comments")
+
+    def _is_row(self, line: Line) -> bool:
+        if line.number <= self.options.skip:
+            return False
+        if len(line.text) > 1:
+            self._check_quote(line)
+        if line.comment:
+            self._check_comment(line)
+        if self.layout.heading and line.number == self.layout.heading.number:
+            return False
+        if line.comment or line.number < self.layout.first_line or not line.is_filled:
+            # In a single column, a blank line is how some programs write a missing value.
+            if line.text[0].strip(" \r\n\x1a") or (self.layout.width == 1 and self.rows):
+                kind = "of comment" if line.comment else "above the data" if line.is_filled else "without values"
+                self.skipped.add(kind, line.number, line.text[0])
+            return False
+        self._check_cells(line)
+        for j in self.label_columns:
+            if is_summary_label(line.cells[j]):
+                self.labelled.append(Labelled(self.rows, f"line {line.number}", line.cells[j].strip()))
+                break
+        if line.cells[0].startswith("#"):
+            self.hashed.append(line.number)
+        self.rows += 1
+        return True
+
+    def _could_be_a_row(self, cells: list[str]) -> bool:
+        if len(cells) < self.needed:
+            return False
+        values = [cells[j].strip('" ') for j in self.chosen]
+        return all(map(stands_for_a_value, values)) and any(values)
+
+    def _check_quote(self, line: Line) -> None:
+        """A cell may run over several lines, but not over lines that are rows in their own right."""
+        rows = [self._could_be_a_row(self.splitter.unquoted_cells(text)) for text in line.text]
+        lost = sum(rows) > (line.number >= self.layout.first_line and not line.comment)
+        if line.unclosed and any(text.strip() and not text.startswith("#") for text in line.text[1:]):
+            raise ValueError(f"line {line.number} opens a quote that is never closed; {QUOTE_ADVICE}")
+        if lost and self.options.quotes is None:
+            raise ValueError(
+                f"line {line.number} opens a quote that runs on to line {line.number + len(line.text) - 1}, over what "
+                f"could be rows; {QUOTE_ADVICE}, or --quotes if that is one cell"
+            )
+
+    def _check_comment(self, line: Line) -> None:
+        layout, cells = self.layout, line.cells
+        if self.options.comments or self.first_is_read or any(map(str.strip, cells[layout.width :])):
+            return
+        if layout.heading and (
+            (line.number < layout.heading.number and not layout.heading.comment)
+            or (line.number == layout.heading.number and self.options.header)
+        ):
+            return
+        rest = cells[0].lstrip("# ")
+        commented_out = (0 in layout.numeric and is_number(rest)) or 0 in layout.void
+        if not commented_out and self._could_be_a_row(cells):
+            raise ValueError(
+                f"line {line.number} starts with {cells[0][:40]!r}, so it could be a comment or a row; "
+                "pass --comments to skip such lines, or --no-comments to read them"
+            )
+
+    def _check_cells(self, line: Line) -> None:
+        layout, number, cells = self.layout, line.number, line.cells
+        if len(cells) != layout.width or layout.void:
+            extra = [j for j, cell in enumerate(cells) if (j >= layout.width or j in layout.void) and cell.strip()]
+            if extra or len(cells) < self.needed:
+                raise ValueError(
+                    f"line {number}, column {extra[0] + 1 if extra else len(cells) + 1}: this line has "
+                    f"{'more' if extra else 'fewer'} cells than the table's {self.needed}; fix it, or see --delimiter"
+                    + " and --no-quotes"
+                    * ('"' in line.text[0])
+                )
+        if layout.index:
+            self.numbered = is_integer(cells[0]) if self.numbered is None else self.numbered
+            settled = self.options.totals and is_summary_label(cells[0])
+            if self.numbered and not is_integer(cells[0]) and not settled:
+                raise ValueError(
+                    f"line {number}, column 1 holds {cells[0][:40]!r} in place of a row number; "
+                    "delete any total, or see --totals"
+                )
+
+    def _converted(self, piece: list[Line]) -> HostArray:
+        layout, chosen = self.layout, self.chosen
+
+        def place(k: int) -> str:
+            line, j = piece[k // len(chosen)], chosen[k % len(chosen)]
+            hints = [repr(layout.names[j][:40])] if layout.names else []
+            if not layout.names and line.number == layout.first_line:
+                hints.append("read as data; see --header and --skip")
+            if j == 0 and line.cells[0].startswith("#") and is_number(line.cells[0][1:]):
+                hints.append("see --comments")
+            return f"line {line.number}, column {j + 1}" + f" ({'; '.join(hints)})" * bool(hints)
+
+        return self.numerals.convert([line.cells[j] for line in piece for j in chosen], place).reshape(len(piece), -1)

@@ -1,0 +1,152 @@
+"""Plain blocks of a text table, by pyarrow. A block is declined unless `Body` would read it the same way."""
+
+import codecs
+import importlib
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.types import HostArray
+from .body import Body
+from .lines import is_closed
+from .strays import SUMMARY_LABEL
+
+_TRUE, _FALSE = ["true", "True", "TRUE"], ["false", "False", "FALSE"]
+_OTHER_BLANKS = b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f"
+# For the mark that is assumed so far, the cells that neither prove one nor raise a first doubt.
+_PROVES_NOTHING = {None: r"^[^.]*$", ",": r"^[^.]*$", ".": r"^[^.]*$|^[ \t]*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}[ \t]*$"}
+
+
+class State(NamedTuple):
+    """What the rows so far have shown, as far as it bears on the next."""
+
+    mark: str | None
+    assumed_mark: str | None
+    numbered: bool | None
+
+
+class Parsed(NamedTuple):
+    values: HostArray
+    labels: dict[int, str]  # of the rows that may be totals
+
+
+def state_of(body: Body) -> State:
+    return State(*body.numerals.belief, body.numbered)
+
+
+class QuickParser:
+    """`parse` changes nothing, so several threads may run it."""
+
+    def __init__(self, body: Body) -> None:
+        self.arrow: Any = importlib.import_module("pyarrow")
+        self.csv: Any = importlib.import_module("pyarrow.csv")
+        self.layout, self.chosen, self.label_columns = body.layout, body.chosen, body.label_columns
+        self.delimiter, self.quotes = body.splitter.delimiter, body.options.quotes is not False
+        self.names = list(map(str, range(self.layout.width)))
+        self.read = list(dict.fromkeys(self.chosen))
+        self.texts = sorted({0, *self.label_columns, *self.layout.void} - set(self.read))
+        self.truths = self.layout.truths & set(self.read)
+
+    def parse(self, block: bytes, state: State) -> Parsed | None:
+        if len(self.read) < self.layout.width and not self._splits_alike(block):
+            return None
+        try:
+            if self.delimiter != " ":
+                return self._parsed(block, state)
+            if b"\t" not in block and not self._is_padded(block):
+                return self._parsed(block, state)
+            if b'"' in block or any(blank in block for blank in _OTHER_BLANKS):
+                return None
+            return self._parsed(b"\n".join([b" ".join(line.split()) for line in block.splitlines()]) + b"\n", state)
+        except self.arrow.ArrowInvalid:
+            return None
+
+    def _is_padded(self, block: bytes) -> bool:
+        codes = np.frombuffer(block, np.uint8)
+        spaces, blanks = codes == 32, codes <= 32
+        return bool(spaces[0] or spaces[-1] or (spaces[1:] & blanks[:-1]).any() or (spaces[:-1] & blanks[1:]).any())
+
+    def _splits_alike(self, block: bytes) -> bool:
+        """Numbers would show any difference, but cells that are not read do not."""
+        if not block.isascii() and codecs.BOM_UTF8 in block:
+            return False
+        if self.delimiter == " ":  # Python strips every kind of blank from a line's ends
+            return not any(blank in block for blank in _OTHER_BLANKS) and (
+                block.isascii() or not re.search(r"[^\S \t\r\n]", block.decode())
+            )
+        if not self.quotes or b'"' not in block or b' "' not in block:
+            return True
+        return not re.search(rb'(?:^|[\r\n%s]) +"' % re.escape(self.delimiter.encode()), block)
+
+    def _table(self, block: bytes, types: dict[int, Any], mark: str) -> Any:
+        columns = {self.names[j]: kind for j, kind in types.items()}
+        return self.csv.read_csv(
+            self.arrow.BufferReader(block),
+            self.csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=self.names),
+            self.csv.ParseOptions(
+                delimiter=self.delimiter, quote_char='"' if self.quotes else False, ignore_empty_lines=False
+            ),
+            self.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=columns,
+                include_columns=list(columns),
+                null_values=[],
+                true_values=_TRUE,
+                false_values=_FALSE,
+                decimal_point=mark,
+            ),
+        )
+
+    def _parsed(self, block: bytes, state: State) -> Parsed | None:
+        arrow, layout = self.arrow, self.layout
+        types = {j: arrow.bool_() if j in self.truths else arrow.float64() for j in self.read}
+        table = self._table(block, types | dict.fromkeys(self.texts, arrow.string()), state.mark or ".")
+        if self.quotes and b'"' in block and not self._has_a_row_a_line(block, table.num_rows):
+            return None
+        if state.mark is None and b"." in block:
+            cells = self._table(block, dict.fromkeys(self.read, arrow.string()), ".")
+            if not all(_matches(column, _PROVES_NOTHING[state.assumed_mark]).all() for column in cells.columns):
+                return None
+        wanted = dict.fromkeys(layout.void, r"^[ \t]*$")
+        if 0 in self.texts and 0 not in wanted and (state.numbered or b"#" in block):
+            wanted[0] = r"^ *-?[0-9]+ *$" if state.numbered else r"^ *([^ #]|$)"
+        if not all(_matches(table[self.names[j]], pattern).all() for j, pattern in wanted.items()):
+            return None
+
+        columns = [table[self.names[j]] for j in self.chosen]
+        columns = [
+            column.cast("float64") if j in self.truths else column
+            for j, column in zip(self.chosen, columns, strict=True)
+        ]
+        (batch,) = arrow.Table.from_arrays(columns, list(map(str, range(len(columns))))).combine_chunks().to_batches()
+        values = batch.to_tensor(row_major=True).to_numpy()
+        if not np.isfinite(values).all():
+            return None
+        labels = dict[int, str]()
+        for column in (table[self.names[j]] for j in reversed(self.label_columns)):
+            labels |= {k: column[k].as_py().strip() for k in np.flatnonzero(_matches(column, SUMMARY_LABEL)).tolist()}
+        return Parsed(values, labels)
+
+    def _has_a_row_a_line(self, block: bytes, rows: int) -> bool:
+        ends = block.count(b"\n") + (block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0)
+        text = block.rstrip(b"\r\n")
+        last = text[max(text.rfind(b"\n"), text.rfind(b"\r")) + 1 :]
+        return rows == ends + (len(text) == len(block)) and is_closed(last.decode(), self.delimiter)
+
+
+def _matches(column: Any, pattern: str) -> HostArray:
+    found = importlib.import_module("pyarrow.compute").match_substring_regex(column, pattern).combine_chunks()
+    # From the bitmap itself, since `to_numpy` would import pandas.
+    bits = np.unpackbits(np.frombuffer(found.buffers()[1], np.uint8), bitorder="little")
+    return bits[found.offset : found.offset + len(found)].view(bool)
+
+
+def quick_parser(body: Body) -> QuickParser | None:
+    delimiter = body.splitter.delimiter
+    if not delimiter.isascii() or delimiter in '"\r\n\0':
+        return None
+    try:
+        return QuickParser(body)
+    except ImportError:
+        return None
