@@ -1,5 +1,6 @@
 """The command line on a text file, beside a Python process that reads it with pyarrow."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -9,14 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
+import gpusketch
+
 from .harness import Table, race, ratio, seconds, shape
 
 BY_PYARROW = """
 import json, sys
 import numpy as np, pyarrow.csv
 table = pyarrow.csv.read_csv(sys.argv[1]).drop_columns(sys.argv[2:])
-A = np.stack([np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks]) for column in table.columns])
-print(json.dumps({"matrix": np.linalg.inv(A @ A.T).tolist()}))
+gram = sum(X.T @ X for X in (batch.to_tensor(row_major=False).to_numpy() for batch in table.to_batches()))
+print(json.dumps({"matrix": np.linalg.inv(gram).tolist()}))
 """
 
 
@@ -42,6 +45,7 @@ def _write(path: Path, n: int, d: int, form: str, label: str) -> None:
 
 
 def run() -> None:
+    compileall.compile_dir(Path(gpusketch.__file__).parent, quiet=1)  # as pip does when it installs
     header = "file", "size", "pyarrow and the product", "`gpusketch estimate`", "ratio", "matrix", "peak memory"
     table = Table("Whole processes on a CSV file", header)
     cases = (

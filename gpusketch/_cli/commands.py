@@ -1,5 +1,6 @@
 """What each command does. Every output path is checked before any work."""
 
+import math
 import os
 import re
 from argparse import Namespace
@@ -16,7 +17,9 @@ from .._api.leverage import leverage_scores
 from .._api.request import open_request
 from .._averaging.sizes import default_m
 from .._averaging.targets import TARGET_NAMES
+from .._backends.choice import requested_backend
 from .._base.checks import check_confidence, check_number, check_optional_integer
+from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import check_writable, replacing
 from .._results import merging
@@ -31,6 +34,7 @@ from .terminal import output, tell
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
+_MODEST_ENTRIES = 5e7
 
 
 def _is_same(path: Path, other: Path) -> bool:
@@ -108,6 +112,13 @@ def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: A
         output([text, "\n"])
 
 
+def _is_done_before_kernels_load(matrix: Any, arguments: Namespace) -> bool:
+    """A command makes one call, and loading Numba or CuPy for it takes about a second."""
+    exact = arguments.method == "exact" or (arguments.method == "auto" and arguments.tol is None)
+    modest = not is_sparse(matrix) and math.prod(matrix.shape) <= _MODEST_ENTRIES
+    return exact and modest and requested_backend(arguments.backend) == "auto"
+
+
 def estimate(arguments: Namespace) -> None:
     _check_result_output(arguments.out, [arguments.file])
     if arguments.checkpoint is not None:
@@ -117,9 +128,10 @@ def estimate(arguments: Namespace) -> None:
     with open_request(**job, correction=arguments.correction, progress=None, client=None):
         pass  # a bad flag or a busy checkpoint shows before a long read
     with _client(arguments.scheduler) as client:
-        result = inverse_covariance(
-            _matrix(arguments), method=arguments.method, client=client, **job, **_options(arguments)
-        )
+        matrix, options = _matrix(arguments), _options(arguments)
+        if _is_done_before_kernels_load(matrix, arguments):
+            options["backend"] = "numpy"
+        result = inverse_covariance(matrix, method=arguments.method, client=client, **job, **options)
     _deliver(result, arguments.out, arguments, job["target"])
 
 

@@ -167,3 +167,10 @@ def test_leverage_scores(tmp_path, capsys):
     np.save(other := tmp_path / "B.npy", A)
     for out, message in ((data, "overwrite"), (other, "holds no scores"), (tmp_path / "h.txt", "no known ending")):
         assert main(["leverage", str(data), "--out", str(out)]) == 1 and message in capsys.readouterr().err
+
+
+def test_an_exact_answer_of_modest_size_loads_no_kernels(run, monkeypatch):
+    np.save("b.npy", gaussian(300_000, 8))
+    assert json.loads(run("estimate b.npy --method exact --json").out)["backend"] == "numpy"
+    monkeypatch.setenv("GPUSKETCH_BACKEND", "numba")
+    assert json.loads(run("estimate b.npy --method exact --json").out)["backend"] == "numba"

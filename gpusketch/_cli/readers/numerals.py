@@ -29,6 +29,8 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     text = _tidy(cell)
     return any(pattern.fullmatch(text) for pattern in (_PLAIN, *_GROUPED.values()))
 

@@ -75,7 +75,8 @@ class QuickParser:
             return not any(blank in block for blank in _OTHER_BLANKS) and (
                 block.isascii() or not re.search(r"[^\S \t\r\n]", block.decode())
             )
-        if not self.quotes or b'"' not in block or b' "' not in block:
+        codes = np.frombuffer(block, np.uint8)
+        if not self.quotes or b'"' not in block or not ((codes[:-1] == ord(" ")) & (codes[1:] == ord('"'))).any():
             return True
         return not re.search(rb'(?:^|[\r\n%s]) +"' % re.escape(self.delimiter.encode()), block)
 
@@ -129,10 +130,12 @@ class QuickParser:
         return Parsed(values, labels)
 
     def _has_a_row_a_line(self, block: bytes, rows: int) -> bool:
-        ends = block.count(b"\n") + (block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0)
-        text = block.rstrip(b"\r\n")
-        last = text[max(text.rfind(b"\n"), text.rfind(b"\r")) + 1 :]
-        return rows == ends + (len(text) == len(block)) and is_closed(last.decode(), self.delimiter)
+        codes = np.frombuffer(block, np.uint8)
+        breaks = codes[:-1] == ord("\n")  # between lines, so the last byte does not count
+        if b"\r" in block:
+            breaks |= (codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))
+        starts = np.flatnonzero(breaks) + 1
+        return rows == len(starts) + 1 and is_closed(block[starts.max(initial=0) :].decode(), self.delimiter)
 
 
 def _matches(column: Any, pattern: str) -> HostArray:
