@@ -5,6 +5,10 @@ VENV ?= .venv
 CUDA ?= $(if $(filter Darwin,$(shell uname -s)),,cuda13)
 COMMA := ,
 BIN := $(VENV)/bin
+# pip compiles no module; Python compiles those that are imported, and must be free to keep them.
+unexport PYTHONDONTWRITEBYTECODE
+# An idle BLAS thread that spins takes a core from another worker. In the files' own order, the longest start early.
+PYTEST := OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-quick lint bench clean
 
@@ -12,10 +16,10 @@ demo: $(VENV)/.has-demo
 	$(BIN)/python examples/diamonds.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
 
 test-quick: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -37,5 +41,5 @@ $(VENV)/.has-bench: EXTRAS = bench
 $(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$(EXTRAS)]"
 	touch $@

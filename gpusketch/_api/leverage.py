@@ -14,6 +14,7 @@ from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, with_scores
 from .._leverage.top_directions import top_basis
 from .._matrix.checked import CheckedMatrix, check_matrix
+from .._matrix.empty_columns import without_empty_columns
 from .._matrix.rows import Rows, RowSet
 
 
@@ -61,11 +62,13 @@ def leverage_scores(
         check_flag("progress", progress),
     )
     accuracy = None if tol is None else Accuracy(check_number("tol", tol), confidence)
+    given, A = A, without_empty_columns(A, least=1 if rank is None else rank + 1)
     key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
     matrix = matrix.suited_to(matrix.rows.n * matrix.rows.width * matrix.rows.d / 16 * matrix.rows.sparse)
     rows, accuracy = matrix.rows, None if method == "exact" else accuracy
     if rank is not None and rank > min(rows.n, rows.d):
-        raise ValueError(f"rank must be at most {min(rows.n, rows.d)} for A of shape {rows.n, rows.d}, got rank={rank}")
+        shape = getattr(given, "shape", (rows.n, rows.d))
+        raise ValueError(f"rank must be at most {min(shape)} for A of shape {tuple(shape)}, got rank={rank}")
     if rank is not None and rank < rows.d:
         scored, scale = (
             rows.map(with_scores, top_basis(matrix, rank, accuracy.tol if accuracy else None, key), FLOAT64),

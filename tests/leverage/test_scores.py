@@ -140,3 +140,34 @@ def test_short_sparse_rows_match_qr(backend, trouble):
     np.testing.assert_allclose(
         scores, true_scores(basis, ridge, weights), rtol=1e-5 if "nearly" in trouble else 1e-8, atol=1e-14
     )
+
+
+def spread_out(A, d=9_000_000):
+    """The same columns, far apart among empty ones."""
+    A = scipy.sparse.csr_array(A)
+    return scipy.sparse.csr_array((A.data, A.indices * (d // A.shape[1]), A.indptr), (A.shape[0], d))
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 2}, {"center": True}, {"ridge": 3.0}], ids=str)
+def test_empty_columns_need_no_room(backend, options):
+    A = sparse(200, 6)
+    X = A.toarray() - options.get("center", 0) * A.toarray().mean(axis=0)
+    U, values, _ = np.linalg.svd(X, full_matrices=False)
+    expected = (U**2 * values**2 / (values**2 + options.get("ridge", 0)))[:, : options.get("rank")].sum(axis=1)
+    np.testing.assert_allclose(gs.leverage_scores(spread_out(A), backend=backend, **options), expected, atol=1e-10)
+
+
+def test_empty_columns_on_the_device(cupy):
+    import cupyx.scipy.sparse
+
+    scores = gs.leverage_scores(cupyx.scipy.sparse.csr_matrix(spread_out(sparse(200, 6))))
+    np.testing.assert_allclose(scores.get(), true_scores(sparse(200, 6).toarray()), atol=1e-10)
+
+
+def test_messages_count_the_empty_columns():
+    with pytest.raises(ValueError, match="column 4500000"):
+        gs.leverage_scores(spread_out([[1, np.nan], [0, 1]]), tol=0.5)
+    with pytest.raises(ValueError, match=r"at most 2 for A of shape \(2, 9000000\)"):
+        gs.leverage_scores(spread_out(np.eye(2)), rank=3)
+    with pytest.warns(gs.SketchWarning, match="above the rank"):
+        gs.leverage_scores(spread_out(np.ones((3, 1))), rank=2)
