@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.types import HostArray
 from .body import Body
 from .lines import is_closed
-from .strays import SUMMARY_LABEL
+from .strays import SUMMARY_LABEL, SUMMARY_WORD
 
 _TRUE, _FALSE = ["true", "True", "TRUE"], ["false", "False", "FALSE"]
 _OTHER_BLANKS = b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f"
@@ -126,8 +126,17 @@ class QuickParser:
             return None
         labels = dict[int, str]()
         for column in (table[self.names[j]] for j in reversed(self.label_columns)):
+            if not _matches(self._joined(column), SUMMARY_WORD).any():  # one search is far quicker than one a cell
+                continue
             labels |= {k: column[k].as_py().strip() for k in np.flatnonzero(_matches(column, SUMMARY_LABEL)).tolist()}
         return Parsed(values, labels)
+
+    def _joined(self, column: Any) -> Any:
+        """All the cells as one."""
+        cells = column.combine_chunks()
+        _, ends, text = cells.buffers()
+        span = np.frombuffer(ends, np.int32)[[cells.offset, cells.offset + len(cells)]]
+        return self.arrow.chunked_array([self.arrow.StringArray.from_buffers(1, self.arrow.py_buffer(span), text)])
 
     def _has_a_row_a_line(self, block: bytes, rows: int) -> bool:
         codes = np.frombuffer(block, np.uint8)

@@ -16,6 +16,7 @@ _TOTAL = (
 _STATISTIC = "all|overall|means?|averages?|avg|median|min|max|minimum|maximum|std|sd|count|mittelwert|moyenne|promedio"
 # In the syntax that Python and RE2 share.
 SUMMARY_LABEL = rf"(?i)^[ \t]*(?:(?:grand |sub[- ]?)?(?:{_TOTAL})(?:[ :(].*)?|.* totals?|(?:{_STATISTIC}):?)[ \t]*$"
+SUMMARY_WORD = rf"(?i){_TOTAL}|{_STATISTIC}"  # which each such label holds
 is_summary_label = re.compile(SUMMARY_LABEL).match
 _MOST_CHECKED = 1000
 _ROUNDING = 0.02
