@@ -131,6 +131,10 @@ class NumpyBackend(Backend):
         # `@` holds the GIL when its result is small.
         return (block.T @ block).toarray() if scipy.sparse.issparse(block) else np.dot(block.T, block)
 
+    def transposed_matmul(self, block: Matrix, right: Array) -> Array:
+        # BLAS takes about half the time with the thin factor on the left.
+        return block.T @ right if scipy.sparse.issparse(block) else np.ascontiguousarray((right.T @ block).T)
+
     def quadratic_forms(self, block: Matrix, form: Array) -> Array:
         counts, out = np.diff(block.indptr), np.zeros(block.shape[0])
         for k in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():  # rows of one length at a time

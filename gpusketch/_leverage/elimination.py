@@ -17,6 +17,7 @@ _ROUNDING = 1e-14  # of a diagonal entry, as the Gram matrix is formed
 _LEAST_PROGRESS = 0.03  # the share of the columns that a round must take
 _GROWTH = 4  # of the entries, at most
 _SWEEPS = 4
+_FEW_NEIGHBOURS = 16  # a column with more is no trouble to an iteration, and taking it fills the matrix
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ def eliminate(gram: Matrix) -> Elimination:
         dependent = chosen = pivots <= doubt
         if not dependent.any():
             chosen = _unconnected(gram, max(limit - gram.nnz, 0))
+            if rounds and chosen.sum() < size / 2:  # not a whole factor's dummies
+                chosen &= np.diff(gram.indptr) <= _FEW_NEIGHBOURS
             if chosen.sum() < _LEAST_PROGRESS * size:
                 break
         gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)

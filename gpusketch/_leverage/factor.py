@@ -50,7 +50,8 @@ class Factor:
         return Factor(self.root * by, self.whitener / by, self.null, self.scale * by, self.amplification)
 
     def effective_dimension(self, ridge: float) -> float:
-        return max(self.rank - float(np.sum((np.sqrt(ridge) * self.whitener) ** 2)), 0.0)
+        lost = float(np.sum((np.sqrt(ridge) * self.whitener) ** 2)) if ridge else 0.0
+        return max(self.rank - lost, 0.0)
 
     def require_representable(self) -> None:
         size = np.abs(self.whitener).max(axis=1)

@@ -54,10 +54,12 @@ def _by_iteration(matrix: CheckedMatrix, k: int, angle: float, key: int, passes:
     rows, width = matrix.rows, k + _SPARE
     residuals = random_values(Batch(key, rows.d, stream=Stream.PROJECTION), Law.NORMAL, range(rows.d), range(width))
     basis = images = np.empty((rows.d, 0))
+    size = 0.0
     for _ in range(passes):
         fresh = _new_directions(basis, residuals)
-        basis, images = np.hstack([basis, fresh]), np.hstack([images, rows.sum(gram_times, fresh)])
-        if not np.isfinite(images).all() or np.abs(images).max() < 1e-140 or np.abs(images).max() > 1e140:
+        image = rows.sum(gram_times, fresh)
+        basis, images, size = np.hstack([basis, fresh]), np.hstack([images, image]), np.maximum(size, abs(image).max())
+        if not 1e-140 <= size <= 1e140:
             matrix.require_finite()
             return _Top(np.zeros(k + 1), basis[:, :k], converged=False)
         variances, turn = (part[..., ::-1] for part in np.linalg.eigh(basis.T @ images))

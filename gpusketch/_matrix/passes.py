@@ -110,7 +110,7 @@ def product_rows(rows: Rows[object], columns: int) -> int:
     """How many rows to take at a time for a product with Aᵀ, whose result is as large for a few rows as for all."""
     return max(
         rows.block_rows(columns),
-        min(int((16 if rows.sparse else 16 * columns) * rows.d / max(rows.width, 1)), 2**22 // columns),
+        min(int((64 if rows.sparse else 16 * columns) * rows.d / max(rows.width, 1)), 2**22 // columns),
     )
 
 
