@@ -12,11 +12,13 @@ from ..helpers import assert_close, gaussian
 EXACT = {"solver": "newton-cholesky", "tol": 1e-12}
 
 
+@pytest.mark.slow
 @parametrize_with_checks([SketchedRidge(), SketchedLogisticRegression(), SketchedPoissonRegressor()])
 def test_check_estimator(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs", "shared", "solver"),
     [

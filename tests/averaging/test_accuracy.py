@@ -9,6 +9,7 @@ import gpusketch as gs
 from ..helpers import coherent, conditioned, diamonds, gaussian, heavy_tailed, noise_level, true_error, true_scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [heavy_tailed, coherent])
 def test_average_of_many_sketches_is_nearly_unbiased(fast_backend, make):
     A = make(4000, 16)
@@ -18,6 +19,7 @@ def test_average_of_many_sketches_is_nearly_unbiased(fast_backend, make):
     assert true_error(sk.inverse_covariance(64, 500, correction="none"), A) > 0.3
 
 
+@pytest.mark.slow
 def test_gaussian_entries_get_their_own_correction(fast_backend):
     A = coherent(2000, 16)
     est = gs.inverse_covariance(A, 128, 20_000, method=gs.LESS(entries="gaussian"), rng=0, backend=fast_backend)
@@ -50,6 +52,7 @@ def test_real_designs_reach_the_noise_level(fast_backend, name, dtype, penalised
     assert est.n_rejected == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e10), (np.float32, 1e3), (np.float32, 1e6)])
 @pytest.mark.parametrize("leverage", ["auto", "exact", "sketch"])
 def test_ill_conditioned_matrices(fast_backend, coarse_scores, dtype, condition, leverage):
@@ -77,6 +80,7 @@ def test_coarse_scores_leave_no_bias_on_rows_of_leverage_1(fast_backend, coarse_
     assert true_error(est, A) < 1.5 * noise_level(40, 160, 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "m", "q"), [(8, 32, 8), (8, 64, 200), (32, 128, 3), (32, 64, 50), (64, 512, 16)])
 def test_estimated_error_tracks_the_true_one(fast_backend, d, m, q):
     A = heavy_tailed(1500, d)

@@ -191,6 +191,7 @@ def tf32(emulated):
     linalg.set_compute_type(np.float32, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "d"), [("less", 8), ("gaussian", 8), ("srht", 8), (gs.LESS(2), 256)], ids=str)
 def test_tf32_does_not_reach_our_products(tf32, coarse_scores, method, d):
     import cupy

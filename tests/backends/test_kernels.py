@@ -91,6 +91,7 @@ def test_gather_from_an_unaligned_view(cuda, dtype):
     assert_agree(cuda, dtype, compute)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "nnz"), [(1, 1), (8, 3), (33, 7), (1000, 2)])
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_scatter(cuda, dtype, make, d, nnz):
@@ -114,6 +115,7 @@ def test_fill(cuda, dtype, law):
     assert_agree(cuda, dtype, lambda backend: backend.fill(BATCH, law, range(2, 20), range(5, 102), dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 8, 33, 85, 120, 260])  # the last ones pass each shared-memory limit
 def test_invert(cuda, dtype, d):
     tall = gaussian(6 * 3 * d, d).reshape(6, 3 * d, d)
@@ -126,6 +128,7 @@ def test_invert(cuda, dtype, d):
     assert_close(to_host(inverses)[[0, 2, 5]], np.linalg.inv(grams[[0, 2, 5]]), 200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "nnz"), WIDTHS)
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_combine(cuda, dtype, make, d, nnz):
@@ -150,6 +153,7 @@ def test_scatter_in_several_chains_and_launches(cuda, dtype, make):
     assert_agree(cuda, dtype, lambda backend: backend.scatter(rows_on(backend, make(1100, 3), dtype), batch, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(1, 1), (9000, 3), (300, 130), (70, 1600)])
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_residual(cuda, dtype, make, n, d):
@@ -161,6 +165,7 @@ def test_residual(cuda, dtype, make, n, d):
     assert_agree(cuda, np.float64, compute)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "density", "width"), [(1, 0.5, 1), (40, 0.9, 3), (300, 0.01, 35)])
 @pytest.mark.parametrize("widened", [False, True])
 def test_csr(cuda, dtype, widened, d, density, width):

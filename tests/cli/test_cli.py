@@ -61,6 +61,7 @@ def test_a_job_array_is_merged_and_shown(run):
     assert_close(printed, gs.inverse_covariance(A, q=30, rng=4).matrix, 1e-6)
 
 
+@pytest.mark.slow
 def test_study(run):
     output = run("study a.npy --methods less,uniform --m 16,32 --q 20 --seed 0 --csv s.csv --plot s.png")
     expected = gs.bias_study(A, ["less", "uniform"], [16, 32], 20, rng=0).to_frame()
@@ -130,6 +131,7 @@ def test_names_that_the_terminal_cannot_show(run, tmp_path):
     assert output.endswith(r"gr\xf6\xdfe  2.500000e-01")
 
 
+@pytest.mark.slow
 def test_a_terminated_job_leaves_its_checkpoint(run, tmp_path):
     command = [sys.executable, "-m", "gpusketch", "estimate", "a.npy", "--q", "10000000000", "--checkpoint", "c.npz"]
     job = subprocess.Popen([*command, "--backend", "numpy"], stderr=subprocess.PIPE, text=True)

@@ -100,6 +100,7 @@ def random_table(rng):
     return [delimiter.join(cells) + end for cells in lines], values, "a,b,c" if extra in ("label", "quoted") else None
 
 
+@pytest.mark.slow
 def test_pyarrow_changes_no_result_and_no_message(read, small_blocks, monkeypatch):
     parse, taken = quick.QuickParser.parse, []
     monkeypatch.setattr(quick.QuickParser, "parse", lambda *given: taken.append(parsed := parse(*given)) or parsed)
@@ -115,6 +116,7 @@ def test_pyarrow_changes_no_result_and_no_message(read, small_blocks, monkeypatc
     assert ROUNDS / 5 < refusals < ROUNDS * 4 / 5 and taken.count(None) < len(taken) / 4
 
 
+@pytest.mark.slow
 def test_damage_to_one_line_changes_no_other_row(read, small_blocks):
     rng, readings = random.Random(1), 0
     for _ in range(ROUNDS):
@@ -156,6 +158,7 @@ def fortran(token):
     return float(re.sub(r"(?<=[\d.])([-+]\d\d+)$", r"e\1", token))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["market", "libsvm"])
 def test_sparse_text(read, small_blocks, kind):
     rng, readings = random.Random(2), 0
@@ -173,6 +176,7 @@ def test_sparse_text(read, small_blocks, kind):
     assert ROUNDS / 5 < readings < ROUNDS * 4 / 5
 
 
+@pytest.mark.slow
 def test_any_text_gives_a_matrix_or_a_message(read):
     rng = random.Random(3)
     for _ in range(3 * ROUNDS):

@@ -60,6 +60,7 @@ def test_non_finite_input_is_refused(method):
         gs.sketch(A, 10, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_s_transpose_s_averages_to_the_identity(method):
     A, q = np.diag(np.linspace(1, 3, 21)), 3000

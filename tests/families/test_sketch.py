@@ -23,6 +23,7 @@ def test_operator_times_a_is_the_sketch(backend, dtype, make, entries):
         assert_close(sketches[k], sk.operator(13, 2**33 + k) @ A, 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @given(d=st.integers(1, 40), m=st.integers(1, 30), nnz=st.integers(1, 70), seed=st.integers(0, 2**64))
 def test_backends_agree_on_any_shape(backend, d, m, nnz, seed):
     A, method = heavy_tailed(90, d), gs.LESS(nnz)

@@ -49,6 +49,7 @@ def assert_within(scores, exact, tol, confidence):
     assert abs(np.mean(scores / exact) - 1) < tol / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("forms_gram", [True, False])
 @pytest.mark.parametrize("ridge", [0.0, 0.5])

@@ -54,6 +54,7 @@ def a_few_spikes(n, d):
     return A
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [student, heavy_tailed, coherent, rare_levels, drifting, a_few_spikes, rotated(a_few_spikes), rotated(rare_levels)],

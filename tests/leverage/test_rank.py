@@ -28,6 +28,7 @@ def way(request, monkeypatch):
         monkeypatch.setattr("gpusketch._leverage.top_directions._USUAL_PASSES", 10**9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(400, 150), (60, 150)], ids=["tall", "wide"])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, np.float32])
 def test_rank_k_scores(backend, way, form, shape):

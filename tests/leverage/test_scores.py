@@ -91,6 +91,7 @@ def test_a_sketch_finds_the_rank_without_the_exact_product():
     assert (prepared.exact, prepared.factor.rank) == (False, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "d", "tol", "way"),
     [(60_000, 400, 0.5, "sketch"), (3000, 400, 0.5, "probes"), (60_000, 32, 0.25, "exact"), (3000, 400, 0.01, "exact")],
@@ -101,6 +102,7 @@ def test_tol_takes_the_cheapest_way(n, d, tol, way):
     assert way == ("exact" if prepared.exact else "probes" if exact_factor else "sketch")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [gaussian, partial(sparse, density=0.02)])
 def test_without_tol_scores_are_exact(make):
     A = make(20_000, 300)
@@ -123,6 +125,7 @@ def test_each_score_is_within_tol_as_often_as_stated(fast_backend, make, method,
     assert misses.mean() <= 1 - confidence and np.abs(scores / exact - 1).max() > tol / 4  # and they are not exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["none", "dependent", "offset", "nearly dependent", "units", "float32", "ridge"])
 def test_short_sparse_rows_match_qr(backend, trouble):
     A, weights, ridge = sparse(900, 300, 0.01).toarray(), np.linspace(0, 2, 900), 3.0 * (trouble == "ridge")

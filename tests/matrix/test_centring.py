@@ -46,6 +46,7 @@ def test_exact_results_keep_their_accuracy(backend, form, weights):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("method", FAMILIES)
 def test_every_family_sketches_the_centred_matrix(backend, form, method):
@@ -55,6 +56,7 @@ def test_every_family_sketches_the_centred_matrix(backend, form, method):
     assert_close(sk.operator(16) @ A, sk.sketch(16), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_coarse_scores_and_tol(backend, coarse_scores, form, dtype):
@@ -107,6 +109,7 @@ def test_scikit_learn_agrees(center):
     assert est.logdet() == pytest.approx(np.linalg.slogdet(reference.precision_ / counts.sum())[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "less", "countsketch"])
 @pytest.mark.parametrize("form", [np.asarray, np.float32, scipy.sparse.csr_array])
 def test_constant_and_dependent_columns_are_named(backend, coarse_scores, method, form):
@@ -177,6 +180,7 @@ def test_the_other_functions_and_the_command(tmp_path, capsys):
         gs.sketch([[1], [2], [3], [np.nan]], 8, center=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [gaussian, partial(sparse, density=0.05)])
 def test_there_is_no_centred_copy(make):
     A = make(100_000, 100)

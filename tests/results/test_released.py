@@ -72,6 +72,7 @@ def test_seeds_give_the_same_numbers():
         assert_close(value, VALUES[name], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "call"), [("m-q", {"m": 800, "q": 10}), ("tol", {"tol": 0.1})])
 def test_a_checkpoint_goes_on_under_other_scores(name, call, tmp_path):
     A, path = released.large(), shutil.copy(released.FOLDER / f"checkpoint-{name}.npz", tmp_path)

@@ -26,6 +26,7 @@ def test_exposure(backend, level):
     assert_close(fit.x + np.array([level, 0, 0]), sm.Poisson(y, X, offset=offset).fit(disp=0).params, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, -60])
 def test_proportions_with_their_trials_and_an_offset(backend, level):
     trials, offset = np.arange(300) % 9 + 1, gaussian(300, 1, 2)[:, 0]
@@ -53,6 +54,7 @@ def test_forms_of_two_levels():
             gs.newton_sketch(X, form)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [load_iris, load_wine, load_digits])
 @pytest.mark.parametrize(
     "options", [{}, {"C": 100.0, "class_weight": "balanced"}, {"C": 0.01, "fit_intercept": False}], ids=str
@@ -67,6 +69,7 @@ def test_several_classes_match_scikit_learn(load, options):
     assert_close(model.predict_proba(features), expected.predict_proba(features), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_several_classes_without_a_penalty(backend, form):
     y = (X @ gaussian(3, 4, 5) + np.random.default_rng(2).gumbel(size=(300, 4))).argmax(axis=1)

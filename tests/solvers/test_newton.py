@@ -19,6 +19,7 @@ def targets(X, loss, strength=1.0):
     return rng.poisson(np.exp(z.clip(-3, 3))) if loss == "poisson" else z + rng.standard_normal(len(z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", FAMILY)
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_matches_statsmodels(backend, loss, make):

@@ -56,6 +56,7 @@ def awkward_problem(seed):
     return A * units, rng.standard_normal(n), rng.choice([0, 1e-22, 1e-8, 1, 1e6]), weights, rng
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(150), 277])
 def test_any_units_offsets_weights_and_dependence(seed):
     A, b, ridge, weights, rng = awkward_problem(seed)
@@ -66,6 +67,7 @@ def test_any_units_offsets_weights_and_dependence(seed):
     assert_right(fit.x, A, b, ridge, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(8, 14), (200, 5)])
 @pytest.mark.parametrize("options", [{}, {"m": 50}], ids=str)
 def test_twin_timestamps_and_a_tiny_ridge(backend, shape, options):

@@ -30,6 +30,7 @@ def grouped(rng, loss, levels, n=600, spread=9):
     return codes, y, LINKS[loss](np.bincount(codes, y) / np.bincount(codes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_groups_of_any_weight_count_and_unit(seed):
     rng, loss = np.random.default_rng(seed), list(LINKS)[seed % 3]
@@ -41,6 +42,7 @@ def test_groups_of_any_weight_count_and_unit(seed):
     np.testing.assert_allclose(fit.x * units, expected, rtol=2e-6, atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_converged_means_right_when_groups_share_an_intercept(seed):
     rng, loss = np.random.default_rng(seed), list(LINKS)[seed % 3]
@@ -78,6 +80,7 @@ def test_a_column_with_a_large_offset(method, loss, offset, spread):
     np.testing.assert_allclose(fit.x[1:] * [spread, 1], expected[1:], rtol=1e-5)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("far", [1e4, 1e10, 1e20, 1e60])
 @pytest.mark.parametrize("row", [[0, 1, 0], [0, 1, -1], [1, 1, -1]])
@@ -110,6 +113,7 @@ def huber(z, y):
     return clipped * (z - y - clipped / 2), clipped, 1.0 * (abs(z - y) < 1)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("loss", [pseudo_huber, huber])
 @pytest.mark.parametrize("wild", [1e3, 1e12, -1e30])
@@ -128,6 +132,7 @@ def test_a_factor_of_many_levels_gives_no_warning(seed):
     assert_close(gs.newton_sketch(np.eye(20)[codes], y, loss="poisson", rng=seed).x, expected, 1e-6)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("ridge", [1e-9, 1e-15, 1e-25, 0])
 def test_every_dummy_beside_an_intercept(method, ridge):
@@ -141,6 +146,7 @@ def test_every_dummy_beside_an_intercept(method, ridge):
     assert_close(model.fit(X[:, 1:], y).coef_, rates - rates.mean(), 1e-6)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 @pytest.mark.parametrize("level", [0, 2])

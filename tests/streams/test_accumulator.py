@@ -42,6 +42,7 @@ def test_exact_equals_the_result_in_memory(backend, center, form, weights):
     assert_close(est.mahalanobis(A), whole.mahalanobis(A), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["mixed", "the large direction comes last", "the small directions come last"])
 @pytest.mark.parametrize("size", [7, 500])
 def test_exact_at_condition_number_1e7(order, size):
@@ -61,6 +62,7 @@ def test_units_at_the_edge_of_a_gram_matrix(unit):
     assert gs.spectral_error(fed(A).estimate(), A) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ONE_PASS)
 @pytest.mark.parametrize(("center", "form"), [(False, np.asarray), (True, np.asarray), (True, scipy.sparse.csr_array)])
 def test_sketches_equal_those_of_the_stacked_batches(backend, method, center, form):
@@ -77,6 +79,7 @@ def test_sketches_equal_those_of_the_stacked_batches(backend, method, center, fo
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ONE_PASS)
 @pytest.mark.parametrize("ridge", [0.0, 900.0])
 def test_the_average_is_corrected_and_knows_its_error(method, ridge):
