@@ -17,7 +17,7 @@ from .._base.threads import confined_to_this_thread
 from .._base.types import Client, DType, Matrix, T
 from .._families.base import Source
 from .._matrix.rows import Other, require_one_part
-from .._matrix.transport import bytes_in
+from .._matrix.transport import aligned, bytes_in
 from .inversion import Inverter, Whitening
 from .loop import sums_of
 from .moments import Moments, Sums
@@ -32,7 +32,7 @@ class _Parcel(Generic[T, Other]):
     """Something sent to the workers, and what a worker has made of it. Only the former travels."""
 
     def __init__(self, content: T) -> None:
-        self.content = content
+        self.content = aligned(content)
         self._opened: list[Other] = []
 
     def opened(self, unpack: Callable[[T], Other]) -> Other:

@@ -73,7 +73,8 @@ class NumpyBackend(Backend):
         return np.require(data, dtype, ["C", "A"])
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
-        return np.ascontiguousarray(to_host(array), dtype)
+        plain = np.ascontiguousarray(to_host(array), dtype)
+        return plain if plain.flags.aligned else plain.copy()
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
         if not scipy.sparse.issparse(data):

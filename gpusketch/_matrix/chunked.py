@@ -29,7 +29,7 @@ from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
 from .shares import share_of, stack_of
-from .transport import Detached, detached
+from .transport import Detached, aligned, detached
 
 _SHARE_BYTES = 2**24  # what a chunk sends for a batch
 _CLIENT_BYTES = 2**31  # what the client receives for one
@@ -68,7 +68,9 @@ class _Call:
 
 def _apply(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
     name, backend_name, dtype = call.placement.name, call.placement.backend_name, call.placement.dtype
-    backend, data = known.foothold.placed(dtype, lambda: place(backend_name, as_input(chunk, name).data, dtype))
+    backend, data = known.foothold.placed(
+        dtype, lambda: place(backend_name, as_input(aligned(chunk), name).data, dtype)
+    )
     with confined_to_this_thread():
         result = call.function(known.attached(backend, data, dtype), *call.args)
     return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else to_host(result)

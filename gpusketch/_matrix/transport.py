@@ -1,11 +1,13 @@
 """Rows travel in host form, and each worker places them on a backend of its own choice."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Generic, cast
 
 import numpy as np
+import scipy.sparse
 
 from .._backends.protocol import Backend
 from .._base.device import is_sparse, on_device, to_host
@@ -70,6 +72,15 @@ def detached(rows: Rows[Other]) -> Detached[Other]:
     return _converted(
         Detached(rows.root_weights, rows.offset, rows.facts, rows.shift, rows.rest, rows.cancellation), to_host
     )
+
+
+def aligned(value: T) -> T:
+    """Between workers, Dask can deliver an array at an odd address, where the kernels cannot read it."""
+    if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
+        twin = copy.copy(value)
+        twin.data, twin.indices, twin.indptr = map(aligned, (value.data, value.indices, value.indptr))
+        return cast(T, twin)
+    return cast(T, value.copy("K")) if isinstance(value, np.ndarray) and not value.flags.aligned else value
 
 
 def bytes_in(value: object) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import time
 
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpusketch as gs
 from gpusketch._averaging import dask_runner
+from gpusketch._averaging.dask_runner import _Parcel
 from gpusketch._averaging.moments import Moments
 from gpusketch._cli import main
 from gpusketch._matrix.shares import Share
@@ -251,3 +253,13 @@ def test_chunks_send_only_what_they_touch():
     for chunks in (4, 64):  # a row of a sketch touches that many chunks
         assert counts[chunks, 32][1] == pytest.approx(chunks * (1 - (1 - 1 / chunks) ** 4), rel=0.02)
     assert (counts[16, 128][0], counts[64, 128][0]) == (16, 64)  # the tasks, where four chunks take two batches
+
+
+@pytest.mark.parametrize("make", [heavy_tailed, sparse])
+def test_a_matrix_that_arrives_at_an_odd_address_is_moved(make):
+    A, buffers = make(100, 4), []
+    message = pickle.dumps(_Parcel(A), 5, buffer_callback=buffers.append)
+    odd = [memoryview(b"x" + buffer.raw())[1:] for buffer in buffers]
+    arrived = pickle.loads(message, buffers=odd).content
+    parts = [arrived] if make is heavy_tailed else [arrived.data, arrived.indices, arrived.indptr]
+    assert odd and all(part.flags.aligned for part in parts) and not abs(arrived - A).sum()
