@@ -12,10 +12,11 @@ from gpusketch._backends.cuda.sources import kernel_directory
 
 from ..emulator.simt import sanitizer_environment
 from ..helpers import ROOT
-from ..tools import require_compiler
+from ..tools import require_compiler, require_cupy
 
 pytestmark = pytest.mark.slow
 
+require_cupy()
 require_compiler()
 
 RUNNER = """
@@ -27,7 +28,7 @@ sys.exit(pytest.main(["-qxs", "-p", "no:cacheprovider", *sys.argv[3:], "-k", sys
 
 
 def run_kernel_tests(directory, selection, sanitized=True):
-    environment = os.environ | (sanitizer_environment() if sanitized else {})
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""} | (sanitizer_environment() if sanitized else {})
     files = [f"tests/backends/test_{name}.py" for name in ("kernels", "large_offsets", "counts")[: 3 - sanitized]]
     command = [sys.executable, "-c", RUNNER, directory, selection, *files]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=800)
