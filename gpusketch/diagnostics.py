@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ._api.drawing import draw_sketches
-from ._api.stages import Stages, require_sketching
 from ._averaging.moments import error_of_spectrum
 from ._averaging.sizes import chosen_m
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
 from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
+from ._factor.factor import exact_factor
 from ._families.base import Family
 from ._families.registry import family_from
-from ._leverage.factor import exact_factor
+from ._job.stages import Stages, require_sketching
 from ._matrix.checked import check_matrix
 from ._matrix.inputs import as_real_array
 

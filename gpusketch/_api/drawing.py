@@ -8,9 +8,9 @@ from .._base.device import to_host
 from .._base.memory import host_memory, require_memory
 from .._base.types import FLOAT64, Array, DType, Operator
 from .._families.base import sketch_work
+from .._job.stages import Stages
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import require_one_part
-from .stages import Stages
 
 
 def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:

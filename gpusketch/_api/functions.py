@@ -10,16 +10,16 @@ from .._base.device import to_host
 from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import Array, Seed
+from .._factor.factor import exact_factor
 from .._families.base import Family
 from .._families.registry import family_from
-from .._leverage.factor import exact_factor
+from .._job.job import check_method, estimate
+from .._job.request import open_request
+from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
 from .._matrix.inputs import as_values
 from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
-from .job import check_method, estimate
-from .request import open_request
-from .stages import Stages, require_sketching
 
 
 def inverse_covariance(

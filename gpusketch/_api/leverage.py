@@ -6,8 +6,8 @@ from .._base.checks import check_choice, check_confidence, check_flag, check_num
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
+from .._factor.factor import has_room, require_room
 from .._leverage.accuracy import MOST_PROBES, Accuracy
-from .._leverage.factor import has_room, require_room
 from .._leverage.many_columns import iteration_cost, probed_scores
 from .._leverage.preparation import exact_scores_cost, prepare, prepare_within
 from .._leverage.prepared import PreparedMatrix

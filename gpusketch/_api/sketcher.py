@@ -7,12 +7,12 @@ from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import Array, Operator, Seed, public
 from .._families.base import Family
+from .._job.job import check_method, estimate
+from .._job.request import open_request
+from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
 from .._results.estimate import Estimate
 from .drawing import draw_inverses, draw_operator, draw_sketches
-from .job import check_method, estimate
-from .request import open_request
-from .stages import Stages, require_sketching
 
 
 @public

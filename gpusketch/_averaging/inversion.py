@@ -9,8 +9,8 @@ from .._backends.algebra import Algebra
 from .._backends.protocol import Backend
 from .._base.device import on_device, to_host
 from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, lazy
+from .._factor.factor import Factor
 from .._families.base import Source, sketch_work
-from .._leverage.factor import Factor
 from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.rows import RowSet

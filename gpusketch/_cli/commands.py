@@ -14,7 +14,6 @@ import numpy as np
 
 from .._api.functions import inverse_covariance
 from .._api.leverage import leverage_scores
-from .._api.request import open_request
 from .._averaging.sizes import default_m
 from .._averaging.targets import TARGET_NAMES
 from .._backends.choice import requested_backend
@@ -22,6 +21,7 @@ from .._base.checks import check_confidence, check_number, check_optional_intege
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import check_writable, replacing
+from .._job.request import open_request
 from .._results import merging
 from .._results.estimate import Estimate
 from .._results.storage import read_record

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base.random import Batch, Stream
 from .._base.types import FLOAT32, Array, DType
+from .._factor.factor import RANK_TOLERANCE, Factor, factorize
 from .._matrix.inputs import Labels
 from .._matrix.passes import gram_of, require_finite
 from .._matrix.rows import Rows, RowSet, plain_rows
-from .factor import RANK_TOLERANCE, Factor, factorize
 
 FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
 PILOT_ONE_PASS_LIMIT = 1e5

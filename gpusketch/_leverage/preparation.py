@@ -11,10 +11,10 @@ from .._base.device import to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64
+from .._factor.factor import ONE_PASS_LIMIT, Factor, factor_from_gram, factorize, require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 from .accuracy import MOST_PROBES, Accuracy
-from .factor import ONE_PASS_LIMIT, Factor, factor_from_gram, factorize, require_room
 from .pilot import factor_of_sketch, pilot_batch, resolves, scatter_of
 from .prepared import PreparedMatrix
 from .scores import (

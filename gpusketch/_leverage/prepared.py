@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import HostArray, lazy
+from .._factor.factor import Factor
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, fingerprints_of
 from .._matrix.rows import RowSet
-from .factor import Factor
 from .scores import Scores, histogram_of, score_total_of
 
 

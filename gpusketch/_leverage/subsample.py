@@ -10,10 +10,10 @@ from .._backends.protocol import Backend
 from .._base.device import fetch, to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.types import FLOAT64, Array, HostArray
+from .._factor.factor import Factor, factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import rows_at
 from .._matrix.rows import RowSet, plain_rows
-from .factor import Factor, factorize
 from .pilot import PILOT_ONE_PASS_LIMIT, resolves
 
 _FEWEST_ROWS = 1024

@@ -11,9 +11,9 @@ from .._base.errors import warn
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import HostArray
+from .._factor.factor import RANK_TOLERANCE, factorize, has_room, require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of, gram_times
-from .factor import RANK_TOLERANCE, factorize, has_room, require_room
 
 _SPARE = 4  # vectors beyond those that are wanted
 _DEPTH = 12  # blocks in the basis before it is cut back

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from .._base.types import HostArray, public
-from .._leverage.factor import Factor
+from .._factor.factor import Factor
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of
 from .._matrix.rows import Rows, RowSet

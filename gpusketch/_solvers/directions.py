@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.device import to_host
 from .._base.types import FLOAT64, Array, HostArray
-from .._leverage.factor import Factor, factorize
+from .._factor.factor import Factor, factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
 from .losses import softmax

@@ -10,8 +10,8 @@ from .._averaging.loop import Runner, sums_of
 from .._averaging.plan import tuned_to_noise
 from .._base.device import fetch
 from .._base.types import Array, HostArray
+from .._factor.factor import Factor
 from .._families.base import Family, make_source, scoring_of
-from .._leverage.factor import Factor
 from .._leverage.preparation import prepare
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._api.stages import Stages
 from .._averaging.inversion import make_inverter
 from .._averaging.loop import report_rejections, sums_of
 from .._averaging.plan import tuned_to_noise
@@ -16,10 +15,11 @@ from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.random import Batch, Seeding, seeding_from
 from .._base.types import FLOAT64, Array, HostArray, Seed, public
+from .._factor.factor import Factor, factor_from_gram, factorize
 from .._families.base import Family
 from .._families.registry import family_from
 from .._families.sampled import LESS
-from .._leverage.factor import Factor, factor_from_gram, factorize
+from .._job.stages import Stages
 from .._leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, scatter_of
 from .._matrix.checked import CheckedMatrix, check_matrix
 from .._matrix.foreign import check_same_index

@@ -12,7 +12,7 @@ import numpy as np
 from .._base.compensated import Compensated
 from .._base.device import fetch
 from .._base.types import HostArray
-from .._leverage.factor import Factor
+from .._factor.factor import Factor
 from .._matrix.rows import Rows, RowSet, Targets
 
 _EPS = float(np.finfo(float).eps)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.types import HostArray
-from .._leverage.factor import Factor
+from .._factor.factor import Factor
 from .graded import graded_qr
 
 _TRUSTED_AMPLIFICATION = 3.0  # rounding moves x along a null direction by about eps times its square

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.device import to_host
 from .._base.types import FLOAT64, Array, HostArray, lazy
-from .._leverage.factor import Factor, factorize
+from .._factor.factor import Factor, factorize
 from .._leverage.subsample import stratified
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import column_peaks_of, rows_at

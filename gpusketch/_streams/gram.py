@@ -14,7 +14,7 @@ from .._backends.numpy_backend import NumpyBackend
 from .._base.device import to_host
 from .._base.threads import small_algebra
 from .._base.types import DType, HostArray
-from .._leverage.factor import ONE_PASS_LIMIT, Factor, cholesky_factor, factorize
+from .._factor.factor import ONE_PASS_LIMIT, Factor, cholesky_factor, factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.passes import column_peaks_of, rows_at

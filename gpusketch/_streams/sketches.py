@@ -15,9 +15,9 @@ from .._base.device import on_device
 from .._base.errors import warn
 from .._base.memory import require_memory
 from .._base.types import FLOAT64, Array, HostArray
+from .._factor.factor import factorize
 from .._families.base import Family, family_settings, size_range, sketch_work
 from .._families.drawn import streamed_source
-from .._leverage.factor import factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.residence import Residence

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._leverage.factor import require_room
+from .._factor.factor import require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.passes import gram_of

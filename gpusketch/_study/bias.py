@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._api.stages import Stages
 from .._averaging.cluster import runner_for
 from .._averaging.inversion import Inverter
 from .._averaging.loop import Runner, average
@@ -19,9 +18,10 @@ from .._base.device import to_host
 from .._base.progress import Bar, progress_bar
 from .._base.random import seeding_from
 from .._base.types import Array, HostArray, Seed
+from .._factor.factor import exact_factor
 from .._families.base import Family, sketch_work
 from .._families.registry import family_from
-from .._leverage.factor import exact_factor
+from .._job.stages import Stages
 from .._matrix.checked import check_matrix
 from .result import BiasStudy, StudyRow
 

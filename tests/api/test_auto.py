@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
-from gpusketch._api.request import open_request
 from gpusketch._averaging.choice import sketching_pays
+from gpusketch._job.request import open_request
 from gpusketch._matrix.checked import check_matrix
 
 from ..helpers import assert_close, gaussian, rare_levels, student

@@ -15,7 +15,7 @@ from ..helpers import assert_close, gaussian, true_scores
 
 @pytest.fixture(autouse=True)
 def no_room_for_squares(monkeypatch):
-    monkeypatch.setattr("gpusketch._leverage.factor.host_memory", lambda: 2**20)
+    monkeypatch.setattr("gpusketch._factor.factor.host_memory", lambda: 2**20)
 
 
 def chain_of_firms(firms):

@@ -23,7 +23,7 @@ def svd_scores(A, k, weights=1.0, ridge=0.0):
 @pytest.fixture(params=["factor", "iteration"])
 def way(request, monkeypatch):
     if request.param == "iteration":
-        monkeypatch.setattr("gpusketch._leverage.factor.host_memory", lambda: 2**10)
+        monkeypatch.setattr("gpusketch._factor.factor.host_memory", lambda: 2**10)
     else:
         monkeypatch.setattr("gpusketch._leverage.top_directions._USUAL_PASSES", 10**9)
 

@@ -73,7 +73,7 @@ def test_short_sparse_rows_and_other_ways_to_scores(backend, monkeypatch):
         partial(gs.leverage_scores, scipy.sparse.csr_array(A), center=True, rng=0, backend=backend),
     )
     np.testing.assert_allclose(scores(), true_scores(B), rtol=1e-8)
-    monkeypatch.setattr("gpusketch._leverage.factor.host_memory", lambda: 2**10)
+    monkeypatch.setattr("gpusketch._factor.factor.host_memory", lambda: 2**10)
     assert_close(scores(rank=2), (np.linalg.svd(B)[0][:, :2] ** 2).sum(axis=1), 1e-8)
     assert np.mean(np.abs(np.log(scores(tol=1.0) / true_scores(B))) < np.log(2)) > 0.94
 

@@ -16,10 +16,10 @@ from .._averaging.witness import Witnessing
 from .._base.checks import check_choice
 from .._base.errors import warn
 from .._base.types import HostArray
+from .._factor.exact import Exact
 from .._families.base import Family
 from .._families.registry import FAMILIES, family_from
 from .._families.sampled import LESS
-from .._leverage.exact import Exact
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
 from .._results.estimate import Estimate

@@ -6,8 +6,8 @@ from .._averaging.inversion import Inverter, checked_inverter
 from .._averaging.sizes import chosen_m
 from .._base.random import Seeding
 from .._base.types import lazy
+from .._factor.exact import Exact, solve_exactly
 from .._families.base import Family, Source, make_source, scoring_of, sketch_work
-from .._leverage.exact import Exact, solve_exactly
 from .._leverage.preparation import prepare
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix

@@ -1,0 +1,1 @@
+"""The main job: from a checked matrix and a request to an estimate."""
