@@ -24,6 +24,10 @@ class Algebra:
     def product(self, left: Array, right: Array) -> Array:
         return product(left, right)
 
+    def plain_product(self, left: Array, right: Array) -> Array:
+        """`product` for factors that are used many times over, and have no zeros worth looking for."""
+        return left @ right
+
     def outer(self, root: Array) -> Array:
         """root·rootᵀ, exactly symmetric."""
         return outer_product(root)
@@ -41,6 +45,10 @@ class Algebra:
 
     def eigenvalues(self, matrix: Array) -> Array:
         return np.linalg.eigvalsh(matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        """The eigenvalues, and the eigenvectors as columns."""
+        return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (self.eigenvalues(matrix), matrix)
 
     def largest_ratio(self, matrix: Array, other: Array) -> Array:
         """The largest xᵀ·matrix·x / xᵀ·other·x."""

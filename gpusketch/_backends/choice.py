@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 
 from .._base.checks import check_choice
 from .._base.errors import BackendUnavailableError, warn
@@ -11,7 +12,7 @@ from .numpy_backend import NumpyBackend
 from .protocol import Backend
 
 
-def _load_numba() -> Backend:
+def _load_numba() -> NumpyBackend:
     try:
         from .numba.backend import NumbaBackend
     except (ImportError, OSError) as error:
@@ -30,6 +31,14 @@ def requested_backend(name: str) -> str:
     if check_choice("backend", name, choices) != "auto":
         return name
     return check_choice("GPUSKETCH_BACKEND", os.environ.get("GPUSKETCH_BACKEND") or "auto", choices)
+
+
+def host_backend(name: str) -> NumpyBackend:
+    """The fastest one for work on the host that the requested backend allows."""
+    if requested_backend(name) != "numpy":
+        with suppress(BackendUnavailableError):
+            return _load_numba()
+    return NumpyBackend()
 
 
 def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple[Backend, Matrix]:

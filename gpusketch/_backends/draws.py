@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .._base.random import Batch, Law, Stream, random_bits, random_buckets, random_values, signs_of
+from .._base.random import Batch, Law, Stream, random_bits, random_buckets, random_spread, random_values, signs_of
 from .._base.types import HostArray, Matrix
 from .protocol import MASS_BITS, Table
 
@@ -54,3 +54,11 @@ def padded_to_csr(columns: HostArray, values: HostArray, n: int) -> Matrix:
 def sign_columns(batch: Batch, sketch: int, columns: range, nnz: int) -> Matrix:
     """Columns of a sparse sign sketch, with entries ±1, in CSC form."""
     return padded_to_csr(*random_buckets(batch, sketch, columns, nnz), batch.m).T
+
+
+def spread_columns(batch: Batch, sketch: int, first_column: int, counts: HostArray) -> Matrix:
+    """Consecutive columns of unit length, with `counts` entries each, in CSC form."""
+    rows, signs = random_spread(batch, sketch, first_column, counts)
+    pointers = np.concatenate([[0], np.cumsum(counts)])
+    values = signs / np.sqrt(np.repeat(counts, counts))
+    return scipy.sparse.csc_array((values, rows, pointers), shape=(batch.m, len(counts)))

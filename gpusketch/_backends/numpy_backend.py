@@ -3,7 +3,8 @@
 import math
 import mmap
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,16 +17,29 @@ from .._base.threads import run_in_threads, thread_count
 from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
 from .algebra import HOST
 from .digest import block_digest
-from .draws import draw_entries, padded_to_csr, sign_columns
+from .draws import draw_entries, padded_to_csr, sign_columns, spread_columns
 from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Table, ignore
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23
 _PIECE_DRAWS = 2**18
 _GUIDE_PIECE = 2**18
+_SLAB_ROWS = 2**19
 _FEWEST_TASKS = 64  # fixed, so that sums are added in one order for any number of threads
 _BATCH_BYTES = 2**22
 _BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
+
+
+class Nonzeros(NamedTuple):
+    values: HostArray
+    places: HostArray  # int32: where each one stands in its line
+    counts: HostArray  # for each line
+
+
+def tuned_balance(dtype: DType) -> Balance:
+    """Of compiled kernels beside OpenBLAS, on server processors with AVX2 or AVX-512."""
+    read = 1.5 * dtype.itemsize
+    return Balance(read=read, draw=800, pair=30, host=1, single=0.5, scan=read)
 
 
 def is_plain(data: Matrix, dtype: DType) -> bool:
@@ -43,7 +57,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DType) -> Array:
     return raw[skip : skip + size].reshape(shape)
 
 
-def _is_mapped(array: Any) -> bool:
+def is_mapped(array: Any) -> bool:
     while array is not None and not isinstance(array, mmap.mmap):
         array = getattr(array, "base", None)
     return array is not None
@@ -68,7 +82,7 @@ class NumpyBackend(Backend):
         data = to_host(data)
         if scipy.sparse.issparse(data):
             return scipy.sparse.csr_array(data, dtype=dtype)
-        if data.size * dtype.itemsize > _COPY_LIMIT or _is_mapped(data):
+        if data.size * dtype.itemsize > _COPY_LIMIT or is_mapped(data):
             return data
         return np.require(data, dtype, ["C", "A"])
 
@@ -170,7 +184,7 @@ class NumpyBackend(Backend):
         return guide
 
     def balance(self, dtype: DType) -> Balance:
-        return Balance(read=1.5 * dtype.itemsize, draw=2500, pair=600, host=1)
+        return replace(tuned_balance(dtype), draw=2500, pair=600, scan=60)
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
         block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
@@ -231,6 +245,38 @@ class NumpyBackend(Backend):
                 signs.data *= np.repeat(operand.root_weights[rows.start : rows.stop], nnz)
             signs = signs.astype(operand.dtype, copy=False)
             out[k] += _dense((signs.tocsr() if scipy.sparse.issparse(block) else signs) @ block)
+
+    def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
+        out = np.zeros((batch.count, batch.m, operand.d), operand.dtype)
+        counts = np.ones(operand.n, np.int32) if counts is None else counts
+        in_place = is_plain(operand.data, operand.dtype) and operand.shift is None
+        # Each slab of rows rewrites the whole output, so a converted one is at least as large as that.
+        slab = _SLAB_ROWS if in_place else max(batch.m, int(_PIECE_BYTES / (8 * max(operand.width, 1))))
+        for at in range(0, operand.n, slab):
+            rows = range(at, min(at + slab, operand.n))
+            block, weights = (
+                self._centred(self.block(operand.data, rows, operand.dtype), operand),
+                operand.weights_in(rows),
+            )
+            for k in range(batch.count):
+                mixing = spread_columns(batch, batch.start + k, operand.offset + at, counts[at : rows.stop]).tocsr()
+                if weights is not None:
+                    mixing.data *= weights[mixing.indices]
+                self._add_product(out[k], mixing.astype(operand.dtype, copy=False), block)
+        return out
+
+    def _add_product(self, out: Array, mixing: Matrix, block: Matrix) -> None:
+        def work(rows: range) -> None:
+            out[rows.start : rows.stop] += _dense(self.block(mixing, rows, mixing.dtype) @ block)
+
+        self.run(work, range(len(out)), max(1, _PIECE_BYTES // (8 * out.shape[1])))
+
+    def nonzeros(self, lines: HostArray, dtype: DType) -> Nonzeros:
+        """Of a C-ordered block, line after line. A NaN is one of them."""
+        found = np.flatnonzero(lines != 0)
+        line, place = np.divmod(found, lines.shape[1])
+        counts = np.bincount(line, minlength=len(lines))
+        return Nonzeros(lines.reshape(-1)[found].astype(dtype, copy=False), place.astype(np.int32), counts)
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         out = np.empty((len(rows), len(columns)), dtype)

@@ -52,6 +52,10 @@ class _Trial:
     def scatter(self) -> list[Array]:
         return [self.backend.scatter(self.operand, _BATCH, 2)]
 
+    def spread(self) -> list[Array]:
+        counts = self.backend.asarray(np.arange(_N) % _BATCH.m + 1, np.int32)
+        return [self.backend.spread(self.operand, some, _BATCH) for some in (None, counts)]
+
     def survey(self) -> list[Array]:
         keys, probes = self.backend.asarray(digest_keys(self.case.d)), np.resize(self.host, (self.case.d, PROBE_GROUP))
         digest, norms = self.backend.survey(self.operand, range(1, _N), keys, probes.astype(FLOAT64))
@@ -107,7 +111,7 @@ class _Trial:
         return [inverses[0], to_host(succeeded).astype(FLOAT64)]
 
 
-_BOTH_LAYOUTS = ("gather", "combine", "scatter", "survey", "residual")
+_BOTH_LAYOUTS = ("gather", "combine", "scatter", "spread", "survey", "residual")
 _DENSE_ONLY = ("masses", "guide", "select_above", "fill", "hadamard", "invert")
 _SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms", "csr_sums")
 _COVERED_BY = {"chain": "scatter", "draw": "gather"}

@@ -9,6 +9,7 @@ from .._base.device import is_sparse
 from .._base.random import Batch, Law
 from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
 from .algebra import Algebra
+from .digest import digest_keys
 
 MASS_BITS = 62
 PROBE_GROUP = 8
@@ -35,7 +36,7 @@ class Table:
 class Operand:
     """Rows offset, offset + 1, ... of diag(root_weights)·A, to be processed in `dtype`.
 
-    `gather`, `combine` and `scatter` first take `shift`, a value in `dtype` for each column, from every stored entry.
+    The primitives that mix rows first take `shift`, a value in `dtype` for each column, from every stored entry.
     """
 
     data: Matrix
@@ -73,6 +74,8 @@ class Balance:
     draw: float  # one random row's number and weight
     pair: float  # one pair of a sparse row's entries, in a Gram matrix
     host: float  # one multiply-add of d×d work on the host
+    single: float  # one multiply-add of a large float32 product
+    scan: float  # one entry of a dense host matrix, in a search for its non-zeros
 
 
 def ignore(_: object) -> None:
@@ -119,7 +122,7 @@ class Backend(ABC):
 
     @abstractmethod
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        """The dense Gram matrix of a block of weighted rows."""
+        """The dense Gram matrix of a block of weighted rows. The weights of dense rows come in their dtype."""
 
     @abstractmethod
     def quadratic_forms(self, block: Matrix, form: Array) -> Array:
@@ -165,6 +168,13 @@ class Backend(ABC):
         """(count, m, d): each row of the operand is added to nnz rows, times ±1 / sqrt(nnz)."""
 
     @abstractmethod
+    def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
+        """(count, m, d): row i of the operand is added to counts[i] rows, times ±1 / sqrt(counts[i]).
+
+        The counts are int32, from 1 to m. None stands for 1 everywhere.
+        """
+
+    @abstractmethod
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         """A window of the batch's matrix of independent values."""
 
@@ -189,6 +199,24 @@ class Backend(ABC):
         self.run(work, whole, size, add)
         return total[0]
 
+    def digest(self, operand: Operand) -> Digest:
+        keys = self.asarray(digest_keys(operand.d))
+        return self.sum(lambda span: self.survey(operand, span, keys)[0], range(operand.n), self.survey_rows(operand))
+
+    def spread_and_digest(self, operand: Operand, batch: Batch) -> tuple[Array, Digest]:
+        """`spread` with one entry for each row, and `digest`. A backend may get both from one read."""
+        return self.spread(operand, None, batch), self.digest(operand)
+
+    def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
+        """(2, d): Σ w·x and Σ w·x² in float64, where x is a dense block less `shift`."""
+        block = block.astype(FLOAT64, copy=False)
+        block = block if shift is None else block - shift
+        if root_weights is None:
+            root_weights = self.xp.ones(len(block))
+        else:
+            block = block * root_weights[:, None]
+        return self.xp.stack([self.matmul(block.T, root_weights), self.squared_norms(block.T)])
+
     def for_size(self, d: int) -> "Backend":
         """Where to work on a few d×d matrices."""
         return self
@@ -198,7 +226,7 @@ class Backend(ABC):
         return left @ right
 
     def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        """`gram` in float64, where no draws depend on it, so that the backends need not round alike."""
+        """`gram` where no draws depend on it, so that the backends need not round alike."""
         return self.gram(block, root_weights)
 
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:

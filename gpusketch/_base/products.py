@@ -38,11 +38,22 @@ def outer_product(root: HostArray) -> HostArray:
     out = np.empty((d, d), root.dtype)
 
     def work(rows: range) -> None:
-        at, block = slice(rows.start, rows.stop), root[rows.start : rows.stop]
-        out[at, at] = np.dot(block, block.T)
-        np.matmul(block, root[rows.stop :].T, out=out[at, rows.stop :])
-        out[rows.stop :, at] = out[at, rows.stop :].T
+        at = slice(rows.start, rows.stop)
+        # In an upper triangular root, these rows start further right than all those above.
+        first = 0 if root[at, :1].any() else _support(root[at].any(axis=0)).start
+        block = root[at, first:]
+        out[at, at] = block @ block.T
+        np.matmul(block, root[: rows.start, first:].T, out=out[at, : rows.start])
+        out[: rows.start, at] = out[at, : rows.start].T
         out[at, at] = (out[at, at] + out[at, at].T) / 2
 
-    run_in_threads(work, range(d), max(_PANEL // 2, d // 8), id)
+    run_in_threads(work, range(d), max(_PANEL // 2, d // 16), id)
     return out
+
+
+def spectral_norm(matrix: HostArray) -> float:
+    """Roughly, by power iteration from the longest row."""
+    vector = matrix[np.einsum("ij,ij->i", matrix, matrix).argmax()]
+    for _ in range(6):
+        vector = (matrix @ (vector / np.linalg.norm(vector))) @ matrix
+    return float(np.sqrt(np.linalg.norm(vector)))

@@ -15,6 +15,7 @@ import numpy as np
 from .types import HostArray, Seed
 
 STREAM_VERSION = 2
+SPREAD_BLOCK_BITS = 22  # number a column's own blocks; the bits above hold the top of a 64-bit column number
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
@@ -32,6 +33,7 @@ class Stream(IntEnum):
     GAPS = 6
     COINS = 7
     SUBSAMPLE = 8
+    SPREAD = 9
 
 
 class Law(IntEnum):
@@ -158,3 +160,18 @@ def random_buckets(batch: Batch, sketch: int, columns: range, nnz: int) -> tuple
     words = words[0, skip : skip + len(columns) * nnz].reshape(-1, nnz)
     bands = np.arange(nnz + 1) * batch.m // nnz
     return bands[:-1] + (((words >> np.uint64(1)).view(np.int64) * np.diff(bands)) >> 31), signs_of(words)
+
+
+def random_spread(batch: Batch, sketch: int, first_column: int, counts: HostArray) -> tuple[HostArray, HostArray]:
+    """The rows and signs, column after column, of a sketch whose consecutive columns have `counts` entries.
+
+    A column's entry t falls in the t-th of as many bands of rows as it has entries. It takes word t of the column's
+    own blocks, so a change in one count leaves the other columns as they are.
+    """
+    sizes = np.repeat(counts, counts).astype(np.int64)
+    columns = np.repeat(np.arange(first_column, first_column + len(counts), dtype=np.uint64), counts)
+    ranks = np.arange(len(sizes)) - np.repeat(np.cumsum(counts) - counts, counts)
+    block = (ranks // 4).astype(np.uint64) | (columns >> _HALF << np.uint64(SPREAD_BLOCK_BITS))
+    words = np.choose(ranks % 4, _blocks(batch.on(Stream.SPREAD), sketch, columns & _LOW, block))
+    low, high = ranks * batch.m // sizes, (ranks + 1) * batch.m // sizes
+    return low + (((words >> np.uint64(1)).view(np.int64) * (high - low)) >> 31), signs_of(words)

@@ -32,6 +32,8 @@ class DeviceAlgebra(Algebra):
     def product(self, left: Array, right: Array) -> Array:
         return matmul(left, right)
 
+    plain_product = product
+
     def outer(self, root: Array) -> Array:
         square = matmul(root, root.T)
         return (square + square.T) / 2
@@ -49,6 +51,10 @@ class DeviceAlgebra(Algebra):
     def eigenvalues(self, matrix: Array) -> Array:
         with importlib.import_module("cupyx").errstate(linalg="ignore"):
             return self.xp.linalg.eigvalsh(matrix)
+
+    def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
+        with importlib.import_module("cupyx").errstate(linalg="ignore"):
+            return self.xp.linalg.eigh(matrix)
 
     def largest_ratio(self, matrix: Array, other: Array) -> Array:
         whitener = self.triangular_inverse(self.cholesky(other)[0])

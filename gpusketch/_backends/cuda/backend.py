@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.device import as_cupy, import_cupy, is_sparse, on_device
 from ..._base.errors import TooLargeError
 from ..._base.memory import require_memory
-from ..._base.random import Batch, Law
+from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
 from ..numpy_backend import NumpyBackend
 from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Table, ignore
@@ -67,6 +67,11 @@ def _mixing_variant(name: str, data: Matrix, dtype: DType) -> Variant:
     aligned = data.data.ptr % LOAD_BYTES == 0 and data.shape[1] * dtype.itemsize % LOAD_BYTES == 0
     vector = LOAD_BYTES // dtype.itemsize if aligned else 1
     return Variant(name, dtype, vector=vector, slots=1 if data.shape[1] // vector <= WARP else WIDE_SLOTS)
+
+
+def _piece_rows(part: Operand, m: int, nnz: float) -> int:
+    """The rows of A whose entries share chains. A chain is long enough to repay the atomic adds of its sum."""
+    return min(part.n, math.ceil(max(_CHAIN_LENGTH, 4 * part.d / max(part.width, 1)) * m / nnz))
 
 
 class CudaBackend(Backend):
@@ -166,9 +171,10 @@ class CudaBackend(Backend):
 
     def balance(self, dtype: DType) -> Balance:
         # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
-        if device_attribute("SingleToDoublePrecisionPerfRatio") <= 4:
-            return Balance(read=10 * dtype.itemsize, draw=2000, pair=100, host=100)
-        return Balance(read=0.6 * dtype.itemsize, draw=100, pair=10, host=3)
+        ratio = device_attribute("SingleToDoublePrecisionPerfRatio")
+        if ratio <= 4:
+            return Balance(read=10 * dtype.itemsize, draw=2000, pair=100, host=100, single=1 / ratio, scan=math.inf)
+        return Balance(read=0.6 * dtype.itemsize, draw=100, pair=10, host=3, single=1 / ratio, scan=math.inf)
 
     def survey_rows(self, operand: Operand) -> int:
         return self.block_bytes // 8  # its temporary is one number a row
@@ -243,21 +249,65 @@ class CudaBackend(Backend):
         return Operand(data, operand.dtype, operand.weights_in(span), operand.offset + span.start, operand.shift)
 
     def _scatter_into(self, out: Array, part: Operand, batch: Batch, nnz: int) -> None:
-        n, d, sparse = part.n, part.d, is_sparse(part.data)
-        piece_rows = min(n, math.ceil(max(_CHAIN_LENGTH, 4 * d / max(part.width, 1)) * batch.m / nnz))
+        n, piece_rows = part.n, _piece_rows(part, batch.m, nnz)
         pieces = -(-n // piece_rows)
         heads, links = self.xp.zeros(batch.n_rows * pieces, np.int32), self.xp.empty(batch.count * n * nnz, np.uint64)
-        chains = {"heads": heads, "links": links, "pieces": pieces}
         self._launch(
-            Variant("chain", FLOAT64), batch.count * n, **chains, n=n, piece_rows=piece_rows, offset=part.offset,
-            **_stream_arguments(batch), count=batch.count, nnz=nnz,
+            Variant("chain", FLOAT64), batch.count * n, heads=heads, links=links, pieces=pieces, n=n,
+            piece_rows=piece_rows, offset=part.offset, **_stream_arguments(batch), count=batch.count, nnz=nnz,
         )  # fmt: skip
+        self._add_chains(out, part, heads, links, nnz**-0.5)
+
+    def _add_chains(self, out: Array, part: Operand, heads: Array, links: Array, scale: float) -> None:
+        (count, m, d), sparse = out.shape, part.sparse
         lanes = WARP if sparse else lanes_for(d / WIDE_SLOTS)
         self._launch(
-            Variant("scatter", part.dtype, sparse, slots=1 if sparse else WIDE_SLOTS), len(heads) * lanes,
-            shared_bytes=sparse * THREADS // WARP * min(d, CSR_TILE) * 2 * part.dtype.itemsize, out=out, **chains,
-            **_matrix_arguments(part), shift=part.shift, lanes=lanes, chains=len(heads), m=batch.m, scale=nnz**-0.5,
-        )  # fmt: skip
+            Variant("scatter", part.dtype, sparse, slots=1 if sparse else WIDE_SLOTS),
+            len(heads) * lanes,
+            shared_bytes=sparse * THREADS // WARP * min(d, CSR_TILE) * 2 * part.dtype.itemsize,
+            out=out,
+            heads=heads,
+            links=links,
+            pieces=len(heads) // (count * m),
+            **_matrix_arguments(part),
+            shift=part.shift,
+            lanes=lanes,
+            chains=len(heads),
+            m=m,
+            scale=scale,
+        )
+
+    def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
+        out = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64)
+        step = min(self._scatter_rows(operand), self.block_bytes // 8)
+        for at in range(0, operand.n, step):
+            part = self._part(operand, range(operand.n)[at : at + step])
+            self._spread_into(out, part, None if counts is None else counts[at : at + step], batch)
+        return out.astype(operand.dtype, copy=False)
+
+    def _spread_into(self, out: Array, part: Operand, counts: Array | None, batch: Batch) -> None:
+        ends, entries = None, part.n
+        if counts is not None:
+            ends, roots = counts.cumsum(dtype=np.int64), 1.0 if part.root_weights is None else part.root_weights
+            entries, part = int(ends[-1]), replace(part, root_weights=roots / self.xp.sqrt(counts))
+        if entries >= 2**31:
+            raise TooLargeError(f"S has {entries} entries, and the GPU takes 2**31 - 1; lower nnz_per_column")
+        piece_rows, links = _piece_rows(part, batch.m, entries / part.n), self.xp.empty(entries, np.uint64)
+        for k in range(batch.count):
+            heads = self.xp.zeros(batch.m * -(-part.n // piece_rows), np.int32)
+            self._launch(
+                Variant("spread", FLOAT64),
+                part.n,
+                heads=heads,
+                links=links,
+                counts=counts,
+                ends=ends,
+                n=part.n,
+                piece_rows=piece_rows,
+                offset=part.offset,
+                **_stream_arguments(replace(batch, start=batch.start + k, stream=Stream.SPREAD)),
+            )
+            self._add_chains(out[k : k + 1], part, heads, links, 1.0)
 
     def _fuses_residual(self, operand: Operand, columns: int) -> bool:
         return columns == 1 and 8 * (operand.d + 1) <= DEFAULT_SHARED_BYTES

@@ -100,5 +100,5 @@ def _variants(dtype: DType) -> list[Variant]:
 VARIANTS = (
     *_variants(FLOAT32),
     *_variants(FLOAT64),
-    *(Variant(name, FLOAT64) for name in ("chain", "guide", "masses", "select_above")),
+    *(Variant(name, FLOAT64) for name in ("chain", "spread", "guide", "masses", "select_above")),
 )

@@ -1,7 +1,7 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,18 +10,21 @@ import scipy.sparse
 from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
-from ..numpy_backend import NumpyBackend, aligned_empty, is_plain
+from ..digest import digest_keys
+from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_mapped, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Operand, Table
 from .cholesky import invert_factors
 from .combine import combine
+from .dense import column_sums, copy_columns, find_nonzeros
 from .gather import MAX_LOOKAHEAD, gather
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .narrow import narrow_gram
-from .pairs import add_half_gram, quadratic_forms
+from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import add_product, add_transposed_product
 from .residual import residual_gradient
 from .scatter import QUEUE, scatter, scatter_queued
+from .spread import add_dense_rows, add_sparse_rows, draw_entries, sort_entries
 from .stream import fill_values
 from .survey import digest_dense, survey_dense, survey_sparse
 
@@ -32,6 +35,11 @@ _PREFETCH_BYTES = 2048
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
 _NARROW_MATRIX = 64
+_SLAB_ROWS = 2**20  # whose entries are sorted at once, in about 8 MB
+_MAPPED_SLAB_BYTES = 2**28  # a slab is read in random order, so it has to stay in the page cache
+_CONVERTED_SLAB_BYTES = 2**26
+_TASK_BYTES = 2**24  # read in one call, which makes Python's share small
+_FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
 
 _spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
 
@@ -49,8 +57,22 @@ def _kernel_matrix(data: Matrix, dtype: DType) -> Any:
         return tuple(_frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
     if is_plain(data, dtype):
         return _frozen(data.reshape(-1))
-    readable = data.dtype.isnative and data.flags.aligned and data.dtype.char not in "eg"
-    return _frozen(data) if readable else None
+    return _frozen(data) if _is_readable(data) else None
+
+
+def _is_readable(array: HostArray) -> bool:
+    return bool(array.dtype.isnative and array.flags.aligned and array.dtype.char not in "eg")
+
+
+def _is_by_columns(data: Matrix) -> bool:
+    """As in Fortran order, which is how a data frame holds its values."""
+    if scipy.sparse.issparse(data) or not _is_readable(data) or data.dtype.kind == "b":
+        return False
+    return bool(data.strides[0] == data.itemsize < data.strides[1])
+
+
+def _or_empty(array: HostArray | None, dtype: Any = FLOAT64) -> HostArray:
+    return _frozen(np.empty(0, dtype) if array is None else array)
 
 
 def _shifted_matrix(operand: Operand) -> Any:
@@ -59,7 +81,7 @@ def _shifted_matrix(operand: Operand) -> Any:
 
 
 def _weights(operand: Operand) -> HostArray:
-    return _frozen(np.empty(0) if operand.root_weights is None else operand.root_weights)
+    return _or_empty(operand.root_weights)
 
 
 def _row_bytes(operand: Operand) -> float:
@@ -102,8 +124,35 @@ def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Arr
     return out
 
 
+def _pair_gram(matrix: Any, d: int, root_weights: Array | None) -> Array:
+    half = np.zeros((d, d))
+    add_half_gram(half, matrix, _or_empty(root_weights))
+    return half + half.T
+
+
+def _split_gram(block: Matrix, full_columns: HostArray, root_weights: Array | None) -> Array:
+    """The Gram matrix of sparse rows beside nearly full columns, which are left to BLAS."""
+    (n, d), width = block.shape, len(full_columns)
+    slots = np.full(d, -1, np.int32)
+    slots[full_columns] = np.arange(width)
+    full, cross = np.zeros((n, width)), np.zeros((d, width))
+    rest = np.empty(block.nnz), np.empty(block.nnz, np.int32), np.zeros(n + 1, np.int32)
+    split_rows(full, cross, rest, _kernel_matrix(block, block.dtype), slots, _or_empty(root_weights))
+    gram = _pair_gram(tuple(map(_frozen, rest)), d, None)
+    cross[full_columns] = np.dot(full.T, full)
+    gram[:, full_columns], gram[full_columns] = cross, cross.T
+    return gram
+
+
 class NumbaBackend(NumpyBackend):
     name: ClassVar[str] = "numba"
+
+    def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        if not _is_by_columns(data):
+            return super().block(data, rows, dtype)
+        out = np.empty((len(rows), data.shape[1]), data.dtype)
+        copy_columns(out, _frozen(data[rows.start : rows.stop]))
+        return out.astype(dtype, copy=False)
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
         matrix = _shifted_matrix(operand)
@@ -164,6 +213,80 @@ class NumbaBackend(NumpyBackend):
             out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand)
         )
 
+    def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
+        return self._spread(operand, counts, batch, None)[0]
+
+    def spread_and_digest(self, operand: Operand, batch: Batch) -> tuple[Array, int]:
+        if operand.sparse or batch.count > 1:
+            return super().spread_and_digest(operand, batch)
+        return self._spread(operand, None, batch, digest_keys(operand.d))
+
+    def _spread(self, operand: Operand, counts: Array | None, batch: Batch, keys: Array | None) -> tuple[Array, int]:
+        out, digest = np.zeros((batch.count, batch.m, operand.d), operand.dtype), 0
+        for rows, slab in self._slabs(operand):
+            some = _or_empty(counts, np.int32)[rows.start : rows.stop]
+            for k in range(batch.count):
+                starts, sources = self._sorted_entries(slab, some, batch, batch.start + k)
+                digest += self._add_sorted(out[k], slab, some, starts, sources, keys)
+        return out, digest % 2**64
+
+    def _slabs(self, operand: Operand) -> Iterator[tuple[range, Operand]]:
+        """Consecutive rows in a form that the kernels read in any order. A converted slab lasts until the next."""
+        data, dtype, size = operand.data, operand.dtype, _SLAB_ROWS
+        in_place = operand.sparse or is_plain(data, dtype)
+        if not in_place or is_mapped(data):
+            room = _MAPPED_SLAB_BYTES if in_place else _CONVERTED_SLAB_BYTES
+            size = min(size, max(1, int(room / _row_bytes(operand))))
+        buffer = np.empty((0 if in_place else min(size, operand.n), operand.d), dtype)
+        for at in range(0, operand.n, size):
+            rows = range(at, min(at + size, operand.n))
+            block = self.block(data, rows, dtype) if in_place else self._converted(operand, rows, buffer[: len(rows)])
+            yield rows, Operand(block, dtype, operand.weights_in(rows), operand.offset + at, operand.shift)
+
+    def _converted(self, operand: Operand, rows: range, out: Array) -> Array:
+        def work(span: range) -> None:
+            target = out[span.start - rows.start : span.stop - rows.start]
+            if _is_by_columns(operand.data) and operand.data.dtype == out.dtype:
+                copy_columns(target, _frozen(operand.data[span.start : span.stop]))
+            else:
+                target[:] = self.block(operand.data, span, operand.dtype)
+
+        self.run(work, rows, max(1, int(self.block_bytes / _row_bytes(operand))))
+        return out
+
+    def _sorted_entries(self, slab: Operand, counts: Array, batch: Batch, sketch: int) -> tuple[Array, Array]:
+        entries = np.empty(counts.sum() if len(counts) else slab.n, np.uint32)
+        draw_entries(entries, counts, np.uint64(batch.key), sketch, slab.offset, batch.m)
+        return sort_entries(entries, counts, slab.n, batch.m)
+
+    def _add_sorted(self, out: Array, slab: Operand, counts: Array, starts: Array, sources: Array, keys: Any) -> int:
+        """With `keys`, it returns the slab's digest."""
+        weights, lookahead = _weights(slab), _lookahead(slab)
+
+        def work(rows: range) -> int:
+            tile, own = out[rows.start : rows.stop], starts[rows.start : rows.stop + 1]
+            if slab.sparse:
+                add_sparse_rows(tile, _shifted_matrix(slab), weights, counts, own, sources, lookahead)
+                return 0
+            matrix, shift = _kernel_matrix(slab.data, slab.dtype), None if slab.shift is None else _frozen(slab.shift)
+            return int(add_dense_rows(tile, matrix, shift, weights, counts, own, sources, lookahead, keys, slab.offset))
+
+        tasks = math.ceil(len(sources) * _row_bytes(slab) / _TASK_BYTES)
+        return int(self.sum(work, range(len(out)), -(-len(out) // tasks)))
+
+    def nonzeros(self, lines: HostArray, dtype: DType) -> Nonzeros:
+        if not _is_readable(lines):
+            return super().nonzeros(lines, dtype)
+        # Only the pages that are written to cost anything.
+        values, places = np.empty(lines.size, dtype), np.empty(lines.size, np.int32)
+        counts = np.empty(len(lines), np.int64)
+        found = find_nonzeros(values, places, counts, _frozen(lines.reshape(-1)))
+        return Nonzeros(values[:found], places[:found], counts)
+
+    def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
+        centre = np.zeros(block.shape[1]) if shift is None else shift.astype(FLOAT64)
+        return np.array(column_sums(_kernel_matrix(block, block.dtype), centre, _or_empty(root_weights)))
+
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         first_block, skip = divmod(columns.start, law.per_block)
         out = np.empty((len(rows), -(-(skip + len(columns)) // law.per_block) * law.per_block))
@@ -193,14 +316,15 @@ class NumbaBackend(NumpyBackend):
         n, d = block.shape
         if not scipy.sparse.issparse(block) or 4 * block.nnz > n * d:
             return super().gram(block, root_weights)
-        half = np.zeros((d, d))
-        add_half_gram(
-            half, _kernel_matrix(block, block.dtype), _frozen(np.empty(0) if root_weights is None else root_weights)
-        )
-        return half + half.T
+        # Any choice of columns gives the same sums, so a few entries may speak for all.
+        sample = block.indices[: block.indptr[min(n, 64)]]
+        full_columns = np.flatnonzero(2 * np.bincount(sample, minlength=d) > min(n, 64))
+        if len(full_columns) >= _FEWEST_FULL_COLUMNS and n * len(full_columns) <= 4 * block.nnz:
+            return _split_gram(block, full_columns, root_weights)
+        return _pair_gram(_kernel_matrix(block, block.dtype), d, root_weights)
 
     def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX:
+        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX or block.dtype != FLOAT64:
             return self.gram(block, root_weights)
         block = block if root_weights is None else block * root_weights[:, None]
         return narrow_gram(_frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
@@ -218,7 +342,7 @@ class NumbaBackend(NumpyBackend):
         return out
 
     def balance(self, dtype: DType) -> Balance:
-        return replace(super().balance(dtype), draw=800, pair=30)
+        return tuned_balance(dtype)
 
     def survey_rows(self, operand: Operand) -> int:
         # Only a converted block has to stay in cache, and longer calls spend less time in Python.
@@ -226,7 +350,7 @@ class NumbaBackend(NumpyBackend):
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
         if probes is None and not operand.sparse:
-            flat = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+            flat = _kernel_matrix(self.block(operand.data, span, operand.dtype), operand.dtype)
             return int(digest_dense(flat, keys, operand.offset + span.start)), np.empty(0)
         norms, weights = np.zeros(0 if probes is None else len(span)), operand.weights_in(span)
         lines = aligned_empty((operand.d, 0 if probes is None else probes.shape[1]), FLOAT64)

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import float64, uint64
+from numba import float64, int64, uint64
 
 from .jit import helper, kernel
+from .simd import add_scaled
 
 _RUN, _LENGTHS = 2048, 32
 
@@ -38,6 +39,31 @@ def add_half_gram(out: Any, matrix: Any, root_weights: Any) -> None:
                 flat[start + uint64(columns[one])] += 0.5 * value * value
                 for other in range(one + uint64(1), end):
                     flat[start + uint64(columns[other])] += value * (root * values[other])
+
+
+@kernel
+def split_rows(full: Any, cross: Any, rest: Any, matrix: Any, slots: Any, root_weights: Any) -> None:
+    """Take the nearly full columns out of weighted rows. slots[j] is such a column's place among them, or else -1.
+
+    Their entries go to the dense block `full`, and the others to the CSR arrays `rest`. Row j of `cross` gains the
+    products of such another column j with the full ones.
+    """
+    values, columns, pointers = matrix
+    rest_values, rest_columns, rest_pointers = rest
+    width, kept = full.shape[1], 0
+    for i in range(len(full)):
+        root, first = root_weights[i] if len(root_weights) else 1.0, kept
+        for entry in range(uint64(pointers[i]), uint64(pointers[i + 1])):
+            slot = slots[uint64(columns[entry])]
+            if slot >= 0:
+                full[i, uint64(slot)] = root * values[entry]
+            else:
+                rest_values[kept], rest_columns[kept] = root * values[entry], columns[entry]
+                kept += 1
+        rest_pointers[i + 1] = kept
+        for other in range(first, kept):
+            at = int64(rest_columns[other]) * width
+            add_scaled(cross, at, full, (i * width,), (rest_values[other],), width, (i + 1) * width)
 
 
 @kernel

@@ -154,29 +154,141 @@ def add_tile(typing: Any, out: Any, at: Any, pitch: Any, source: Any, left: Any,
     return types.void(out, *[types.intp] * 2, source, *[types.intp] * 4), generate
 
 
+def _load_eight(builder: Any, array: Any, index: Any) -> Any:
+    address = builder.gep(array, [index])
+    return builder.load(builder.bitcast(address, ir.VectorType(array.type.pointee, 8).as_pointer()), align=1)
+
+
+def _emit_fold(builder: Any, total: Any, x: Any, keys: Any) -> None:
+    """total += keys·(bits ^ (bits >> 32)), for the bits of eight values as float64."""
+    floats, words = ir.VectorType(ir.DoubleType(), 8), keys.type
+    x = x if x.type == floats else builder.fpext(x, floats)
+    bits = builder.bitcast(builder.fadd(x, x.type([0.0] * 8)), words)  # -0.0 becomes 0.0
+    term = builder.mul(builder.xor(bits, builder.lshr(bits, words([32] * 8))), keys)
+    builder.store(builder.add(builder.load(total), term), total)
+
+
+def _zero_words(builder: Any) -> Any:
+    return cgutils.alloca_once_value(builder, ir.VectorType(ir.IntType(64), 8)([0] * 8))
+
+
 @intrinsic
 def folded_sum(typing: Any, source: Any, start: Any, keys: Any, length: Any, ahead: Any, halved: Any) -> Any:
-    """Σ_j keys[j]·(x ^ (x >> 32)) over the bits x of source[start:][:length], for a multiple of 8 float64 values.
+    """Σ_j keys[j]·(x ^ (x >> 32)) over the float64 bits x of source[start:][:length], for a multiple of 8 values.
 
     It prefetches as much, or if `halved` is 1 half as much, from source[ahead:].
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = args[3]
+        count, total = args[3], _zero_words(builder)
         row, later = (_address(context, builder, source, args[0], args[k]) for k in (1, 4))
         table = _address(context, builder, keys, args[2], count.type(0))
-        floats, words = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(64), 8)
-        total = cgutils.alloca_once_value(builder, words([0] * 8))
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(8)) as (j, _):
             _emit_prefetch(builder, builder.gep(later, [builder.lshr(j, args[5])]), locality=2)
-            x = builder.load(builder.bitcast(builder.gep(row, [j]), floats.as_pointer()), align=8)
-            bits = builder.bitcast(builder.fadd(x, floats([0.0] * 8)), words)  # -0.0 becomes 0.0
-            key = builder.load(builder.bitcast(builder.gep(table, [j]), words.as_pointer()), align=8)
-            term = builder.mul(builder.xor(bits, builder.lshr(bits, words([32] * 8))), key)
-            builder.store(builder.add(builder.load(total), term), total)
+            _emit_fold(builder, total, _load_eight(builder, row, j), _load_eight(builder, table, j))
         return _lane_sum(builder, builder.add, builder.load(total))
 
     return types.uint64(source, types.intp, keys, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def add_and_fold(
+    typing: Any,
+    out: Any,
+    at: Any,
+    source: Any,
+    starts: Any,
+    scales: Any,
+    aheads: Any,
+    shift: Any,
+    keys: Any,
+    length: Any,
+) -> Any:
+    """out[at:][:length] += scale·(source[start:][:length] - shift) for each start and scale, and each `folded_sum`.
+
+    `length` is a multiple of 16. `shift` may be None, and so may `keys`, for sums of 0. One loop does it all, and
+    prefetches from source[ahead:] for each of `aheads`, so memory is never idle.
+    """
+    result, line = types.UniTuple(types.uint64, len(starts)), 8 * _LINE_BYTES // out.dtype.bitwidth
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count, target = args[8], _address(context, builder, out, args[0], args[1])
+        rows, laters = (
+            [_address(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[k])]
+            for k in (3, 5)
+        )
+        factors = [_splat(builder, scale) for scale in cgutils.unpack_tuple(builder, args[4])]
+        centre, table = (
+            None if kind == types.none else _address(context, builder, kind, array, count.type(0))
+            for kind, array in ((shift, args[6]), (keys, args[7]))
+        )
+        totals = [_zero_words(builder) for _ in rows]
+
+        def update(j: Any) -> None:
+            added = _load_eight(builder, target, j)
+            for row, factor, total in zip(rows, factors, totals, strict=True):
+                x = _load_eight(builder, row, j)
+                if table is not None:
+                    _emit_fold(builder, total, x, _load_eight(builder, table, j))
+                if centre is not None:
+                    x = builder.fsub(x, _load_eight(builder, centre, j))
+                added = builder.fadd(added, builder.fmul(factor, x, flags=("contract",)), flags=("contract",))
+            builder.store(added, builder.bitcast(builder.gep(target, [j]), added.type.as_pointer()), align=1)
+
+        with cgutils.for_range_slice(builder, count.type(0), count, count.type(line)) as (j, _):
+            for later in laters:
+                _emit_prefetch(builder, builder.gep(later, [j]))
+            for part in range(0, line, 8):
+                update(builder.add(j, j.type(part)))
+        for later in laters:  # the end of a row, which may straddle one more line
+            _emit_prefetch(builder, builder.gep(later, [count]))
+            _emit_prefetch(builder, builder.gep(later, [builder.add(count, count.type(15))]))
+        return context.make_tuple(builder, result, [_lane_sum(builder, builder.add, builder.load(x)) for x in totals])
+
+    offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
+    return result(out, types.intp, source, offsets, multipliers, offsets, shift, keys, types.intp), generate
+
+
+@intrinsic
+def transpose_tile(typing: Any, out: Any, at: Any, out_pitch: Any, source: Any, start: Any, pitch: Any) -> Any:
+    """out[at + i·out_pitch + j] = source[start + j·pitch + i], for i and j below 8. The source may have any layout."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target, first = _address(context, builder, out, *args[:2]), _address(context, builder, source, *args[3:5])
+        lines = [_load_eight(builder, first, builder.mul(args[5], args[5].type(j))) for j in range(8)]
+        # Three perfect shuffles of the eight lines transpose them.
+        masks = [ir.VectorType(_INT32, 8)([half + k // 2 + 8 * (k % 2) for k in range(8)]) for half in (0, 4)]
+        for _ in range(3):
+            lines = [builder.shuffle_vector(lines[k], lines[k + 4], mask) for k in range(4) for mask in masks]
+        for i, line in enumerate(lines):
+            place = builder.gep(target, [builder.mul(args[2], args[2].type(i))])
+            builder.store(line, builder.bitcast(place, line.type.as_pointer()), align=1)
+
+    return types.void(out, types.intp, types.intp, source, types.intp, types.intp), generate
+
+
+@intrinsic
+def nonzero_bits(typing: Any, source: Any, start: Any) -> Any:
+    """Bit k tells whether source[start + k] differs from zero, as a NaN does, for 64 values."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, source, *args)
+        vector = ir.VectorType(address.type.pointee, 64)
+        x = builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+        compare = builder.fcmp_unordered if isinstance(source.dtype, types.Float) else builder.icmp_unsigned
+        return builder.bitcast(compare("!=", x, vector(None)), ir.IntType(64))
+
+    return types.uint64(source, types.intp), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.intp(types.uint64), generate
 
 
 def butterflies(radix: int) -> Any:

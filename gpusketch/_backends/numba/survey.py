@@ -16,9 +16,15 @@ _TILE = 6  # rows at a time: their sums fill AVX2's registers
 
 
 @helper
-def _term(value: Any, key: Any) -> Any:
+def digest_term(value: Any, key: Any) -> Any:
     bits = bits_of(float64(value) + 0.0)
     return (bits ^ (bits >> HALF)) * key
+
+
+@helper
+def row_digest(terms: Any, row: Any) -> Any:
+    """What a row adds to the digest, from the sum of its terms."""
+    return _mixed(terms + uint64(row) * GOLDEN)
 
 
 @kernel
@@ -29,10 +35,10 @@ def digest_dense(flat: Any, keys: Any, first_row: int) -> Any:
         for i in range(top, top + count):
             total = folded_sum(flat, i * d, keys, d - d % 8, i * d + max(d, 512), 0)
             for j in range(d - d % 8, d):
-                total += _term(flat[uint64(i * d + j)], keys[uint64(j)])
+                total += digest_term(flat[uint64(i * d + j)], keys[uint64(j)])
             sums[uint64(i - top)] = total
         for r in range(count):  # apart, this loop is vectorised
-            digest += _mixed(sums[r] + uint64(first_row + top + r) * GOLDEN)
+            digest += row_digest(sums[r], first_row + top + r)
     return digest
 
 
@@ -57,8 +63,8 @@ def survey_dense(norms: Any, flat: Any, keys: Any, probes: Any, first_row: int) 
             ahead = top * d + reach + (i - top + _TILE) * d // 2
             total = folded_sum(flat, i * d, keys, whole, ahead, 1)
             for j in range(whole, d):
-                total += _term(flat[uint64(i * d + j)], keys[uint64(j)])
-            digest += _mixed(total + uint64(first_row + i) * GOLDEN)
+                total += digest_term(flat[uint64(i * d + j)], keys[uint64(j)])
+            digest += row_digest(total, first_row + i)
     return digest
 
 
@@ -72,10 +78,10 @@ def survey_sparse(norms: Any, matrix: Any, keys: Any, probes: Any, first_row: in
         sums[:] = 0
         for entry in range(pointers[i], pointers[i + 1]):
             value, column = float64(values[uint64(entry)]), np.int64(columns[uint64(entry)])
-            total += _term(value, keys[uint64(column)])
+            total += digest_term(value, keys[uint64(column)])
             if width:
                 add_scaled(sums, 0, probes, (column * width,), (value,), width, column * width)
         for k in range(width):
             norms[i] += sums[k] * sums[k]
-        digest += _mixed(total + uint64(first_row + i) * GOLDEN)
+        digest += row_digest(total, first_row + i)
     return digest

@@ -1,0 +1,136 @@
+"""Sketches in which every row of A has entries of its own, gathered row of S by row of S.
+
+The entries are drawn column by column and then sorted by their row. Each row of the output is so written once,
+and the threads share none.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import int64, uint64
+
+from ..._base.random import SPREAD_BLOCK_BITS, Stream
+from .jit import helper, kernel
+from .rows import add_row, locate_row
+from .simd import add_and_fold
+from .stream import HALF, ONE, sign_of, words
+from .survey import digest_term, row_digest
+
+_STREAM = int(Stream.SPREAD)
+_BLOCK_BITS = np.uint64(SPREAD_BLOCK_BITS)
+
+
+@helper
+def _block(key: Any, sketch: int, column: int, number: int) -> Any:
+    return words(key, _STREAM, sketch, column, uint64(number) | (uint64(column) >> HALF << _BLOCK_BITS))
+
+
+@helper
+def _placed(word: Any, low: int, high: int) -> Any:
+    """Twice a row from low to high - 1, plus the sign's bit."""
+    return ((uint64(low) + (((word >> ONE) * uint64(high - low)) >> uint64(31))) << ONE) | (word & ONE)
+
+
+@kernel
+def draw_entries(entries: Any, counts: Any, key: Any, sketch: int, first_column: int, m: int) -> None:
+    """`random_spread`, with each entry as twice its row plus its sign's bit. No counts stand for 1 everywhere."""
+    if not len(counts):
+        for i in range(len(entries)):
+            entries[i] = _placed(_block(key, sketch, first_column + i, 0)[0], 0, m)
+        return
+    at = 0
+    for i in range(len(counts)):
+        count = int64(counts[i])
+        for first in range(0, count, 4):
+            block = _block(key, sketch, first_column + i, first // 4)
+            for t in range(first, min(first + 4, count)):
+                entries[at + t] = _placed(block[t - first], t * m // count, (t + 1) * m // count)
+        at += count
+
+
+@kernel
+def sort_entries(entries: Any, counts: Any, n: int, m: int) -> Any:
+    """A counting sort. Row r of S owns sources[starts[r]:starts[r + 1]]: twice the column, plus the sign's bit."""
+    starts, sources = np.zeros(m + 2, np.int64), np.empty(len(entries), np.uint32)
+    for entry in entries:
+        starts[uint64(entry >> 1) + uint64(2)] += 1
+    for r in range(m):
+        starts[r + 2] += starts[r + 1]
+    at = uint64(0)
+    for i in range(n):
+        for _ in range(counts[i] if len(counts) else 1):
+            slot = uint64(entries[at] >> 1) + ONE
+            sources[uint64(starts[slot])] = 2 * i + (entries[at] & 1)
+            starts[slot] += 1
+            at += ONE
+    return starts[:-1], sources
+
+
+@helper
+def _source(sources: Any, entry: int) -> Any:
+    """The row of A. Looking ahead may pass the last entry."""
+    return int64(sources[uint64(min(entry, len(sources) - 1))] >> 1)
+
+
+@helper
+def _weight(sources: Any, entry: int, root_weights: Any, counts: Any) -> Any:
+    weight, row = sign_of(uint64(sources[uint64(entry)])), uint64(_source(sources, entry))
+    if len(root_weights):
+        weight *= root_weights[row]
+    return weight / math.sqrt(counts[row]) if len(counts) else weight
+
+
+@kernel
+def add_sparse_rows(
+    out: Any, matrix: Any, root_weights: Any, counts: Any, starts: Any, sources: Any, lookahead: int
+) -> None:
+    flat, d = out.reshape(-1), out.shape[1]
+    for r in range(len(out)):
+        for entry in range(starts[r], starts[r + 1]):
+            weight, ahead = _weight(sources, entry, root_weights, counts), _source(sources, entry + lookahead)
+            locate_row(matrix, _source(sources, entry + 2 * lookahead))
+            add_row(flat, r * d, matrix, _source(sources, entry), weight, d, ahead)
+
+
+@kernel
+def add_dense_rows(
+    out: Any,
+    matrix: Any,
+    shift: Any,
+    root_weights: Any,
+    counts: Any,
+    starts: Any,
+    sources: Any,
+    lookahead: int,
+    keys: Any,
+    first_row: int,
+) -> Any:
+    """For flat rows. With `keys`, it returns the digest of the rows that it read.
+
+    Two rows go at a time, because two streams from memory keep more loads in flight than one.
+    """
+    flat, d, digest = out.reshape(-1), out.shape[1], uint64(0)
+    whole = d - d % 16
+    for r in range(len(out)):
+        for entry in range(starts[r], starts[r + 1], 2):
+            # A last row without a partner stands in for one, with weight 0.
+            paired = entry + 1 < starts[r + 1]
+            rows = _source(sources, entry), _source(sources, entry + paired)
+            weights = (
+                _weight(sources, entry, root_weights, counts),
+                _weight(sources, entry + paired, root_weights, counts) * paired,
+            )
+            aheads = _source(sources, entry + lookahead) * d, _source(sources, entry + lookahead + paired) * d
+            sums = add_and_fold(flat, r * d, matrix, (rows[0] * d, rows[1] * d), weights, aheads, shift, keys, whole)
+            for k in range(1 + paired):
+                terms = sums[k]
+                for j in range(whole, d):
+                    x = matrix[uint64(rows[k] * d + j)]
+                    if keys is not None:
+                        terms += digest_term(x, keys[uint64(j)])
+                    if shift is not None:
+                        x -= shift[uint64(j)]
+                    flat[uint64(r * d + j)] += weights[k] * x
+                digest += row_digest(terms, first_row + rows[k])
+    return digest
