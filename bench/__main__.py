@@ -7,7 +7,7 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
+from . import calibration, families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
 
 SECTIONS = {
     "less": less.run,
@@ -21,6 +21,7 @@ SECTIONS = {
     "auto": whole_call.run_auto,
     "preparation": whole_call.run_preparation,
     "startup": whole_call.run_startup,
+    "calibration": calibration.run,
     "families": families.run,
     "lstsq": solvers.run,
     "logistic": solvers.run_logistic,

@@ -13,6 +13,7 @@ from ._families.dense import Gaussian, Haar, Rademacher
 from ._families.hashed import CountSketch, SparseSign
 from ._families.independent import LESSBernoulli, SparseIID
 from ._families.sampled import LESS, LESSUniform, Leverage, Uniform
+from ._families.spread import LESSIC
 from ._families.transformed import LESSRHT, SRHT
 from ._results import old_pickles as _old_pickles
 from ._results.estimate import Estimate
@@ -26,6 +27,7 @@ from ._study.result import BiasStudy, StudyRow
 
 __all__ = [
     "LESS",
+    "LESSIC",
     "LESSRHT",
     "SRHT",
     "Accumulator",

@@ -16,12 +16,13 @@ from ._base.checks import check_flag, check_number
 from ._base.device import is_sparse, on_device, to_host
 from ._base.errors import import_extra
 from ._base.types import Array, HostArray, Matrix
+from ._costs.solvers import is_small
 from ._matrix.checked import check_matrix
 from ._matrix.inputs import as_input, as_non_negative
 from ._matrix.residence import Residence
 from ._matrix.rows import require_one_part
 from ._solvers.losses import MULTINOMIAL, softmax
-from ._solvers.lstsq import is_small, lstsq
+from ._solvers.lstsq import lstsq
 from ._solvers.newton import DEFAULT_TOL, newton_sketch
 
 import_extra("sklearn", "sklearn")

@@ -114,7 +114,15 @@ def inverse_covariance(
         client=client,
     ) as request:
         (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
-        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, client=request.client)
+        matrix = check_matrix(
+            A,
+            ridge=ridge,
+            weights=weights,
+            center=center,
+            backend=backend,
+            client=request.client,
+            skip_zeros=way != "sketch",
+        )
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
         return estimate(
@@ -202,7 +210,7 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, c
     >>> round(gs.spectral_error(np.diag([1.1, 0.8]), np.eye(2)), 6)
     0.25
     """
-    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, skip_zeros=True)
     matrix.require_tall()
     d = matrix.rows.d
     given = (

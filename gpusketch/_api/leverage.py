@@ -6,10 +6,11 @@ from .._base.checks import check_choice, check_confidence, check_flag, check_num
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
+from .._costs.scores import compiled_scores_work, iterating_pays
 from .._factor.factor import has_room, require_room
 from .._leverage.accuracy import MOST_PROBES, Accuracy
-from .._leverage.many_columns import iteration_cost, probed_scores
-from .._leverage.preparation import exact_scores_cost, prepare, prepare_within
+from .._leverage.many_columns import probed_scores
+from .._leverage.preparation import prepare, prepare_within
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, with_scores
 from .._leverage.top_directions import top_basis
@@ -63,8 +64,9 @@ def leverage_scores(
     )
     accuracy = None if tol is None else Accuracy(check_number("tol", tol), confidence)
     given, A = A, without_empty_columns(A, least=1 if rank is None else rank + 1)
-    key, matrix = seeding_from(rng).key, check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
-    matrix = matrix.suited_to(matrix.rows.n * matrix.rows.width * matrix.rows.d / 16 * matrix.rows.sparse)
+    key = seeding_from(rng).key
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=True)
+    matrix = matrix.suited_to(compiled_scores_work(matrix.rows))
     rows, accuracy = matrix.rows, None if method == "exact" else accuracy
     if rank is not None and rank > min(rows.n, rows.d):
         shape = getattr(given, "shape", (rows.n, rows.d))
@@ -85,7 +87,7 @@ def leverage_scores(
 def _by_iteration(matrix: CheckedMatrix, accuracy: Accuracy, key: int, progress: bool | None) -> RowSet[Scores] | None:
     """None where d×d matrices are the better way."""
     rows, probes = matrix.rows, accuracy.probes()
-    if not rows.sparse or (has_room(rows.d) and exact_scores_cost(rows) < iteration_cost(rows, probes)):
+    if not rows.sparse or (has_room(rows.d) and not iterating_pays(rows, probes)):
         return None
     if probes >= MOST_PROBES:
         raise ValueError(f"tol={accuracy.tol:g} would take over {MOST_PROBES:,} probes; raise tol")

@@ -54,7 +54,8 @@ class Sketcher:
         backend: str = "auto",
     ) -> None:
         (self._method, family), seeding = check_method(method), seeding_from(rng)
-        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
+        skip_zeros = self._method != "sketch"
+        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros)
         matrix.require_tall()
         self._stages = Stages(matrix, family, seeding)
         if self._method == "sketch":

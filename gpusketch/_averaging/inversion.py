@@ -1,6 +1,7 @@
 """From a range of sketch numbers to corrected inverses, in whitened coordinates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._factor.factor import Factor
 from .._families.base import Source, sketch_work
 from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._leverage.prepared import PreparedMatrix
+from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 from .moments import Sums
 from .sizes import check_sketch_size
@@ -140,19 +142,32 @@ class Inverter:
         return self._inversion.sums(grams, witness)
 
 
+def correction_for(correction: str | float, m: int, dimension: float, best: Callable[[], float]) -> float:
+    """γ. `best` gives the family's own."""
+    if correction == "auto":
+        return best()
+    if correction == "paper":
+        return m / (m - dimension)
+    return 1.0 if correction == "none" else float(correction)
+
+
 def make_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: str | float) -> Inverter:
     """A deficient A is inverted on its row space."""
-    factor, algebra = prepared.factor, source.rows.backend.for_size(source.rows.d).algebra
     check_sketch_size(m, correction, prepared.matrix.ridge, prepared.dimension)
-    if correction == "auto":
-        gamma = source.correction(prepared, m)
-    elif correction == "paper":
-        gamma = m / (m - prepared.dimension)
-    else:
-        gamma = 1.0 if correction == "none" else float(correction)
+    gamma = correction_for(correction, m, prepared.dimension, lambda: source.correction(prepared, m))
+    return inverter_under(prepared.factor, prepared.matrix, source, m, gamma)
+
+
+def inverter_under(factor: Factor, matrix: CheckedMatrix, source: Source, m: int, gamma: float) -> Inverter:
+    algebra, source = source.rows.backend.for_size(source.rows.d).algebra, resolving(source, matrix, factor)
+    return Inverter(source, m, gamma, whitening_for(factor, matrix.ridge, source.rows.dtype, gamma, algebra))
+
+
+def resolving(source: Source, matrix: CheckedMatrix, factor: Factor) -> Source:
+    """The source, in float64 if float32 cannot resolve a matrix with this factor."""
     if source.rows.dtype == FLOAT32 and (factor.amplification > FLOAT32_AMPLIFICATION_LIMIT or _extent(factor) > 14):
-        source = source.promoted(prepared.matrix)
-    return Inverter(source, m, gamma, whitening_for(factor, prepared.matrix.ridge, source.rows.dtype, gamma, algebra))
+        return source.promoted(matrix)
+    return source
 
 
 def _extent(factor: Factor) -> float:
@@ -172,9 +187,9 @@ def whitening_for(factor: Factor, ridge: float, dtype: DType, gamma: float, alge
     )
 
 
-def coarsened(inverter: Inverter, prepared: PreparedMatrix, tol: float) -> Inverter:
+def coarsened(inverter: Inverter, factor: Factor, tol: float) -> Inverter:
     """The same with its d×d work in float32, if that is most of the work and its rounding is far below `tol`."""
-    factor, d = prepared.factor, inverter.rows.d
+    d = inverter.rows.d
     rounding = float(np.finfo(FLOAT32).eps) * factor.amplification**2 * 2 * math.sqrt(d)
     if d < _SINGLE_PRECISION_FROM or inverter.m < 4 * d or _extent(factor) > 14 or rounding > tol / 100:
         return inverter
@@ -183,8 +198,12 @@ def coarsened(inverter: Inverter, prepared: PreparedMatrix, tol: float) -> Inver
     return replace(inverter, whitening=Whitening(whitener, inverter.whitening.penalty, True, FLOAT32, rounding, limit))
 
 
+def require_inverse(factor: Factor, matrix: CheckedMatrix) -> None:
+    """For results that stand for the whole inverse, which must so exist."""
+    factor.require_full_rank(matrix.labels, matrix.ridge)
+    factor.require_representable()
+
+
 def checked_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: str | float) -> Inverter:
-    """An inverter for results that stand for the whole inverse, which must so exist."""
-    prepared.factor.require_full_rank(prepared.matrix.labels, prepared.matrix.ridge)
-    prepared.factor.require_representable()
+    require_inverse(prepared.factor, prepared.matrix)
     return make_inverter(prepared, source, m, correction)

@@ -8,11 +8,9 @@ from .._backends.protocol import ignore
 from .._base.errors import warn
 from .._base.progress import progress_bar
 from .._base.threads import small_algebra
-from .bounds import Bound
 from .inversion import Inverter
 from .moments import Moments, Sums
 from .plan import Plan
-from .wish import Goal
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
 
@@ -64,14 +62,3 @@ def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01,
         raise np.linalg.LinAlgError(f"all {drawn} sketches of m={m} rows were singular; {_REJECTION_ADVICE}")
     if drawn - kept > tolerated * drawn:
         warn(f"{drawn - kept} of {drawn} sketches of m={m} rows were singular and are {effect}; {_REJECTION_ADVICE}")
-
-
-def report_shortfall(goal: Goal, bound: Bound, q: int, m: int) -> None:
-    if goal.is_met(bound):
-        return
-    if goal.is_futile(bound):
-        cause = f"the bias, about {bound.bias:.2g}, does not fall with q; raise m, or use method='less' "
-        cause += "with its defaults and correction='auto'"
-    else:
-        cause = f"the error may be {bound.total:.2g}; raise q or m"
-    warn(f"tol={goal.tol:g} was not reached with q={q} sketches of m={m} rows: {cause}")

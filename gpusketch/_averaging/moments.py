@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -121,6 +122,30 @@ class Moments(Sums):
     def bias(self) -> float:
         """The mean Gram matrix is unbiased and shares the mean's noise to first order, so mostly bias is left."""
         return error_of_spectrum(self.ratios_by(HOST))
+
+
+@dataclass(frozen=True)
+class OneSketch:
+    """The sums of a single sketch whose own corrected inverse is whitener·whitenerᵀ. They need no d×d matrix."""
+
+    gamma: float
+    witness: Witness
+    backends: frozenset[str] = frozenset()
+    drawn: ClassVar[int] = 1
+    kept: ClassVar[int] = 1
+
+    def on_host(self) -> "OneSketch":
+        return self.under(HOST)
+
+    def under(self, algebra: Algebra) -> "OneSketch":
+        return replace(self, witness=replace(self.witness, rows=algebra.put(self.witness.rows)))
+
+    def as_moments(self, whitener: HostArray, ridge: float) -> Moments:
+        identity = np.eye(len(whitener))
+        grams = identity / self.gamma
+        if ridge:
+            grams += (1 - 1 / self.gamma) * HOST.outer(math.sqrt(ridge) * whitener.T)
+        return Moments(1, 1, identity, identity, grams, self.backends, self.on_host().witness)
 
 
 def noise_of(kept: int, d: int, variance: float) -> float:

@@ -25,6 +25,12 @@ class Target:
     width: int | None = None  # of the caller's rows
     names: Any = None  # of their columns
 
+    @property
+    def name(self) -> str:
+        if self.width is not None:
+            return "rows"
+        return "spectral" if self.spectral else "trace" if self.summed else "diagonal"
+
     def count(self, d: int) -> int:
         return 1 if self.summed else d if self.rows is None else len(self.rows)
 

@@ -1,15 +1,17 @@
 """What the caller asks of a run."""
 
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
 from .._families.base import Family, sketch_work
 from .._matrix.rows import RowSet
-from .bounds import HOPELESS, Bound
+from .bounds.bound import HOPELESS, Bound
 from .sizes import chosen_m
 from .targets import Target
 
 DEFAULT_Q = 100
+_MARGIN = 1.1  # in rows, for the rounding and the rare collisions that the bound also counts
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,10 @@ class Goal:
     tol: float
     target: Target
     confidence: float
+
+    @property
+    def risk(self) -> float:
+        return 1 - self.confidence
 
     def is_met(self, bound: Bound) -> bool:
         return bound.total <= self.tol
@@ -33,8 +39,20 @@ class Goal:
         """The q·(m - d) at which a run can hope to stop. `variance` is that of a sketch row's square, along a value."""
         if self.target.spectral:
             return 1.3 * spectral_rows(dimension, self.tol)  # with the bound's margins
-        z = -NormalDist().inv_cdf((1 - self.confidence) / (2 * max(self.target.count(d), 1)))
+        z = self.normal_quantile(d)
         return 1.2 * variance * (z + z / self.tol) * (z + z / self.tol)
+
+    def normal_quantile(self, d: int, values: int | None = None) -> float:
+        """The standard deviations that each of the target's values must be allowed, for all to hold at once."""
+        return -NormalDist().inv_cdf(self.risk / (2 * max(values or self.target.count(d), 1)))
+
+    def gaussian_rows_needed(self, d: int) -> float:
+        """The m - d at which one sketch with a Gaussian's noise meets the goal."""
+        reach = math.sqrt(2) * self.normal_quantile(d)
+        if self.target.spectral:  # the norm of a Wigner matrix, and its Tracy-Widom fluctuation
+            reach = 2 * math.sqrt(d) - math.log(self.risk / 2) * d ** (-1 / 6)
+        ratio = reach / math.log1p(self.tol)
+        return _MARGIN * ratio * ratio
 
 
 def spectral_rows(dimension: float, tol: float) -> float:

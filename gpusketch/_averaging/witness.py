@@ -6,38 +6,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.device import import_cupy, on_device
+from .._base.tails import Tails
 from .._base.types import FLOAT32, Array, HostArray
 
 _FEWEST_ROWS, _MOST_ROWS = 1024, 4096
+_FEW_COLUMNS = 128  # below, the largest witness costs next to nothing
 _HITS = 64  # how often the witness should meet a direction that few rows of A carry
+_UNSEEN_RISK = 1 / 8  # the part of the risk that is left to collisions of entries that the witness has not met
 
 
-def witness_size(peak: float) -> int:
-    """A power of two, so that rounding in `peak` does not show."""
-    return 2 ** round(math.log2(min(max(_HITS * peak, _FEWEST_ROWS), _MOST_ROWS)))
+def witness_size(tails: Tails, d: int = 0, m: int = 0, risk: float = 0.05) -> int:
+    """A power of two, so that rounding in the peak does not show."""
+    wanted = _HITS * tails.peak
+    if tails.heaviest_entry is not None:
+        # Of k heavy entries, two collide with chance k²/2m, and r rows miss them all with chance exp(-k·r/m).
+        # The product is at most 2m/(e·r)².
+        wanted = _MOST_ROWS if d < _FEW_COLUMNS else math.sqrt(2 * m / (_UNSEEN_RISK * risk)) / math.e
+    return 2 ** round(math.log2(min(max(wanted, _FEWEST_ROWS), _MOST_ROWS)))
 
 
 @dataclass(frozen=True)
 class Witness:
     rows: Array  # as drawn: neither whitened nor corrected
     origins: HostArray  # uint64, (len(rows), 2): each row's Philox key and sketch number
-    peak: float  # see `Family._peak`
+    tails: Tails
+    size: int  # the most rows that it keeps
 
     @classmethod
     def empty(cls, d: int) -> "Witness":
-        return cls(np.empty((0, d), FLOAT32), np.empty((0, 2), np.uint64), 0.0)
+        return cls(np.empty((0, d), FLOAT32), np.empty((0, 2), np.uint64), Tails(), 0)
 
     def __add__(self, other: "Witness") -> "Witness":
         """The earliest rows of each seed, in equal numbers, whatever the order of the two."""
         if not len(self.rows) or not len(other.rows):
             return self if len(self.rows) else other
-        origins, peak = np.concatenate([self.origins, other.origins]), max(self.peak, other.peak)
+        origins, size = np.concatenate([self.origins, other.origins]), max(self.size, other.size)
         order = np.lexsort(origins.T[::-1])
         keys = origins[order, 0]
         ranks = np.arange(len(keys)) - np.searchsorted(keys, keys)
-        kept = order[np.sort(np.argsort(ranks, kind="stable")[: witness_size(peak)])]
+        kept = order[np.sort(np.argsort(ranks, kind="stable")[:size])]
         rows = (import_cupy() if on_device(self.rows) else np).concatenate([self.rows, other.rows])
-        return Witness(rows if np.array_equal(kept, np.arange(len(rows))) else rows[kept], origins[kept], peak)
+        rows = rows if np.array_equal(kept, np.arange(len(rows))) else rows[kept]
+        return Witness(rows, origins[kept], self.tails.joined(other.tails), size)
 
 
 @dataclass(frozen=True)
@@ -45,13 +55,14 @@ class Witnessing:
     """Which rows of a run to keep."""
 
     start: int  # the run's first sketch
-    peak: float
+    tails: Tails
+    size: int
 
     def taken(self, stack: Array, key: int, sketches: range) -> Witness:
         _, m, d = stack.shape
-        count = min(witness_size(self.peak) - (sketches.start - self.start) * m, len(sketches) * m)
+        count = min(self.size - (sketches.start - self.start) * m, len(sketches) * m)
         if count <= 0:
             return Witness.empty(d)
         origins = np.full((count, 2), key, np.uint64)
         origins[:, 1] = sketches.start + np.arange(count) // m
-        return Witness(stack.reshape(-1, d)[:count].copy(), origins, self.peak)
+        return Witness(stack.reshape(-1, d)[:count].copy(), origins, self.tails, self.size)

@@ -21,6 +21,7 @@ from .._base.checks import check_confidence, check_number, check_optional_intege
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import check_writable, replacing
+from .._costs.backends import is_done_before_kernels_load
 from .._job.request import open_request
 from .._results import merging
 from .._results.estimate import Estimate
@@ -34,7 +35,6 @@ from .terminal import output, tell
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
-_MODEST_ENTRIES = 5e7
 
 
 def _is_same(path: Path, other: Path) -> bool:
@@ -115,7 +115,7 @@ def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: A
 def _is_done_before_kernels_load(matrix: Any, arguments: Namespace) -> bool:
     """A command makes one call, and loading Numba or CuPy for it takes about a second."""
     exact = arguments.method == "exact" or (arguments.method == "auto" and arguments.tol is None)
-    modest = not is_sparse(matrix) and math.prod(matrix.shape) <= _MODEST_ENTRIES
+    modest = not is_sparse(matrix) and is_done_before_kernels_load(math.prod(matrix.shape))
     return exact and modest and requested_backend(arguments.backend) == "auto"
 
 

@@ -4,7 +4,7 @@ A Gram matrix resolves singular values down to about 1e-7 of the largest. Below 
 over A in the coordinates of the first resolves the next seven digits, at any rank.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -13,17 +13,20 @@ from .._backends.algebra import Algebra
 from .._base.device import fetch, to_host
 from .._base.errors import RankDeficientError
 from .._base.memory import host_memory, require_memory
+from .._base.products import spectral_norm
 from .._base.threads import small_algebra
-from .._base.types import FLOAT32, HostArray
+from .._base.types import FLOAT32, FLOAT64, DType, HostArray
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.passes import column_peaks_of, gram_of, require_finite
 from .._matrix.rows import RowSet
+from .weak_directions import measured, weak_directions
 
 RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
 _FLOAT32_NOISE = 1e-7  # a combination of unit columns shorter than this is float32 rounding
 ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
 _UNSHIFTED_LIMIT = 1e6
+_EPSILON = float(np.finfo(FLOAT64).eps)
 _SQUARES = 12  # d×d matrices alive at once
 
 
@@ -34,6 +37,7 @@ class Factor:
     null: HostArray  # (d, d - rank): combinations of the columns that vanish
     scale: HostArray  # the columns' lengths
     amplification: float  # ‖diag(scale)·W‖₂: how much whitening magnifies rounding errors
+    known_rounding: float | None = None  # for a factor that was not made to full precision
 
     @property
     def rank(self) -> int:
@@ -42,15 +46,17 @@ class Factor:
     @property
     def rounding(self) -> float:
         """The relative error that floating point leaves in the inverse."""
+        if self.known_rounding is not None:
+            return self.known_rounding
         passes_square_it = self.amplification <= ONE_PASS_LIMIT
-        return float(np.finfo(float).eps) * self.amplification ** (2 if passes_square_it else 1)
+        return _EPSILON * self.amplification ** (2 if passes_square_it else 1)
 
     def scaled(self, by: float) -> "Factor":
         """The factor of the matrix times `by`."""
-        return Factor(self.root * by, self.whitener / by, self.null, self.scale * by, self.amplification)
+        return replace(self, root=self.root * by, whitener=self.whitener / by, scale=self.scale * by)
 
     def effective_dimension(self, ridge: float) -> float:
-        lost = float(np.sum((np.sqrt(ridge) * self.whitener) ** 2)) if ridge else 0.0
+        lost = float(np.linalg.norm(np.sqrt(ridge) * self.whitener) ** 2) if ridge else 0.0
         return max(self.rank - lost, 0.0)
 
     def require_representable(self) -> None:
@@ -135,17 +141,64 @@ def _trusted(
     return Factor((axes[:, kept] * lengths).T * scale, basis[:, kept] / lengths, basis[:, ~kept], scale, 1 / lengths[0])
 
 
-def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labels, one_pass_limit: float) -> Factor:
+def factor_of_full_rank(rows: RowSet[object], ridge: float, labels: Labels) -> Factor:
+    """`factorize` without the costly search for a null space. Where there may be one, the rounding is infinite."""
+    with small_algebra(rows.d):
+        return _factorize(rows, rows.sum(gram_of), ridge, labels, ONE_PASS_LIMIT, finds_null_space=False)
+
+
+def noise_floor(rows: RowSet[object], ridge: float) -> float:
+    """A combination of unit columns that is shorter than this is no more than the rounding in A's entries."""
+    return _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
+
+
+def mended(
+    first: Factor, rows: RowSet[object], ridge: float, noise: float, allowed: float, dtype: DType
+) -> Factor | None:
+    """A factor with a rounding within `allowed`, after one pass in `dtype` along its weak directions; or None.
+
+    `noise` is the norm of the error in the Gram matrix of unit columns that `first` was made from.
+    """
+    weak = weak_directions(first.whitener, first.scale, (allowed / noise / 2) ** 0.5)
+    if weak is None:
+        return None
+    whitener = first.whitener.astype(FLOAT64, copy=False)
+    correction = measured(rows, ridge, whitener, weak.basis, dtype)
+    # What is left is magnified in a direction that turned out much shorter than it had seemed.
+    shortest = min(float(correction.variances.min()), 1.0)
+    pass_rounding = float(np.finfo(dtype).eps) * first.amplification * 2 * rows.d**0.5
+    rounding = noise * weak.amplification_left**2 + pass_rounding
+    if not rounding <= allowed * shortest:
+        return None
+    amplification = first.amplification / shortest**0.5
+    if 10 * amplification * max(noise_floor(rows, ridge), RANK_TOLERANCE * rows.d**0.5) >= 1:
+        return None
+    root = correction.applied(first.root.T, 0.5).T
+    return Factor(root, correction.applied(whitener, -0.5), first.null, first.scale, amplification, rounding / shortest)
+
+
+def _factorize(
+    rows: RowSet[object],
+    gram: HostArray,
+    ridge: float,
+    labels: Labels,
+    one_pass_limit: float,
+    finds_null_space: bool = True,
+) -> Factor:
     gram, scale = _unit_gram(rows, gram, ridge, labels)
-    algebra = rows.backend.for_size(rows.d).algebra
-    floor = _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
+    algebra, floor = rows.backend.for_size(rows.d).algebra, noise_floor(rows, ridge)
 
     first = cholesky_factor(algebra, gram, scale)
     if found := _trusted(first, rows, gram, scale, ridge, one_pass_limit):
         return found
-    shift = 1e-14 * rows.cancellation**2 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     if first is not None and first.amplification > _UNSHIFTED_LIMIT:
         first = None
+    # A second Gram matrix would be dense, and cost far more than the first.
+    if first is not None and rows.sparse and np.abs(np.log10(scale)).max() < 100:
+        noise = _EPSILON * rows.cancellation**2
+        if found := mended(first, rows, ridge, noise, _EPSILON * one_pass_limit**2, FLOAT64):
+            return found
+    shift = 1e-14 * rows.cancellation**2 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     while first is None:
         first = cholesky_factor(algebra, gram + shift * np.eye(rows.d), scale)
         shift *= 10
@@ -153,8 +206,10 @@ def _factorize(rows: RowSet[object], gram: HostArray, ridge: float, labels: Labe
     gram = _gram_with_ridge(rows, ridge, first.whitener)
     unit_root = first.root / scale
     second = cholesky_factor(algebra, gram, scale, unit_root)
-    if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * _norm(unit_root), floor) < 1:
+    if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * spectral_norm(unit_root), floor) < 1:
         return second
+    if not finds_null_space:
+        return replace(first, known_rounding=np.inf)
     variances, axes = np.linalg.eigh(gram)
     _, lengths, directions = scipy.linalg.svd((axes * np.sqrt(variances.clip(0))).T @ unit_root, lapack_driver="gesvd")
     rank = int((lengths > max(RANK_TOLERANCE * lengths[0], floor)).sum()) if gram.any() else 0
@@ -196,20 +251,13 @@ def cholesky_factor(
     with np.errstate(all="ignore"):
         root = root if earlier is None else algebra.product(root, algebra.put(earlier))
         status, root, inverse = fetch(status, root, algebra.triangular_inverse(root))
-    if status or not max(inverse.max(), -inverse.min()) < 1e50:
+    # The power iteration takes fourth powers.
+    if status or not max(inverse.max(), -inverse.min()) < min(1e50, float(np.finfo(inverse.dtype).max) ** 0.2):
         return None
-    amplification = _norm(inverse)
+    amplification = spectral_norm(inverse)
     root *= scale
     inverse /= scale[:, None]
     return Factor(root, inverse, np.empty((len(scale), 0)), scale, amplification)
-
-
-def _norm(matrix: HostArray) -> float:
-    """The spectral norm, roughly, by power iteration from the longest row."""
-    vector = matrix[np.einsum("ij,ij->i", matrix, matrix).argmax()]
-    for _ in range(6):
-        vector = (matrix @ (vector / np.linalg.norm(vector))) @ matrix
-    return float(np.sqrt(np.linalg.norm(vector)))
 
 
 def exact_factor(matrix: CheckedMatrix) -> Factor:

@@ -9,13 +9,14 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._backends.protocol import Backend
+from .._base.tails import Tails
 from .._base.types import Array, HostArray, Matrix, Operator
 from .._leverage.preparation import Scoring
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 
-DRAW_WORK = 100  # multiply-adds that one random draw is worth
+SCORE_DOUBT = 3.0  # how far a coarse score may fall short: χ²₁₆/16 is below a third for 1 row in 170
 
 
 class Family(ABC):
@@ -62,6 +63,10 @@ class Family(ABC):
     def _peak(self, prepared: PreparedMatrix, m: int) -> float:
         """The most that one row of A, which a sketch may well miss, adds to a sketch row's squared whitened length."""
         return 0.0
+
+    def _heaviest_entry(self, prepared: PreparedMatrix | None, m: int) -> float | None:
+        """If S's columns have length 1: the most leverage that one entry carries. None if S has independent rows."""
+        return None
 
     def _starvation(self, prepared: Callable[[], PreparedMatrix]) -> float:
         """The largest factor by which the caller's own scores fall short of a row's leverage."""
@@ -134,8 +139,11 @@ class Source(ABC):
     def bias(self, prepared: PreparedMatrix, m: int) -> float:
         return self.family._bias(prepared, m)
 
-    def peak(self, prepared: PreparedMatrix, m: int) -> float:
-        return self.family._peak(prepared, m) * self.starvation
+    def tails(self, prepared: PreparedMatrix | None, m: int) -> Tails:
+        heaviest = self.family._heaviest_entry(prepared, m)
+        if heaviest is not None:
+            return Tails(heaviest_entry=min(heaviest * self.starvation, 1.0))
+        return Tails(peak=0.0 if prepared is None else self.family._peak(prepared, m) * self.starvation)
 
     def settings(self, m: int) -> dict[str, object]:
         """The name and the parameters, as plain values with the defaults worked out."""
@@ -153,6 +161,15 @@ def family_settings(family: Family, d: int, m: int) -> dict[str, object]:
 def make_source(family: Family, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:
     """`prepared` is called only if the family draws by scores."""
     return family._source(matrix, key, prepared)
+
+
+def oblivious_tails(family: Family, m: int) -> Tails:
+    """For a family that draws without a look at A."""
+    return Tails(heaviest_entry=family._heaviest_entry(None, m))
+
+
+def family_name(family: Family) -> str:
+    return family._name
 
 
 def scoring_of(family: Family) -> Scoring | None:

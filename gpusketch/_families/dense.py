@@ -11,10 +11,11 @@ from .._base.device import is_sparse
 from .._base.memory import host_memory, require_memory
 from .._base.random import Batch, Law, Stream
 from .._base.types import FLOAT64, Array, DType, HostArray, Operator, public
+from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .base import DRAW_WORK, SignBased
+from .base import SignBased
 from .drawn import Streamed
 
 _TILES_PER_TASK = 16

@@ -92,3 +92,12 @@ def streamed_source(family: Family, rows: RowSet[object], key: int) -> Source:
     if not isinstance(family, Streamed):
         raise TypeError(f"{family!r} needs all of A before it can draw")
     return _Bound(family, rows, key)
+
+
+def unscored_source(family: "Drawn[Other | None]", rows: RowSet[object], key: int) -> Source:
+    """For a family that can draw from rows about which nothing is known."""
+    return _Bound(family, rows.map(_knowing_nothing), key)
+
+
+def _knowing_nothing(rows: Rows[object]) -> Rows[None]:
+    return rows.knowing(None)

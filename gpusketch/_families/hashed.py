@@ -7,9 +7,11 @@ from .._backends.draws import sign_columns
 from .._base.checks import check_integer
 from .._base.random import Batch, Stream
 from .._base.types import Array, Operator, public
+from .._costs.work import DRAW_WORK
+from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .base import DRAW_WORK, Family, SignBased
+from .base import SCORE_DOUBT, Family, SignBased
 from .drawn import Streamed
 
 _DEFAULT_NONZEROS = 8
@@ -38,6 +40,11 @@ class PerColumn(Family):
 class _Hashed(Streamed, SignBased):
     def _nnz(self, m: int) -> int:
         return 1
+
+    def _heaviest_entry(self, prepared: PreparedMatrix | None, m: int) -> float:
+        if prepared is None:
+            return 1 / self._nnz(m)
+        return min(float(prepared.profile[0].max()) * (1.0 if prepared.exact else SCORE_DOUBT), 1.0) / self._nnz(m)
 
     def _apply(self, rows: Rows[object], batch: Batch) -> Array:
         return rows.mixed(rows.backend.scatter, batch.on(Stream.BUCKETS), self._nnz(batch.m))

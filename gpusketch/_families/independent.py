@@ -18,11 +18,12 @@ from .._backends.protocol import Backend
 from .._base.device import to_host
 from .._base.random import Batch, Law, Stream
 from .._base.types import FLOAT64, Array, HostArray, Operator, public
+from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, score_total_of
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Other, Rows, RowSet, require_one_part
-from .base import DRAW_WORK, ScoreDependent
+from .base import ScoreDependent
 from .drawn import Drawn
 from .hashed import PerColumn
 from .sampled import PerRow

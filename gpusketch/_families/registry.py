@@ -9,10 +9,11 @@ from .dense import Gaussian, Haar, Rademacher
 from .hashed import CountSketch, SparseSign
 from .independent import LESSBernoulli, SparseIID
 from .sampled import LESS, LESSUniform, Leverage, Uniform
+from .spread import LESSIC
 from .transformed import LESSRHT, SRHT
 
 _REGISTERED: tuple[type[Family], ...] = (
-    LESS, LESSBernoulli, LESSUniform, LESSRHT, Gaussian, Rademacher, Haar,
+    LESS, LESSIC, LESSBernoulli, LESSUniform, LESSRHT, Gaussian, Rademacher, Haar,
     Uniform, Leverage, SRHT, CountSketch, SparseSign, SparseIID,
 )  # fmt: skip
 FAMILIES = {family._name: family for family in _REGISTERED}

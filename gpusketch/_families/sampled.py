@@ -10,11 +10,12 @@ from .._base.checks import check_choice, check_integer
 from .._base.device import to_host
 from .._base.random import Batch, Law
 from .._base.types import Array, HostArray, Operator, public
+from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.sampler import with_sampler, with_uniform_sampler
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .base import DRAW_WORK, Family, ScoreDependent
+from .base import Family, ScoreDependent
 from .drawn import Drawn
 from .scored import Scored
 

@@ -31,6 +31,9 @@ class Stages:
     def exact(self) -> Exact:
         return solve_exactly(self.matrix)
 
+    def with_family(self, family: Family) -> "Stages":
+        return self if family == self.family else replace(self, family=family)
+
     def check_entries(self) -> None:
         """Do now whatever reads all of A before the first sketch, so that a NaN shows."""
         if self.source and scoring_of(self.family) is None:

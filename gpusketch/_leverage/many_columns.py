@@ -28,16 +28,11 @@ _MOST_PAIRS = 1e7  # of entries in a row; above, AᵀA is never formed
 _RESIDUAL = 1e-12
 _RESIDUAL_SLACK = 1e3  # for the residual that is computed afresh
 _MOST_STEPS = 20_000
-_USUAL_STEPS = 100
 
 
 class Probed(NamedTuple):
     rows: RowSet[Scores]
     converged: bool
-
-
-def iteration_cost(rows: RowSet[object], probes: int) -> float:
-    return 16 * _USUAL_STEPS * probes * (rows.n * rows.width + 4 * rows.d)
 
 
 def _conjugate_gradients(

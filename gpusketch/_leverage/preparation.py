@@ -11,6 +11,8 @@ from .._base.device import to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64
+from .._costs.scores import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
+from .._costs.work import pairs_are_few
 from .._factor.factor import ONE_PASS_LIMIT, Factor, factor_from_gram, factorize, require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
@@ -30,11 +32,8 @@ from .subsample import factor_of_subsample, subsample_size
 
 Scoring: TypeAlias = Literal["auto", "exact", "sketch", "given"]
 
-_CHEAP_WORK = 2e8  # multiply-adds below which exact scores are not worth avoiding
 # Above this amplification the order of a sum shows in the scores, so the CPU backends share BLAS's, and so their draws.
 _SURVEY_LIMIT = 1e4
-_SCATTER_COST = 100  # multiply-adds that an entry costs in a sparse sign sketch with 8 non-zeros
-_SHORT_ROW = 16  # entries; up to here, exact scores of sparse rows cost no more than projected ones
 
 
 def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix:
@@ -49,7 +48,7 @@ def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatri
     rows = matrix.rows
     factor = factor or factorize(rows, matrix.ridge, matrix.labels)
     in_range = np.abs(np.log10(factor.scale)).max() < 50
-    if _pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
+    if pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
         algebra = rows.backend.for_size(rows.d).algebra
         with small_algebra(rows.d):
             inverse = to_host(algebra.outer(algebra.put(factor.whitener)))
@@ -59,10 +58,6 @@ def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatri
     return PreparedMatrix(
         matrix, factor, scored, scored.sum(score_total_of) if matrix.ridge else factor.rank, exact=True
     )
-
-
-def _pairs_are_few(rows: RowSet[object]) -> bool:
-    return 4 * rows.width < rows.d
 
 
 def _accurate(matrix: CheckedMatrix, key: int, probes: int | None = None) -> PreparedMatrix | None:
@@ -77,10 +72,9 @@ def _accurate_multiple(d: int) -> int:
 def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     """Scores good enough to sample by. Each way reads more of A than the one before, and suits more matrices."""
     rows = matrix.rows
-    if rows.n * rows.width * rows.d <= _CHEAP_WORK:
+    if exact_scores_are_cheap(rows):
         return None
-    short = _pairs_are_few(rows) and rows.width <= _SHORT_ROW
-    if short and (factor := factor_from_gram(rows, matrix.ridge, matrix.labels)):
+    if has_short_rows(rows) and (factor := factor_from_gram(rows, matrix.ridge, matrix.labels)):
         return _exact(matrix, factor)
     probes = 2 * PROBE_GROUP  # rows that a subsample cannot speak for share directions, and so the probes' errors
     return _subsampled(matrix, key) or _sketched(matrix, key, 8, 1, probes) or _sketched(matrix, key, 16, 8, probes)
@@ -116,6 +110,12 @@ def _sketched(matrix: CheckedMatrix, key: int, multiple: int, nnz: int, probes: 
     return None if factor is None else _scored(matrix, factor, key, probes, excess=1.5)
 
 
+def prepare_under(matrix: CheckedMatrix, factor: Factor, key: int) -> PreparedMatrix:
+    """Coarse scores from a factor that is at hand. They keep their own scale, so a direction that it lost shows."""
+    prepared = _scored(matrix, factor, key, 2 * PROBE_GROUP, excess=math.inf)
+    return prepare(matrix, "auto", key) if prepared is None else replace(prepared, to_scale=True)
+
+
 def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess: float) -> PreparedMatrix | None:
     """None if the scores add up to more than `excess` times their due."""
     rows, basis, rank = matrix.rows, factor.whitener, factor.rank
@@ -136,7 +136,7 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
     if not math.isfinite(total):
         matrix.require_finite()
     # A direction that the pilot shrank is blown up by the whitener, and shows in the total.
-    if not total <= excess * dimension + 0.5:
+    if not total < excess * dimension + 0.5:
         return None
     dimension = dimension if dimension > 1e-6 else total  # its terms have cancelled
     return PreparedMatrix(matrix, factor, scored, dimension, False, probes if probes < rank else 0, digest)
@@ -147,31 +147,17 @@ def _accurate_probes(n: int) -> int:
     return math.ceil(6.4 * math.log(1000 * n))
 
 
-def exact_scores_cost(rows: RowSet[object]) -> float:
-    """In dense multiply-adds. Sparse and scattered ones cost several of those each."""
-    pairs = 2 * rows.backend.balance(rows.dtype).pair * rows.width**2 if _pairs_are_few(rows) else math.inf
-    return rows.n * min(pairs, _gram_cost(rows) + _product_cost(rows, rows.d)) + rows.d**3
-
-
-def _gram_cost(rows: RowSet[object]) -> float:
-    return min(rows.d**2 / 2, rows.backend.balance(rows.dtype).pair * rows.width**2)
-
-
-def _product_cost(rows: RowSet[object], columns: int) -> float:
-    return rows.width * columns * (1 if rows.width == rows.d else 8)
-
-
 def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_sketch: bool = False) -> PreparedMatrix:
     """The cheapest of three ways: exact scores, or probes of the exact factor or of a sketch's."""
     rows, d = matrix.rows, matrix.rows.d
     m = max(_accurate_multiple(d) * d, 1024)
     alone, after_sketch = accuracy.probes(), accuracy.probes(m - d)
-    exact, probed = exact_scores_cost(rows), rows.n * (_gram_cost(rows) + _product_cost(rows, alone)) + d**3
-    sketched = rows.n * (_SCATTER_COST * rows.width + _product_cost(rows, after_sketch)) + m * d * d / 2 + d**3
-    feasible = after_sketch < MOST_PROBES
-    if feasible and (must_sketch or sketched < min(exact, probed)) and (found := _accurate(matrix, key, after_sketch)):
+    routes = score_routes(rows, m, alone, after_sketch)
+    sketching = after_sketch < MOST_PROBES and (must_sketch or routes[0] is ScoreRoute.SKETCHED)
+    if sketching and (found := _accurate(matrix, key, after_sketch)):
         return found
     factor = factorize(rows, matrix.ridge, matrix.labels)
-    if probed < exact and alone < factor.rank and resolves(factor, rows.dtype):
+    probing = routes.index(ScoreRoute.PROBED) < routes.index(ScoreRoute.EXACT)
+    if probing and alone < factor.rank and resolves(factor, rows.dtype):
         return _scored(matrix, factor, key, alone, excess=1.5) or _exact(matrix, factor)
     return _exact(matrix, factor)

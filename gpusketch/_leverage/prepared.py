@@ -23,6 +23,7 @@ class PreparedMatrix:
     exact: bool
     probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
     digest: int | None = None  # of the rows, if the scores' pass found it too
+    to_scale: bool = False  # whether the scores are leverage scores as they stand
 
     @lazy
     def fingerprints(self) -> Fingerprints:
@@ -40,6 +41,8 @@ class PreparedMatrix:
     @property
     def score_scale(self) -> float:
         """Turns the rows' scores into leverage scores."""
+        if self.to_scale:
+            return 1.0
         return self.rank / self.score_total if self.score_total else 0.0
 
     @lazy

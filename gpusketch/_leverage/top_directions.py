@@ -11,6 +11,7 @@ from .._base.errors import warn
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import HostArray
+from .._costs.scores import affordable_krylov_passes
 from .._factor.factor import RANK_TOLERANCE, factorize, has_room, require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of, gram_times
@@ -77,10 +78,8 @@ def _by_iteration(matrix: CheckedMatrix, k: int, angle: float, key: int, passes:
 
 def _top(matrix: CheckedMatrix, k: int, angle: float, key: int) -> _Top:
     rows, d = matrix.rows, matrix.rows.d
-    balance, width = rows.backend.balance(rows.dtype), k + _SPARE
-    exact = rows.n * min(d * d / 2, balance.pair * rows.width**2) + 4 * d**3
-    one_pass = rows.n * rows.width * (balance.read + (3 if rows.width == d else 8) * width) + 60 * d * width**2
-    passes = min(int(exact / one_pass), _MOST_PASSES) if has_room(d) else _MOST_PASSES
+    width = k + _SPARE
+    passes = min(affordable_krylov_passes(rows, width), _MOST_PASSES) if has_room(d) else _MOST_PASSES
     if passes >= _USUAL_PASSES and (_DEPTH + 1) * width < d:
         with small_algebra(width):
             top = _by_iteration(matrix, k, angle, key, passes)

@@ -61,14 +61,10 @@ def _sums_of(rows: Rows[object], shift: HostArray) -> HostArray:
     rows, backend = _about(rows, shift, np.zeros(0)), rows.backend
 
     def work(span: range) -> Array:
-        block, roots = rows.block(span, FLOAT64), rows.weights_in(span)
+        roots = rows.weights_in(span)
         if rows.sparse:
-            return backend.column_sums(block, roots)
-        if roots is None:
-            roots = backend.xp.ones(len(span))
-        else:
-            block = block * roots[:, None]
-        return backend.xp.stack([backend.matmul(block.T, roots), backend.squared_norms(block.T)])
+            return backend.column_sums(rows.block(span, FLOAT64), roots)
+        return backend.dense_column_sums(backend.block(rows.data, span, rows.dtype), rows.shift, roots)
 
     return to_host(backend.sum(work, range(rows.n), product_rows(rows, 1)))
 

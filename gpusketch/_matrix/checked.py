@@ -8,6 +8,7 @@ from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse
 from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
+from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
 from .fingerprint import Fingerprints, fingerprints_of
 from .foreign import check_same_index, is_dask_array
@@ -16,9 +17,7 @@ from .passes import require_finite
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows
 from .transport import detached
-
-_TINY_ENTRIES = 2e6
-_TINY_WORK = 3e8  # in multiply-adds, counting a draw as 100; about half a second of NumPy
+from .zeros import without_zeros
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class CheckedMatrix:
     def suited_to(self, work: float) -> "CheckedMatrix":
         """The same matrix on a faster backend, if it is on NumPy for being small and this much work repays the wait."""
         rows = self.rows
-        if work <= _TINY_WORK or not isinstance(rows, Rows) or rows.backend.name != "numpy":
+        if not repays_kernels(work) or not isinstance(rows, Rows) or rows.backend.name != "numpy":
             return self
         if not _is_tiny(rows.data, self.residence, self.backend_name):
             return self
@@ -75,7 +74,7 @@ class CheckedMatrix:
 
 
 def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
-    return requested_backend(backend_name) == "auto" and not residence.device and data.size <= _TINY_ENTRIES
+    return requested_backend(backend_name) == "auto" and not residence.device and is_tiny(data.size)
 
 
 def check_matrix(
@@ -87,19 +86,26 @@ def check_matrix(
     backend: str = "auto",
     name: str = "A",
     client: Client | None = None,
+    skip_zeros: bool = False,
 ) -> CheckedMatrix:
+    """With `skip_zeros`, a dense matrix that is mostly zeros is held as its non-zeros."""
     if check_switch("center", center):
-        return check_matrix(A, ridge=ridge, weights=weights, backend=backend, name=name, client=client).centred()
+        # Under uneven weights, a sparse column's mean can be too far above its spread to be taken out.
+        skip_zeros = skip_zeros and weights is None
+        return check_matrix(
+            A, ridge=ridge, weights=weights, backend=backend, name=name, client=client, skip_zeros=skip_zeros
+        ).centred()
     ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
     if is_dask_array(A):
         from .chunked import chunked_rows
 
         return CheckedMatrix(chunked_rows(A, name, weights, backend, client), ridge, Labels(name), Residence(), backend)
     check_same_index(**{name: A, "weights": weights})
-    given = as_input(A, name)
+    given = without_zeros(A, name, local_name) if skip_zeros else as_input(A, name)
     dtype = working_dtype(given.data.dtype)
     weights = None if weights is None else as_non_negative(weights, "weights", given.data.shape[0])
-    chosen, data = place(local_name, given.data, dtype, tiny=_is_tiny(given.data, given.residence, backend))
+    tiny = not given.scanned and _is_tiny(given.data, given.residence, backend)
+    chosen, data = place(local_name, given.data, dtype, tiny=tiny)
     rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
     return CheckedMatrix(rows, ridge, given.labels, given.residence, backend)
 

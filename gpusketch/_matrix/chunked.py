@@ -19,8 +19,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from .._backends.choice import place
-from .._backends.numpy_backend import NumpyBackend
-from .._backends.protocol import Backend, ignore
+from .._backends.numpy_backend import NumpyBackend, tuned_balance
+from .._backends.protocol import Backend, Balance, ignore
 from .._base.device import is_sparse, to_host
 from .._base.memory import host_memory
 from .._base.random import Batch
@@ -29,7 +29,7 @@ from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
 from .shares import share_of, stack_of
-from .transport import Detached, aligned, detached
+from .transport import Detached, aligned, detached, on_host
 
 _SHARE_BYTES = 2**24  # what a chunk sends for a batch
 _CLIENT_BYTES = 2**31  # what the client receives for one
@@ -48,6 +48,10 @@ class _Coordinator(NumpyBackend):
         with np.errstate(over="ignore", invalid="ignore"):
             for at in range(0, len(whole), size):
                 consume(work(whole[at : at + size]))
+
+    def balance(self, dtype: DType) -> Balance:
+        """The workers' and not the client's, as far as the client can tell: the tuned CPU's."""
+        return tuned_balance(dtype)
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ def _apply(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
     )
     with confined_to_this_thread():
         result = call.function(known.attached(backend, data, dtype), *call.args)
-    return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else to_host(result)
+    return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else on_host(result)
 
 
 def _first_facts(offset: int, weights: Array | None) -> Detached[None]:
@@ -137,6 +141,10 @@ class ChunkedRows(RowSet[Facts]):
     @property
     def n(self) -> int:  # type: ignore[override]
         return sum(self.heights)
+
+    @property
+    def parts(self) -> int:  # type: ignore[override]
+        return len(self.chunks)
 
     @property
     def dtype(self) -> DType:  # type: ignore[override]

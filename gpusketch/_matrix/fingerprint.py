@@ -6,7 +6,6 @@ It guards against mix-ups, and is no cryptographic hash. Stored results hold it,
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._backends.digest import digest_keys
 from .._base.types import FLOAT64
 from .rows import Rows, RowSet
 
@@ -17,9 +16,7 @@ class Fingerprints(NamedTuple):
 
 
 def digest_of(rows: Rows[object]) -> int:
-    backend = rows.backend
-    keys = backend.asarray(digest_keys(rows.d))
-    return int(backend.sum(lambda span: backend.survey(rows, span, keys)[0], range(rows.n), backend.survey_rows(rows)))
+    return int(rows.backend.digest(rows))
 
 
 def _weights_digest_of(rows: Rows[object]) -> int:

@@ -40,6 +40,16 @@ def check_column_types(table: Any, name: str) -> None:
             )
 
 
+def table_columns(table: Any) -> list[Any] | None:
+    """The columns of a pandas, polars or Arrow table. None for anything else."""
+    if is_pandas(table, "DataFrame"):
+        return [series for _, series in table.items()]
+    if is_instance_if_loaded(table, "polars", "DataFrame"):
+        return list(table.get_columns())
+    is_arrow = any(is_instance_if_loaded(table, "pyarrow", kind) for kind in ("Table", "RecordBatch"))
+    return list(table.columns) if is_arrow else None
+
+
 def from_tensor(tensor: Any) -> Any:
     """Its values, in a type that NumPy and CuPy have. A dense tensor on a GPU stays there."""
     torch, tensor = sys.modules["torch"], tensor.detach()

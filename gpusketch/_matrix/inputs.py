@@ -36,6 +36,7 @@ class Input:
     data: Matrix
     labels: Labels
     residence: Residence
+    scanned: bool = False  # whether it is the non-zeros of a large dense matrix
 
 
 def working_dtype(stored: DType) -> DType:

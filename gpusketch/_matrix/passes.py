@@ -1,15 +1,22 @@
 """Passes over the rows of one part."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import iadd
 
 import numpy as np
 
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest
 from .._base.device import fetch, to_host
-from .._base.types import FLOAT64, Array, DType, HostArray
+from .._base.types import FLOAT64, Array, DType, HostArray, T
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet
+from .zeros import part_without_zeros
+
+_LARGE_GRAM = 1024  # columns
+_SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which keeps a long sum's rounding small
 
 
 def _gram_rows(rows: Rows[object], columns: int) -> int:
@@ -19,7 +26,20 @@ def _gram_rows(rows: Rows[object], columns: int) -> int:
         min(32 * columns, 2**23 // columns, max(rows.n // 16, min(rows.n + 1, 16 * columns) // 2)),
     )
     entries = max(rows.width, 1)
-    return max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
+    most = max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
+    # An even number of equal blocks leaves no thread idle at the end.
+    return most if rows.n <= most else -(-rows.n // (2 * -(-rows.n // (2 * most))))
+
+
+def _block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
+    """The sum of work on Gram matrices in `dtype`, over blocks of rows."""
+    backend = rows.backend
+    if dtype == FLOAT64 or rows.d <= _LARGE_GRAM:
+        return backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
+    # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
+    size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
+    spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
+    return reduce(iadd, (backend.sum(work, span, size) for span in spans))
 
 
 def gram_of(rows: Rows[object], basis: HostArray | None = None, *, fastest: bool = False) -> HostArray:
@@ -47,17 +67,29 @@ class GramAndDigest:
         return GramAndDigest(gram, self.digest + other.digest)
 
 
-def gram_and_digest_of(rows: Rows[object]) -> GramAndDigest:
-    """Both from one read."""
-    backend = rows.backend
+def rounded_gram_of(rows: Rows[object], dtype: DType) -> HostArray:
+    """AᵀA from products in `dtype`."""
+    return np.asarray(to_host(_block_sum(rows, partial(_block_gram, rows, dtype), dtype)))
+
+
+def _block_gram(rows: Rows[object], dtype: DType, span: range) -> Array:
+    gram = rows.gram(span, fastest=True, dtype=dtype)
+    return gram if rows.n <= _SINGLE_PRECISION_ROWS else gram.astype(FLOAT64, copy=False)
+
+
+def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDigest:
+    """Both from one read, with the products in `dtype`."""
+    rows = part_without_zeros(rows)
+    backend, dtype = rows.backend, FLOAT64 if rows.sparse else dtype
     keys = backend.asarray(digest_keys(rows.d))
 
     def work(span: range) -> GramAndDigest:
         # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
-        part, whole = rows.part(span), range(len(span))
-        return GramAndDigest(part.gram(whole, fastest=True), backend.survey(part, whole, keys)[0])
+        part = rows.part(span)
+        gram = part.gram(range(len(span)), fastest=True, dtype=dtype)
+        return GramAndDigest(gram.astype(FLOAT64, copy=False), backend.survey(part, range(len(span)), keys)[0])
 
-    total = backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
+    total = _block_sum(rows, work, dtype)
     gram, digest = fetch(total.gram, total.digest)
     return GramAndDigest(gram, int(digest))
 

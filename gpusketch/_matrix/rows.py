@@ -28,6 +28,7 @@ class RowSet(ABC, Generic[Facts]):
     d: int
     width: float  # stored entries a row
     sparse: bool
+    parts: int
     cancellation: float  # how many times its spread the largest mean is that products take out afterwards
     dtype: DType
     backend: Backend
@@ -93,6 +94,10 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     rest: Array | None = None  # what is left of the mean after `shift`, in float64; it is taken from every row
     cancellation: float = 1.0
 
+    @property
+    def parts(self) -> int:  # type: ignore[override]
+        return 1
+
     def knowing(self, facts: Other) -> "Rows[Other]":
         return cast("Rows[Other]", replace(self, facts=facts))  # type: ignore[arg-type]
 
@@ -127,6 +132,11 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     def gap(self) -> Array | None:
         """What `block` leaves to be taken from each row, so that sparse rows stay sparse."""
         return self.rest if self.sparse else None
+
+    def is_read_in_place(self, dtype: DType) -> bool:
+        """Whether a weighted dense block in `dtype` is a view of A."""
+        untouched = self.root_weights is None and self.shift is None and self.rest is None
+        return bool(untouched and self.data.dtype == dtype and self.data.flags.c_contiguous)
 
     def part(self, span: range) -> "Rows[None]":
         data = self.backend.block(self.data, span, self.dtype)
@@ -163,9 +173,10 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         product = self.backend.transposed_matmul(self.block(span, left.dtype), left)
         return product if self.gap is None else product - self.gap[:, None] * left.sum(axis=0)
 
-    def gram(self, span: range, *, fastest: bool = False) -> Array:
-        """Of consecutive rows with their weights, in float64."""
-        block, roots = self.block(span, FLOAT64), self.weights_in(span)
+    def gram(self, span: range, *, fastest: bool = False, dtype: DType = FLOAT64) -> Array:
+        """Of consecutive rows with their weights. Only dense rows may be multiplied in float32."""
+        block, roots = self.block(span, dtype), self.weights_in(span)
+        roots = None if roots is None else roots.astype(dtype, copy=False)
         gram = (self.backend.fastest_gram if fastest else self.backend.gram)(block, roots)
         if self.gap is None:
             return gram
@@ -180,8 +191,13 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     def mixed(
         self, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
-        """The backend's `gather`, `combine` or `scatter` of the centred rows."""
-        out = mix(self, *args, **kwargs)
+        """The backend's `gather`, `combine`, `scatter` or `spread` of the centred rows."""
+        return self.less_rest(mix(self, *args, **kwargs), mix, *args, **kwargs)
+
+    def less_rest(
+        self, out: Array, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
+    ) -> Array:
+        """Take, in place, what is left of the mean from rows that have been mixed."""
         if self.rest is not None:
             out -= mix(self._ones, *args, **kwargs) * self.rest.astype(self.dtype)
         return out

@@ -74,6 +74,11 @@ def detached(rows: Rows[Other]) -> Detached[Other]:
     )
 
 
+def on_host(value: T) -> T:
+    """The same value, with every array in it on the host."""
+    return _converted(value, to_host)
+
+
 def aligned(value: T) -> T:
     """Between workers, Dask can deliver an array at an odd address, where the kernels cannot read it."""
     if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
@@ -98,6 +103,6 @@ def _converted(value: T, convert: Callable[[Array], Array]) -> T:
     """The same value, with every array in it converted."""
     if is_dataclass(value) and not isinstance(value, type):
         return cast(T, replace(value, **{f.name: _converted(getattr(value, f.name), convert) for f in fields(value)}))
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and not hasattr(value, "_fields"):
         return cast(T, tuple(_converted(item, convert) for item in value))
     return convert(value) if isinstance(value, np.ndarray) or on_device(value) else value

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.types import HostArray, T
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MARKERS = {"result": "gpusketch_format", "accumulator": "gpusketch_accumulator"}
 _READERS = {"result": "gpusketch.load", "accumulator": "gpusketch.Accumulator.load"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, ValueError, TypeError, RuntimeError)

@@ -11,7 +11,7 @@ from .._base.errors import warn
 from .._base.files import check_writable, remove_leftovers
 from .._base.locks import locked
 from .._base.random import Seeding
-from .record import Record, differences
+from .record import Record, Run, Settings, differences
 from .storage import read_record, write_record
 
 _PROBLEM = ("shape", "dtype", "fingerprint", "weights", "ridge", "center")
@@ -33,30 +33,38 @@ class Checkpoint:
             return seeding
         return seeding._replace(key=self._stored.runs[0].key, seed=self._stored.runs[0].seed)
 
-    def sizes(self, shape: list[int], method: object) -> tuple[int, int | None] | None:
-        """The m and nnz_per_row of the stored sketches, if they could belong to this call."""
-        stored = self._stored.settings if self._stored else {}
-        if (stored.get("shape"), stored.get("method")) != (shape, method):
-            return None
-        return stored["m"], stored.get("nnz_per_row")
-
     @property
-    def is_exact(self) -> bool:
-        return self._stored is not None and self._stored.moments is None
+    def stored(self) -> Record | None:
+        """What the file held when it was opened, until the run starts over."""
+        return self._stored
 
-    def resume(self, blank: Record, limit: int) -> Record:
-        """The record of a run that starts as `blank`, in its coordinates. A new checkpoint is written at once."""
+    def holds_sketches_of(self, shape: list[int], method: object) -> Record | None:
+        """The stored record, if its sketches could belong to this call."""
+        settings = self._stored.settings if self._stored else {}
+        return self._stored if (settings.get("shape"), settings.get("method")) == (shape, method) else None
+
+    def require_fit(self, settings: Settings, run: Run, limit: int) -> None:
+        """Raise unless the stored sketches, if there are any, are the first of this run."""
+        if self._stored is not None and (reason := self._misfit(self._stored, settings, run, limit)):
+            raise self._refusal(reason)
+
+    def resume(self, first: Record, limit: int) -> Record:
+        """The record of a run that starts as `first`, in its coordinates. A new checkpoint is written at once."""
         stored = self._stored
         if stored is None:
-            self._write(blank)
-            return blank
-        if (reason := self._misfit(stored, blank, limit)) or stored.moments is None:
-            raise self._refusal(reason)
-        moments = stored.moments.moved(stored.whitener, blank.whitener)
-        moments = replace(moments, backends=frozenset(filter(None, stored.backend.split("+"))))
-        self._saved = moments.drawn
+            self._write(first)
+            return first
+        self.require_fit(first.settings, first.runs[0], limit)
+        self._saved = stored.drawn
         remove_leftovers(self._path)
-        return replace(blank, moments=moments, runs=stored.runs, rounding=max(stored.rounding, blank.rounding))
+        if stored.drawn <= first.drawn:
+            return first
+        sums = stored.moments_under(first.whitener)
+        return replace(first, sums=sums, runs=stored.runs, rounding=max(stored.rounding, first.rounding))
+
+    def start_over(self) -> None:
+        """For a new plan of a run that has resumed. The file stays as it is until that plan's first save."""
+        self._stored = None
 
     def conclude(self, exact: Record) -> None:
         """Store the exact answer in place of any sketches of the same problem."""
@@ -76,12 +84,12 @@ class Checkpoint:
         )
 
     @staticmethod
-    def _misfit(stored: Record, blank: Record, limit: int) -> str:
-        if found := differences(stored.settings, blank.settings):
+    def _misfit(stored: Record, settings: Settings, ours: Run, limit: int) -> str:
+        if found := differences(stored.settings, settings):
             return found
         if any((first.key, first.stop) != (second.key, second.start) for first, second in pairwise(stored.runs)):
             return "it is a merge of several runs"
-        theirs, ours, held = stored.runs[0], blank.runs[0], stored.runs[-1].stop - stored.runs[0].start
+        theirs, held = stored.runs[0], stored.runs[-1].stop - stored.runs[0].start
         if theirs.key != ours.key:
             return "it has another rng; leave rng out to take its own"
         if theirs.start != ours.start:
@@ -103,7 +111,7 @@ class Checkpoint:
     def _write(self, record: Record) -> None:
         began = time.monotonic()
         write_record(self._path, record)
-        self._saved = record.moments.drawn if record.moments else 0
+        self._saved = record.drawn
         self._due = time.monotonic() + max(_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
 
 

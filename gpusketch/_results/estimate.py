@@ -53,7 +53,10 @@ class Estimate:
 
     @lazy
     def matrix(self) -> Array:
-        """The (d, d) estimate in float64, exactly symmetric."""
+        """The (d, d) estimate in float64, exactly symmetric.
+
+        As a whole it is within ``error_of("spectral")``, which is far above a `tol` that was for another target.
+        """
         return self._residence.deliver(self._record.matrix)
 
     @property
@@ -63,7 +66,11 @@ class Estimate:
 
     @property
     def error(self) -> float:
-        """The estimated spectral error, from the spread of the sketches; infinite if only one was kept."""
+        """The estimated spectral error: that of ``matrix`` and ``solve``, whatever target `tol` was for.
+
+        It comes from the spread of the sketches. For one sketch it comes from its rows after `tol`, and is otherwise
+        infinite.
+        """
         return self._record.rounding + self._record.noise
 
     def error_of(self, target: Any = "spectral", *, confidence: float = 0.95) -> float:
@@ -103,12 +110,12 @@ class Estimate:
     @property
     def q(self) -> int:
         """The sketches drawn, rejected ones included; 0 for an exact result."""
-        return 0 if self._record.moments is None else self._record.moments.drawn
+        return self._record.drawn
 
     @property
     def n_rejected(self) -> int:
         """The singular sketches, which were left out."""
-        return 0 if self._record.moments is None else self.q - self._record.moments.kept
+        return 0 if self._record.sums is None else self.q - self._record.sums.kept
 
     @property
     def backend(self) -> str:
@@ -135,7 +142,10 @@ class Estimate:
         write_record(as_path(path, "path"), self._record)
 
     def solve(self, b: Any) -> Array:
-        """The estimate times b, a vector of length d or a (d, k) matrix."""
+        """The estimate times b, a vector of length d or a (d, k) matrix.
+
+        Its accuracy is ``error_of("spectral")``, and not a `tol` that was for another target.
+        """
         check_names(getattr(b, "index", None) if hasattr(b, "iloc") else None, self.columns, "b")
         right = self._residence.deliver(as_values(b, "b", len(self._record.root), per="column of A", columns=True))
         root = self._residence.deliver(self._record.root)
@@ -192,15 +202,18 @@ class Estimate:
         return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
+        accuracy, aim = f"error={self.error:.3g}", self._record.aim
+        if aim is not None:
+            accuracy = f"tol={aim.tol:g} for target={aim.target!r}, spectral {accuracy}"
         return (
-            f"Estimate(d={len(self._record.whitener)}, m={self.m}, q={self.q}, error={self.error:.3g}, "
+            f"Estimate(d={len(self._record.whitener)}, m={self.m}, q={self.q}, {accuracy}, "
             f"n_rejected={self.n_rejected}, backend={self.backend!r})"
         )
 
 
 def error_bound(record: Record, target: Target, confidence: float) -> float:
     target.require_fit(len(record.whitener), record.columns)
-    return record.rounding if record.moments is None else record.bound(record.moments, target, confidence).total
+    return record.rounding if record.sums is None else record.bound(record.sums, target, confidence).total
 
 
 def record_of(estimate: Estimate) -> Record:

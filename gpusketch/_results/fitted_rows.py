@@ -80,7 +80,7 @@ class FittedRows:
                 if len(alone) == 1
                 else f"rows {', '.join(names)}{', ...' * (len(alone) > _NAMED_ROWS)} have"
             )
-            doubt = "" if self.record.moments is None else " as far as this estimate can tell (lower tol to see more)"
+            doubt = "" if self.record.sums is None else " as far as this estimate can tell (lower tol to see more)"
             warn(f"{rows} leverage 1{doubt}, so {effect}; drop such rows, and any column that they alone carry")
         return Bounded(
             *(np.where(leverage.high == 1, np.nan, 1 - x) for x in (leverage.value, leverage.high, leverage.low))

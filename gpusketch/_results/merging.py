@@ -4,11 +4,14 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 
+from .._averaging.moments import Moments
 from .._base.files import PathLike, as_path
 from .._matrix.residence import Residence
 from .estimate import Estimate
-from .record import Run, differences
+from .record import Record, Run, differences
 from .storage import read_record
+
+_AUTOMATIC = {"less", "less_ic"}  # the families that method="auto" chooses between
 
 
 def load(path: PathLike) -> Estimate:
@@ -20,7 +23,7 @@ def load(path: PathLike) -> Estimate:
         If the file is truncated, foreign, or from a newer release.
     """
     record = read_record(as_path(path, "path"))
-    if record.moments is not None and not record.moments.kept:
+    if record.sums is not None and not record.sums.kept:
         raise ValueError(f"{path} is a checkpoint with no usable sketch in it yet; run its job again")
     return Estimate(record, Residence())
 
@@ -28,8 +31,8 @@ def load(path: PathLike) -> Estimate:
 def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     """The average over all the sketches of several estimates, or of their files, with its error estimate.
 
-    They must share their data and settings, and have different seeds or disjoint `start` ranges.
-    Files are read one at a time.
+    They must share their data and settings, and have different seeds or disjoint `start` ranges. Sizes that `tol`
+    chose may differ: each sketch then counts by its rows. Files are read one at a time.
 
     Examples
     --------
@@ -41,28 +44,83 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     """
     if isinstance(estimates, str | os.PathLike) or not isinstance(estimates, Iterable):
         raise TypeError(f"estimates must be a list of estimates or of their paths, got {type(estimates).__name__}")
-    first, first_name, total, runs, backends = None, "", None, list[tuple[Run, str]](), set[str]()
-    weight = None
+    merger = None
     for position, item in enumerate(estimates):
         estimate, name = (item, f"estimate {position}") if isinstance(item, Estimate) else (load(item), str(item))
-        record = estimate._record
-        if record.moments is None:
+        if estimate._record.sums is None:
             raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
-        if first is None:
-            first, first_name = estimate, name
-        if found := differences(first._record.settings, record.settings):
-            raise ValueError(f"{first_name} and {name} come from different data or settings: {found}")
-        moments = record.moments.moved(record.whitener, first._record.whitener)
-        total = moments if total is None else (total + moments).on_host()
-        runs += [(run, name) for run in record.runs]
-        weight = weight or record.total_weight
-        backends.update(record.backend.split("+"))
-    if first is None:
+        merger = merger or _Merger(estimate, name)
+        merger.add(estimate._record, name)
+    if merger is None:
         raise ValueError("estimates is empty; pass at least one")
-    merged = replace(
-        first._record, moments=total, total_weight=weight, runs=_joined(runs), backend="+".join(sorted(backends))
+    return merger.result()
+
+
+class _Merger:
+    """Sums in the first estimate's coordinates, in which a sketch of its m rows has the weight 1."""
+
+    def __init__(self, first: Estimate, name: str) -> None:
+        self._record, self._residence, self._name = first._record, first._residence, name
+        self._m: int = first.m
+        self._total = Moments.empty(len(first._record.whitener))
+        self._rows_drawn = self._rows_kept = 0
+        self._runs: list[tuple[Run, str]] = []
+        self._backends: set[str] = set()
+
+    def add(self, record: Record, name: str) -> None:
+        first, m = self._record, record.settings["m"]
+        chosen = _chosen_settings(first, record)
+        shared = ({key: value for key, value in x.settings.items() if key not in chosen} for x in (first, record))
+        if found := differences(*shared):
+            raise ValueError(f"{self._name} and {name} come from different data or settings: {found}")
+        moments, weight = record.moments_under(first.whitener), m / self._m
+        self._total = (self._total + _reweighted(moments, weight, weight, weight)).on_host()
+        self._rows_drawn += m * moments.drawn
+        self._rows_kept += m * moments.kept
+        self._runs += [(run, name) for run in record.runs]
+        self._backends.update(record.backend.split("+"))
+        self._record = replace(
+            first,
+            rounding=max(first.rounding, record.rounding),
+            total_weight=first.total_weight or record.total_weight,
+            aim=first.aim or record.aim,
+        )
+
+    def result(self) -> Estimate:
+        total, m = self._total, self._rows_drawn // self._total.drawn
+        kept_weight = self._m * total.kept / self._rows_kept
+        total = _reweighted(total, kept_weight, self._m * total.drawn / self._rows_drawn, self._m / m)
+        merged = replace(
+            self._record,
+            sums=total,
+            settings=self._record.settings | {"m": m},
+            runs=_joined(self._runs),
+            backend="+".join(sorted(self._backends)),
+        )
+        return Estimate(merged, self._residence)
+
+
+def _chosen_settings(first: Record, second: Record) -> tuple[str, ...]:
+    """Those that a plan may have chosen differently for two runs of one call."""
+    aims = [record.aim for record in (first, second) if record.aim is not None]
+    sizes = ("m", "nnz_per_row", "nnz_per_column")
+    if any(aim.automatic for aim in aims) and {first.settings["method"], second.settings["method"]} == _AUTOMATIC:
+        return *sizes, "method", "entries"
+    return sizes if aims else ()
+
+
+def _reweighted(moments: Moments, inverses: float, grams: float, witness_squares: float) -> Moments:
+    """With the inverses, the Gram matrices and the witness's squares each times a factor."""
+    if inverses == grams == witness_squares == 1:
+        return moments
+    witness = moments.witness and replace(moments.witness, rows=moments.witness.rows * witness_squares**0.5)
+    return replace(
+        moments,
+        inverses=inverses * moments.inverses,
+        squares=inverses * moments.squares,
+        grams=grams * moments.grams,
+        witness=witness,
     )
-    return Estimate(merged, first._residence)
 
 
 def _joined(runs: list[tuple[Run, str]]) -> tuple[Run, ...]:

@@ -1,12 +1,16 @@
 """Everything that an estimate is made from, and that reproduces it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from .._averaging.bounds import Bound, Gauge
-from .._averaging.moments import Moments, Sums, noise_and_bias
+import numpy as np
+
+from .._averaging.bounds.bound import Bound
+from .._averaging.bounds.evidence import Evidence
+from .._averaging.moments import Moments, OneSketch, Sums, error_of_spectrum, noise_and_bias
 from .._averaging.targets import Target
 from .._backends.algebra import HOST, Algebra
 from .._base.device import to_host
@@ -33,11 +37,22 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Aim:
+    """What a run with `tol` was asked for, and what a checkpoint must know to go on as it began."""
+
+    tol: float
+    target: str  # "spectral", "diagonal", "trace" or "rows"
+    confidence: float
+    automatic: bool = False  # whether method="auto" chose the family
+    rescored: bool = False  # whether the first scores fell short, and were replaced
+
+
+@dataclass(frozen=True)
 class Record:
     """The estimate is whitener·moments.mean·whitenerᵀ."""
 
     whitener: HostArray
-    moments: Moments | None  # None for an exact result, whose whitener is exact
+    sums: Moments | OneSketch | None  # None for an exact result, whose whitener is exact
     settings: Settings  # plain values, equal between runs that may be averaged together
     runs: tuple[Run, ...]
     backend: str
@@ -46,6 +61,21 @@ class Record:
     mean: HostArray | None = None  # of the columns, if it was taken out
     total_weight: float | None = None  # None in a file that does not hold it
     algebra: Algebra = HOST  # where its large matrices are worked on; it is not stored
+    aim: Aim | None = None
+
+    @property
+    def drawn(self) -> int:
+        return 0 if self.sums is None else self.sums.drawn
+
+    def moments_under(self, whitener: HostArray) -> Moments:
+        """The sums as d×d matrices, in the coordinates of a whitener of the same matrix."""
+        if self.sums is None:
+            return Moments.empty(len(whitener))
+        moments = self.sums
+        if isinstance(moments, OneSketch):
+            with small_algebra(len(whitener)):
+                moments = moments.as_moments(self.whitener, self.settings["ridge"])
+        return moments.moved(self.whitener, whitener)
 
     def _worked_out(self, work: Callable[[Algebra], T]) -> T:
         with small_algebra(len(self.whitener)):
@@ -62,7 +92,7 @@ class Record:
     @lazy
     def root(self) -> HostArray:
         """B with B·Bᵀ = the estimate."""
-        if (moments := self.moments) is None:
+        if not isinstance(moments := self.sums, Moments):
             return self.whitener
         return self._worked_out(lambda algebra: to_host(moments.under(algebra).root_by(algebra, self.whitener)))
 
@@ -72,20 +102,34 @@ class Record:
 
     @lazy
     def _noise_and_bias(self) -> tuple[float, float]:
-        return (0.0, 0.0) if self.moments is None else self._worked_out(partial(noise_and_bias, self.moments))[1:]
+        if self.sums is None:
+            return 0.0, 0.0
+        if isinstance(self.sums, Moments):
+            return self._worked_out(partial(noise_and_bias, self.sums))[1:]
+        # One sketch has no spread. Its bias is what γ leaves of a Gaussian sketch's.
+        m, lost = self.settings["m"], np.linalg.norm(math.sqrt(self.settings["ridge"]) * self.whitener) ** 2
+        return math.inf, error_of_spectrum(np.array([self.sums.gamma * (m - len(self.whitener) + lost - 1) / m]))
 
-    @property
+    @lazy
     def noise(self) -> float:
-        return self.moments.noise if self.moments and not self.algebra.on_device else self._noise_and_bias[0]
+        if self.sums is not None and self.sums.kept == 1 and self.aim is not None:
+            return self.algebra.attempt(self._evidence(self.sums).typical_error)
+        if isinstance(self.sums, Moments) and not self.algebra.on_device:
+            return self.sums.noise
+        return self._noise_and_bias[0]
 
     @property
     def bias(self) -> float:
-        return self.moments.bias if self.moments and not self.algebra.on_device else self._noise_and_bias[1]
+        if isinstance(self.sums, Moments) and not self.algebra.on_device:
+            return self.sums.bias
+        return self._noise_and_bias[1]
 
-    def bound(self, sums: Sums, target: Target, confidence: float) -> Bound:
+    def _evidence(self, sums: Sums | OneSketch) -> Evidence:
+        return Evidence(sums, self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
+
+    def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
         """For sums in this record's coordinates."""
-        gauge = partial(Gauge, self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
-        return self.algebra.attempt(lambda algebra: gauge(algebra).bound(sums, target, confidence))
+        return self.algebra.attempt(partial(self._evidence(sums).bound, target, confidence))
 
 
 def problem_of(

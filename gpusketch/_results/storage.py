@@ -6,12 +6,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._averaging.moments import Moments
-from .._averaging.witness import Witness
+from .._averaging.moments import Moments, OneSketch
+from .._averaging.witness import Witness, witness_size
 from .._base.files import replacing
-from .._base.types import HostArray
+from .._base.tails import Tails
 from .archive import dump_archive, finite_array, parse_archive, plain_label, restored_label
-from .record import Record, Run
+from .record import Aim, Record, Run, Settings
 
 _SUMS = ("inverses", "squares", "grams")
 
@@ -22,20 +22,24 @@ def write_record(path: Path, record: Record) -> None:
 
 
 def dump_record(file: BinaryIO, record: Record) -> None:
-    moments = record.moments
-    witness = moments.witness if moments else None
+    sums = record.sums
+    witness = sums.witness if sums else None
     header = {
         "settings": record.settings,
         "runs": list(map(asdict, record.runs)),
-        "drawn": moments.drawn if moments else 0,
-        "kept": moments.kept if moments else 0,
+        "drawn": record.drawn,
+        "kept": sums.kept if sums else 0,
         "backend": record.backend,
         "columns": plain_label(record.columns),
         "rounding": record.rounding,
         "total_weight": record.total_weight,
-        "peak": witness.peak if witness else None,
+        "peak": witness.tails.peak if witness else None,
+        "heaviest_entry": witness.tails.heaviest_entry if witness else None,
+        "witness_size": witness.size if witness else None,
+        "gamma": sums.gamma if isinstance(sums, OneSketch) else None,
+        "aim": record.aim and asdict(record.aim),
     }
-    arrays: dict[str, Any] = {name: getattr(moments, name) for name in _SUMS} if moments else {}
+    arrays: dict[str, Any] = {name: getattr(sums, name) for name in _SUMS} if isinstance(sums, Moments) else {}
     if record.mean is not None:
         arrays["mean"] = record.mean
     if witness:
@@ -52,29 +56,52 @@ def parse_record(file: BinaryIO, name: str) -> Record:
     return parse_archive(file, name, "result", _parsed)
 
 
-def _witness(archive: Any, peak: float, d: int) -> Witness:
+def _heaviest_entry_in_version_2(settings: Settings) -> float | None:
+    """It was not stored, so this takes the most that the family allows."""
+    if settings["method"] not in ("countsketch", "sparse_sign"):
+        return None
+    return 1 / float(settings.get("nnz_per_column", 1))
+
+
+def _witness(archive: Any, header: dict[str, Any], d: int) -> Witness | None:
+    if header.get("peak") is None:
+        return None
     rows, origins = archive["witness"], archive["witness_origins"].astype(np.uint64)
-    if rows.shape != (len(origins), d) or origins.shape[1:] != (2,) or not (np.isfinite(rows).all() and peak >= 0):
+    tails = Tails(header["peak"], header.get("heaviest_entry", _heaviest_entry_in_version_2(header["settings"])))
+    if (
+        rows.shape != (len(origins), d)
+        or origins.shape[1:] != (2,)
+        or not (np.isfinite(rows).all() and tails.peak >= 0)
+    ):
         raise ValueError(f"witness is not a finite matrix of {d} columns with an origin for each row")
-    return Witness(rows, origins, peak)
+    return Witness(rows, origins, tails, header.get("witness_size", witness_size(tails)))
+
+
+def _sums(archive: Any, header: dict[str, Any], d: int) -> Moments | OneSketch:
+    witness, backends = _witness(archive, header, d), frozenset(filter(None, header["backend"].split("+")))
+    if header.get("gamma") is None:
+        inverses, squares, grams = (finite_array(archive, name, d, d) for name in _SUMS)
+        return Moments(header["drawn"], header["kept"], inverses, squares, grams, backends, witness)
+    if witness is None or not header["gamma"] > 0:
+        raise ValueError("a single sketch needs a witness and a positive gamma")
+    return OneSketch(header["gamma"], witness, backends)
 
 
 def _parsed(archive: Any, header: dict[str, Any]) -> Record:
     settings, runs = header["settings"], tuple(Run(**run) for run in header["runs"])
     _, d = settings["shape"]
-
-    def square(name: str) -> HostArray:
-        return finite_array(archive, name, d, d)
-
-    moments = None
-    if settings["method"] != "exact":
-        inverses, squares, grams = map(square, _SUMS)
-        witness = None if header.get("peak") is None else _witness(archive, header["peak"], d)
-        moments = Moments(header["drawn"], header["kept"], inverses, squares, grams, witness=witness)
-        if not 0 <= moments.kept <= moments.drawn == sum(run.stop - run.start for run in runs):
-            raise ValueError("its counts of sketches disagree")
-    mean = finite_array(archive, "mean", d) if settings.get("center") else None
+    sums = None if settings["method"] == "exact" else _sums(archive, header, d)
+    if sums is not None and not 0 <= sums.kept <= sums.drawn == sum(run.stop - run.start for run in runs):
+        raise ValueError("its counts of sketches disagree")
     return Record(
-        square("whitener"), moments, settings, runs, header["backend"], restored_label(header["columns"]),
-        header["rounding"], mean, header.get("total_weight"),
-    )  # fmt: skip
+        whitener=finite_array(archive, "whitener", d, d),
+        sums=sums,
+        settings=settings,
+        runs=runs,
+        backend=header["backend"],
+        columns=restored_label(header["columns"]),
+        rounding=header["rounding"],
+        mean=finite_array(archive, "mean", d) if settings.get("center") else None,
+        total_weight=header.get("total_weight"),
+        aim=Aim(**header["aim"]) if header.get("aim") else None,
+    )

@@ -15,6 +15,7 @@ from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.random import Batch, Seeding, seeding_from
 from .._base.types import FLOAT64, Array, HostArray, Seed, public
+from .._costs.solvers import has_thin_rows, is_small, preconditioner_rows
 from .._factor.factor import Factor, factor_from_gram, factorize
 from .._families.base import Family
 from .._families.registry import family_from
@@ -28,8 +29,6 @@ from .refinement import Refined, refine
 from .row_space import confined, may_be_dependent, projected, row_space_of
 from .wide import solve_wide
 
-_SMALL_WORK = 1e8  # n·d²
-_THIN_ROW = 64  # entries; up to here, the Gram matrix of sparse rows costs less than the steps that a sketch needs
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
 
 
@@ -107,7 +106,7 @@ def lstsq(
     m, q = check_optional_integer("m", m), check_optional_integer("q", q)
     automatic = isinstance(method, str) and method == "auto"
     family, seeding = (None if q is None else LESS()) if automatic else family_from(method), seeding_from(rng)
-    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, skip_zeros=True)
     check_same_index(A=A, b=b, weights=weights)
     rows, shape = matrix.rows.with_targets(b, "b", columns=True)
     # Powers of two scale exactly, and keep the squares within range.
@@ -118,7 +117,7 @@ def lstsq(
     if n < d and isinstance(rows, Rows):
         solution, rank = solve_wide(matrix, rows)
     else:
-        thin = not direct and family is None and m is None and rows.width <= min(_THIN_ROW, d / 4)
+        thin = not direct and family is None and m is None and has_thin_rows(rows)
         factor = factor_from_gram(rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT) if thin else None
         sketched = None if direct or factor else _solve_sketched(matrix, rows, seeding, family, m, q, accuracy)
         solution, rank = sketched or _solve_direct(matrix, rows, accuracy, factor)
@@ -136,11 +135,6 @@ def lstsq(
         max(rows.sum(_weighted_count) - rank, 0),
         matrix.labels.columns,
     )
-
-
-def is_small(n: int, d: int) -> bool:
-    """Whether a sketch would save nothing."""
-    return n * d * d <= _SMALL_WORK or n < 16 * d
 
 
 def _weighted_count(rows: Rows[object]) -> int:
@@ -184,9 +178,7 @@ def _solve_sketched(
     backend = rows.backend
     if family is None and m is not None:
         check_sketch_size(m, "none", matrix.ridge, rows.d)
-    batch = pilot_batch(
-        seeding.key, m if family is None and m is not None else _balanced_size(rows.n, rows.d, rows.width)
-    )
+    batch = pilot_batch(seeding.key, m if family is None and m is not None else preconditioner_rows(rows))
     nnz = min(_PILOT_NONZEROS, batch.m)
     sketch = rows.sum(scatter_of, batch, nnz)[0]
     factor = factor_of_sketch(rows, sketch, matrix.ridge, matrix.labels)
@@ -211,12 +203,6 @@ def _solve_sketched(
         root = projected(_averaged_root(Stages(matrix, family, seeding), m, q or 1), space)
     solution = refine(rows, matrix.ridge, factor, root, x, tol)
     return (solution, factor.rank) if solution.converged else None
-
-
-def _balanced_size(n: int, d: int, width: float) -> int:
-    """The m at which a larger sketch costs as much to factor as it saves in passes over A."""
-    pass_cost = n * (width if width == d else 3 * width)
-    return int(max(min(30 * pass_cost / d**2, 32 * d, n / 4), 4 * d, 256))
 
 
 def _averaged_root(stages: Stages, m: int | None, q: int) -> HostArray:

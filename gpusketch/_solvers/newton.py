@@ -104,7 +104,7 @@ def newton_sketch(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
     key, client = seeding_from(rng).key, check_client(client)
-    matrix = check_matrix(X, ridge=ridge, weights=weights, backend=backend, name="X", client=client)
+    matrix = check_matrix(X, ridge=ridge, weights=weights, backend=backend, name="X", client=client, skip_zeros=True)
     if family is not None:
         matrix = matrix.suited_to(4 * q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m)))
     check_same_index(X=X, y=y, weights=weights, offset=offset)

@@ -9,14 +9,14 @@ from .._averaging.loop import report_rejections
 from .._averaging.moments import Moments, Sums
 from .._averaging.sizes import check_sketch_size, default_m
 from .._averaging.wish import DEFAULT_Q
-from .._averaging.witness import Witnessing
+from .._averaging.witness import Witnessing, witness_size
 from .._backends.choice import LOADERS
 from .._base.device import on_device
 from .._base.errors import warn
 from .._base.memory import require_memory
 from .._base.types import FLOAT64, Array, HostArray
 from .._factor.factor import factorize
-from .._families.base import Family, family_settings, size_range, sketch_work
+from .._families.base import Family, family_settings, oblivious_tails, size_range, sketch_work
 from .._families.drawn import streamed_source
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
@@ -98,10 +98,12 @@ def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labe
         Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma, algebra)),
         list[Sums]([Moments.empty(d)]),
     )
+    tails = oblivious_tails(drawing.family, m)
+    witnessing = Witnessing(0, tails, witness_size(tails, d, m))
 
     def work(numbers: range) -> Sums:
         some = stack[numbers.start : numbers.stop]
-        return inversion.sums(inversion.grams(some), Witnessing(0, 0.0).taken(some, key, numbers))
+        return inversion.sums(inversion.grams(some), witnessing.taken(some, key, numbers))
 
     backend.run(
         work, range(q), backend.batch_size(8 * m * d, m * d * d, q), lambda part: parts.append(parts.pop() + part)
@@ -117,7 +119,7 @@ def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labe
     record = tally.record(factor.whitener, rounding, ridge, labels.centred, drawing.settings(d))
     return replace(
         record,
-        moments=moments,
+        sums=moments,
         runs=(Run(drawing.seed if sums.keys == {drawing.key} else None, 0, q, key),),
         algebra=algebra,
     )

@@ -2,34 +2,10 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
-from gpusketch._averaging.choice import sketching_pays
-from gpusketch._job.request import open_request
-from gpusketch._matrix.checked import check_matrix
 
 from ..helpers import assert_close, gaussian, rare_levels, student
 
-OPEN = dict.fromkeys(["m", "q", "progress", "checkpoint", "client"]) | {"start": 0, "correction": "auto"}
 ASK = {"method": "auto", "tol": 0.2, "target": "diagonal", "backend": "numba"}
-
-
-@pytest.mark.parametrize(
-    ("n", "d", "tol", "target", "sketched"),
-    [
-        (2_000_000, 16, 0.3, "diagonal", False),
-        (2_000_000, 256, None, "diagonal", False),
-        (2_000_000, 256, 0.05, "diagonal", True),
-        (2_000_000, 256, 0.1, "spectral", True),
-        (2_000_000, 256, 0.01, "spectral", False),
-        (2_000_000, 256, 1e-300, "trace", False),
-        (250_000, 1024, 0.05, "diagonal", True),
-        (250_000, 1024, 0.1, "spectral", False),
-        (5000, 1024, 0.5, "trace", False),
-    ],
-)
-def test_the_choice_from_the_shape(n, d, tol, target, sketched):
-    rows = check_matrix(np.broadcast_to(1.0, (n, d)), backend="numba").rows
-    with open_request(**OPEN, tol=tol, target=target, confidence=0.95) as request:
-        assert sketching_pays(rows, request.wish) == sketched
 
 
 @pytest.mark.parametrize("tol", [None, 0.1])

@@ -174,7 +174,7 @@ def test_no_process_ever_holds_the_whole_matrix(client):
 
 
 def test_sparse_chunks_and_coarse_scores_without_a_cluster(monkeypatch):
-    monkeypatch.setattr("gpusketch._leverage.preparation._CHEAP_WORK", 0)
+    monkeypatch.setattr("gpusketch._costs.scores._CHEAP_WORK", 0)
     A = sparse(2500, 34)
     chunked = da.from_array(dense(A), (900, -1)).map_blocks(scipy.sparse.csr_array)
     assert_close(gs.inverse_covariance(chunked, 200, 3, rng=0).matrix, gs.inverse_covariance(A, 200, 3, rng=0).matrix)

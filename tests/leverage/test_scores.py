@@ -77,7 +77,7 @@ def test_sketched_scores_on_every_backend(backend, make, dtype):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_coarse_scores_are_accurate_for_heavy_rows(backend, form, monkeypatch):
-    monkeypatch.setattr("gpusketch._leverage.preparation._CHEAP_WORK", 0)
+    monkeypatch.setattr("gpusketch._costs.scores._CHEAP_WORK", 0)
     A, weights = coherent(2100, 34), np.linspace(1, 2, 2100)
     prepared = prepare(check_matrix(form(A), weights=weights, backend=backend), "auto", key=0)
     exact = true_scores(A, 0, weights)

@@ -1,0 +1,176 @@
+"""The risks of a sketch whose columns have length 1: CountSketch, the sparse sign sketch and LESS-IC.
+
+Every row of A counts exactly once, so the noise comes only from pairs of entries that collide in a row of S. Its
+variance is at most a Gaussian sketch's, for any A. But where k entries each hold a share τ of a value, it is made of
+jumps of ±2τ/q, at a rate of q·k²/2m, and its tails are heavier. The witness shows k and τ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import HostArray
+from .bound import smallest_error
+from .laws import Laws, centred_laws
+from .measures import Measures
+from .pooled import Pooled
+
+_NEARLY_NORMAL = 0.01  # an excess kurtosis that moves a quantile at 10⁻⁶ by less than 1%
+_HIGHEST_RATE = 16.0  # more jumps are merged into this many, with the same fourth cumulant
+_MOST_JUMPS = 24  # net; at the highest rate, more have a chance below 10⁻⁸
+_NEGLIGIBLE = 1e-4  # of the risk: what the parts that are left out of the mixtures may add up to
+
+
+class Entries(NamedTuple):
+    """Entries of S that each carry the same share: of a value, or of some direction."""
+
+    number: HostArray
+    share: HostArray
+
+
+class Jumps(NamedTuple):
+    rate: HostArray
+    size: HostArray
+
+    @property
+    def variance(self) -> HostArray:
+        return self.rate * self.size**2
+
+    def matter_beside(self, variance: HostArray) -> HostArray:
+        return self.rate * self.size**4 > _NEARLY_NORMAL * variance**2
+
+
+def _with_jumps(laws: Laws, jumps: Jumps, least_weight: float, *, with_none: bool) -> Laws:
+    """Each law, whose variance includes the jumps', as a mixture over their net number. That is Skellam's law."""
+    from scipy.special import ive
+
+    rate = np.minimum(jumps.rate, _HIGHEST_RATE)
+    size = jumps.size * np.maximum(jumps.rate / _HIGHEST_RATE, 1.0) ** 0.25
+    nets = np.arange(-_MOST_JUMPS, _MOST_JUMPS + 1)
+    weights = laws.weight[:, None] * ive(np.arange(_MOST_JUMPS + 1), rate[:, None])[:, np.abs(nets)]
+    owner, place = np.nonzero((weights > least_weight) & (with_none | (nets != 0)))
+    # Jumps come in many sizes, so a tenth of the variance always stays smooth.
+    smooth = np.maximum(laws.variance - rate * size**2, laws.variance / 10)
+    # A jump that takes all of a value leaves a mean near zero, which no bound covers.
+    mean = np.maximum(laws.mean[owner] + nets[place] * size[owner], 1e-9)
+    variance = smooth[owner] * np.minimum(mean / laws.mean[owner], 1.0) ** 2
+    return replace(laws[owner], mean=mean, variance=variance, weight=weights[owner, place])
+
+
+def _heaviest(pooled: Pooled) -> float:
+    return pooled.witness.tails.heaviest_entry or 0.0
+
+
+def _seen_share(pooled: Pooled) -> float:
+    """How much of one sketch the witness is."""
+    return len(pooled.witness.rows) / pooled.m
+
+
+def _unseen_counts(pooled: Pooled) -> HostArray:
+    """Numbers of heavy entries, doubling up to where the witness misses them all 1 time in 3,000."""
+    return 2.0 ** np.arange(1, max(math.log2(8 / _seen_share(pooled)), 1) + 1)
+
+
+def _excess_leverage(pooled: Pooled, leverage: HostArray) -> HostArray:
+    """What heavy entries add to each witness row's leverage within its own sketch."""
+    return pooled.q * (leverage - leverage.mean()) / max(1 - float(leverage.mean()), 0.1)
+
+
+def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
+    """Those along each value, from how far T's moments exceed a Gaussian's."""
+    excess = measures.second - measures.first**2 * (1 + 2 * measures.concentration)
+    share = np.minimum(measures.third / measures.second / pooled.m, measures.shares) + 1e-100
+    return Entries(np.minimum(excess.clip(0) / pooled.m / share**2, measures.shares / share), share)
+
+
+def _partner_jumps(pooled: Pooled, leverage: HostArray, entries: Entries) -> Jumps:
+    """An entry that meets a row of high leverage is partly taken for that row. This is of second order in 1/q."""
+    excess = _excess_leverage(pooled, leverage)
+    heaviest = float(np.clip(excess.max(), 1e-100, max(_heaviest(pooled), 1e-100)))
+    partners = pooled.m * excess.var() / heaviest**2
+    return Jumps(pooled.q * entries.number * partners / pooled.m, entries.share * heaviest / pooled.q**2)
+
+
+def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callable[[float], float], float]:
+    """The chance that some value's error passes a limit, and the largest bias."""
+    m, q, shares = pooled.m, pooled.q, measures.shares
+    least_weight = _NEGLIGIBLE * risk / (len(shares) * _MOST_JUMPS)
+    shift = np.minimum(np.maximum(measures.dimension - shares, 0.0) / pooled.n_rows, 0.9)
+    # This is the variance of a Gaussian sketch, to second order.
+    variance = 2 * measures.concentration * shares * (shares * (1 - shift) + shift) / pooled.n_rows
+    seen, missed = _heavy_entries(pooled, measures), measures.missed
+    lone = Entries(np.where(missed > 0, 1.0, 0.0), np.minimum(missed, _heaviest(pooled)))
+    partners = [_partner_jumps(pooled, measures.leverage, entries) for entries in (seen, lone)]
+    laws = centred_laws(measures.known, shares, shift, pooled.gamma, variance + sum(x.variance for x in partners))
+
+    own = Jumps(q * seen.number**2 / (2 * m), 2 * seen.share / q)
+    jumping = own.matter_beside(laws.variance)
+    parts = [laws[~jumping], _with_jumps(laws[jumping], _chosen(own, jumping), least_weight, with_none=True)]
+    for jumps in partners:  # they all have one sign, which twice the rate of both signs covers
+        chosen = jumps.matter_beside(laws.variance)
+        both_ways = _chosen(jumps._replace(rate=2 * jumps.rate), chosen)
+        parts.append(_with_jumps(laws[chosen], both_ways, least_weight, with_none=False))
+    parts += _unseen_parts(pooled, measures, laws, risk, least_weight)
+    mixture = reduce(add, parts)
+    return lambda error: float(mixture.risks(error).sum()), laws.bias
+
+
+def _chosen(jumps: Jumps, chosen: HostArray) -> Jumps:
+    return Jumps(jumps.rate[chosen], jumps.size[chosen])
+
+
+def _unseen_parts(pooled: Pooled, measures: Measures, laws: Laws, risk: float, least_weight: float) -> list[Laws]:
+    """Collisions of entries that the witness has not met, each weighted by the chance of missing them all.
+
+    They are charged to every value with a part clearly missed, and to the one other that could hide the most. Where
+    many values hide some, the witness meets a few and overrates those.
+    """
+    margin = -NormalDist().inv_cdf(min(risk, 0.05)) * measures.standard_errors
+    hidden = np.clip(measures.shares - measures.first + margin, 0.0, measures.shares)
+    suspects = np.union1d(np.flatnonzero(measures.missed), [hidden.argmax()])
+    parts = []
+    for count in _unseen_counts(pooled):
+        rate = np.full(len(suspects), pooled.q * count * (count - 1) / (2 * pooled.m))
+        size = 2 * np.minimum(hidden[suspects] / count, _heaviest(pooled)) / pooled.q
+        weighted = replace(laws[suspects], weight=np.full(len(suspects), math.exp(-count * _seen_share(pooled))))
+        parts.append(_with_jumps(weighted, Jumps(rate, size), least_weight, with_none=False))
+    # Two entries that cancel in the witness's sketch leave no trace at all.
+    cancelled = Jumps(np.array([1 / pooled.m]), np.array([2 * min(0.5, _heaviest(pooled)) / pooled.q]))
+    return [*parts, _with_jumps(laws[suspects[:1]], cancelled, least_weight, with_none=False)]
+
+
+def spike(pooled: Pooled, leverage: HostArray, dimension: float, risk: float) -> float:
+    """The largest relative change of the pooled Gram matrix that collisions of heavy entries make in one direction."""
+    excess, heaviest = np.sort(_excess_leverage(pooled, leverage))[::-1], _heaviest(pooled)
+    # The witness's heaviest row stands for others like it, and so do its next 2, 4, and so on.
+    ranks = 2 ** np.arange(max(len(excess).bit_length() - 2, 1))
+    shares = excess[ranks - 1].clip(1e-100, max(heaviest, 1e-100))
+    seen = Entries(np.minimum(2 * ranks / _seen_share(pooled), dimension / shares), shares)
+    counts = _unseen_counts(pooled)
+    unseen = Entries(counts, np.minimum(dimension / counts, heaviest) + 1e-100)
+    chances = np.exp(-counts * _seen_share(pooled))
+
+    def risk_of(change: float) -> float:
+        return float(_pair_risks(pooled, seen, change).sum() + (chances * _pair_risks(pooled, unseen, change)).max())
+
+    return smallest_error(risk_of, risk)
+
+
+def _pair_risks(pooled: Pooled, entries: Entries, change: float) -> HostArray:
+    """The entries' directions are not known, so both extremes count: all apart, and packed into as few as can be."""
+    from scipy.special import chndtr, pdtrc
+
+    steps = np.minimum(change * pooled.q / entries.share, 1e6)
+    # An entry that meets j others, each in a direction of its own, makes a change of √j steps.
+    apart = entries.number / 2 * pdtrc(np.floor(steps**2), pooled.q * entries.number / pooled.m)
+    group = np.clip(1 / entries.share, 1, np.maximum(entries.number, 1))
+    rate = np.minimum(pooled.q * group * (group - 1) / (2 * pooled.m), 1e6)
+    # A noncentral χ² gives the tail of Skellam's law.
+    packed = entries.number / group * 2 * chndtr(rate, 2 * (np.floor(steps / 2) + 1), rate)
+    return np.asarray(apart + packed)

@@ -1,0 +1,206 @@
+"""The error in all directions at once, by a multiplier bootstrap (Lopes, Erichson and Mahoney, arXiv:1909.06120).
+
+The noise of the pooled Gram matrix is a sum of the rows' terms x·xᵀ. Random signs on the witness's terms give a matrix
+with the same covariance, whatever its shape: of few dimensions under a ridge, or diagonal on dummies. Each replicate
+adds that to the known ratio of the estimate to the pooled inverse, and takes the norm. All is on a logarithmic scale,
+where the error is symmetric.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..._base.device import fetch
+from ..._base.types import FLOAT64, Array, HostArray
+from ..moments import OneSketch, Sums
+from . import collisions, independent_rows
+from .bound import Bound
+from .pooled import HIGHEST_LEVERAGE, Pooled
+from .spikes import Spikes, heavy_directions, row_variances, spike_sizes
+
+_STEPS = 20  # of Lanczos: they leave the norm of a Wigner matrix about 1% short
+_FEWEST_REPLICATES, _MOST_REPLICATES = 16, 96
+_GAUSSIAN_ROWS = 1024
+
+
+def replicates_for(d: int) -> int:
+    """The norm of a larger matrix varies less."""
+    return min(max(4096 // d, _FEWEST_REPLICATES), _MOST_REPLICATES)
+
+
+def bootstrap_products(d: int) -> int:
+    return replicates_for(d) * min(_STEPS, d)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    norms: HostArray
+    offset: float  # the largest logarithm of the ratio without any noise
+    leverage: HostArray  # of each witness row
+    dimension: float
+    spikes: Spikes | None  # None if the rows of S are not independent
+
+
+def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
+    """None if the sums have no inverse. All work on large matrices comes before the one copy from a device."""
+    algebra, xp, d = pooled.algebra, pooled.algebra.xp, len(pooled.sizes)
+    root, known = _in_eigenbasis(pooled, sums)
+    sample = pooled.sample(root)
+    leverage, dtype = pooled.leverage_in(sample), sample.dtype
+    shares = None
+    if pooled.ridge:
+        shares = xp.eye(d, dtype=pooled.dtype) - algebra.outer(pooled.ridge_root(root).T)
+    # Each row counts for 1 - its leverage in an inverse, and γ times in the Gram matrix.
+    mean_leverage = xp.clip(xp.asarray(pooled.dimension / pooled.n_rows), 0.0, HIGHEST_LEVERAGE)
+    shift = -xp.log(pooled.gamma * (1 - mean_leverage))
+    offsets = known + shift * (1.0 if shares is None else shares.diagonal())
+    centre = None if shares is None else (xp.diag(known) + shift * shares).astype(dtype)
+
+    def centre_times(vectors: Array) -> Array:
+        return diagonal * vectors if centre is None else algebra.plain_product(centre, vectors)
+
+    spikes, diagonal = None, offsets[:, None].astype(dtype)
+    if pooled.witness.tails.heaviest_entry is None:
+        rows, weights = sample, _witness_weights(pooled, xp.minimum(leverage, HIGHEST_LEVERAGE))
+        heavy = heavy_directions(algebra, sample, leverage)
+        held = (heavy * (heavy if shares is None else algebra.plain_product(shares.astype(dtype), heavy))).sum(axis=0)
+        spikes = xp.stack(
+            [row_variances(algebra, sample, heavy, held), held, (heavy * centre_times(heavy)).sum(axis=0)]
+        )
+    else:
+        rows, weights = _gaussian_stand_in(pooled, shares, mean_leverage)
+    rows, weights = rows.astype(dtype, copy=False), weights.astype(dtype, copy=False)
+
+    def times(vectors: Array) -> Array:
+        return centre_times(vectors) + algebra.plain_product(rows.T, weights * algebra.plain_product(rows, vectors))
+
+    start = algebra.put(_normals(d, replicates_for(d)).astype(dtype))
+    tridiagonals = _lanczos(pooled, times, start, min(_STEPS, d))
+    status, kept, tridiagonals, offsets, leverage, dimension, spikes = fetch(
+        pooled.status, sums.kept, tridiagonals, offsets, leverage, pooled.dimension, spikes
+    )
+    if status or not kept or not np.isfinite(tridiagonals).all():
+        return None
+    return Replicates(
+        norms=_norms(tridiagonals.astype(FLOAT64)),
+        offset=float(np.abs(offsets).max()),
+        leverage=leverage.astype(FLOAT64),
+        dimension=max(float(dimension), 0.0),
+        spikes=None if spikes is None else Spikes(*spikes.astype(FLOAT64)),
+    )
+
+
+def _in_eigenbasis(pooled: Pooled, sums: Sums | OneSketch) -> tuple[Array, Array]:
+    """A root of the pooled inverse that makes estimate / pooled diagonal, and the logarithms of those ratios."""
+    algebra = pooled.algebra
+    if isinstance(sums, OneSketch) or pooled.upper is None:
+        return pooled.root, algebra.xp.zeros(len(pooled.sizes))
+    mean = sums.mean.astype(pooled.dtype, copy=False)
+    ratios, axes = algebra.eigenpairs(algebra.product(pooled.upper, algebra.product(mean, pooled.upper.T)))
+    return algebra.product(pooled.root, axes), algebra.xp.log(ratios)
+
+
+def _overshoot(crowding: Array) -> Array:
+    """The norm of a signed sum of few rows' terms, over that of many rows'. `crowding` is dimension / rows.
+
+    It is the edge of the free compound Poisson law with the R-transform z / (1 - crowding·z²), over the semicircle's.
+    """
+    square = 2 / (1 + 2 * crowding + (1 + 8 * crowding) ** 0.5)
+    return (square**-0.5 + square**0.5 / (1 - crowding * square)) / 2
+
+
+def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
+    """One column for each replicate."""
+    count, n_rows = len(leverage), pooled.n_rows
+    scale = 1 / math.sqrt(count * n_rows) / _overshoot(abs(pooled.dimension) * max(1 / count - 1 / n_rows, 0.0))
+    signs = pooled.algebra.put(_balanced_signs(count, replicates_for(len(pooled.sizes))))
+    # Rows of more than the mean leverage count for less, which biases their directions. And every row looks shorter
+    # in coordinates that it helped to make.
+    return (scale * signs + ((leverage - leverage.mean()) / count)[:, None]) / (1 - leverage)[:, None]
+
+
+def _gaussian_stand_in(pooled: Pooled, shares: Array | None, mean_leverage: Array) -> tuple[Array, Array]:
+    """Rows and weights for a sketch with columns of length 1. But for collisions, its noise is a Gaussian's."""
+    algebra, d = pooled.algebra, len(pooled.sizes)
+    rows = algebra.put(_normals(_GAUSSIAN_ROWS, d).astype(pooled.dtype))
+    if shares is not None:
+        variances, axes = algebra.eigenpairs(shares)
+        rows = algebra.product(rows * algebra.xp.sqrt(abs(variances)), axes.T)
+    scale = 1 / math.sqrt(_GAUSSIAN_ROWS * pooled.n_rows) / _overshoot(abs(pooled.dimension) / _GAUSSIAN_ROWS)
+    return rows, scale / (1 - mean_leverage) * algebra.put(_balanced_signs(_GAUSSIAN_ROWS, replicates_for(d)))
+
+
+def _normals(rows: int, columns: int) -> HostArray:
+    """From a fixed seed, so that a bound is a function of the sketches alone."""
+    return np.random.default_rng(0).standard_normal((rows, columns), np.float32)
+
+
+@lru_cache(maxsize=4)
+def _balanced_signs(count: int, replicates: int) -> HostArray:
+    """Each column adds up to zero, which centres the rows' terms."""
+    signs = np.resize(np.array([1, -1], np.float32), count)
+    signs[count - count % 2 :] = 0
+    return np.random.default_rng(1).permuted(np.tile(signs[:, None], replicates), axis=0)
+
+
+def _lanczos(pooled: Pooled, times: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """(2·steps, columns): the diagonal and the next one, in turn, of a tridiagonal matrix for each column."""
+    xp, tiny = pooled.algebra.xp, float(np.finfo(start.dtype).tiny) ** 0.5
+    vectors, before, length, entries = start / xp.sqrt((start * start).sum(axis=0)), 0.0, 0.0, []
+    for _ in range(steps):
+        image = times(vectors) - length * before
+        along = (image * vectors).sum(axis=0)
+        image -= along * vectors
+        length = xp.sqrt((image * image).sum(axis=0))
+        vectors, before = image / (length + tiny), vectors
+        entries += [along, length]
+    return xp.stack(entries)
+
+
+def _norms(tridiagonals: HostArray) -> HostArray:
+    steps = np.arange(len(tridiagonals) // 2)
+    matrices = np.zeros((tridiagonals.shape[1], len(steps), len(steps)))
+    matrices[:, steps, steps] = tridiagonals[::2].T
+    matrices[:, steps[1:], steps[:-1]] = tridiagonals[1:-1:2].T
+    return np.asarray(np.abs(np.linalg.eigvalsh(matrices)).max(axis=1))
+
+
+def _quantile(norms: HostArray, risk: float) -> float:
+    """From their mean and spread, with the tail of a maximum: Gumbel's, which is heavier than that of any such norm."""
+    from scipy.special import ndtri, stdtrit
+
+    risk = min(risk, 0.49)
+    gumbel = -math.sqrt(6) / math.pi * (math.log(-math.log1p(-risk)) + np.euler_gamma)
+    normal = -ndtri(risk)
+    # Student's allowance, because the mean and the spread come from few replicates.
+    allowance = -stdtrit(len(norms) - 1, risk) / normal * math.sqrt(1 + 1 / len(norms))
+    return float(norms.mean() + max(gumbel, normal) * allowance * norms.std(ddof=1))
+
+
+def spectral_bound(pooled: Pooled, found: Replicates, risk: float) -> Bound:
+    """Half of the risk is for the bootstrap, and half for a single direction that stands out from it."""
+    level = min(math.sqrt(found.dimension / pooled.n_rows), float(found.norms.mean()) / 2)
+    # The offset holds noise of second order, which more sketches would remove.
+    second_order = 2 * level * min(math.sqrt(found.dimension / pooled.m), 0.5) if pooled.q > 1 else 0.0
+    bias = max(found.offset - second_order, 0.0)
+    if found.spikes is None:
+        outliers = [_outlier(collisions.spike(pooled, found.leverage, found.dimension, risk / 2), level, bias)]
+    else:
+        sizes = spike_sizes(found.spikes, len(pooled.sizes), found.dimension, pooled.n_rows, risk / 2)
+        outliers = [
+            _outlier(size, level, abs(offset)) for size, offset in zip(sizes, found.spikes.offsets, strict=True)
+        ]
+        outliers.append(_outlier(independent_rows.spike(pooled, risk / 2), level, bias))
+    total = max(_quantile(found.norms, risk / 2), found.offset, *outliers)
+    return Bound(math.expm1(total) if total < 700 else math.inf, math.expm1(min(bias, 700)))
+
+
+def _outlier(spike: float, level: float, offset: float) -> float:
+    """A spike θ above the noise level σ of a Wigner matrix makes an eigenvalue θ + σ²/θ (Baik, Ben Arous and Péché)."""
+    if spike >= 1:
+        return math.inf
+    size = offset - math.log1p(-spike)
+    return size + level**2 / size if size > level else 0.0

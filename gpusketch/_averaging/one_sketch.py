@@ -1,0 +1,76 @@
+"""A single sketch, factored once in its own coordinates.
+
+Whitening, inverting and summing would each take d³ and a d×d matrix. One sketch needs none of them: its own corrected
+inverse is the estimate, and can serve as the whitener of any further sketches.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.types import FLOAT32, FLOAT64, Array, DType
+from .._costs.estimates import single_precision_pays
+from .._factor.factor import Factor, factor_of_full_rank
+from .._factor.rounded import RoundedGram
+from .._matrix.checked import CheckedMatrix
+from .._matrix.passes import rounded_gram_of
+from .._matrix.rows import Rows, plain_rows
+
+ROUNDING_SHARE = 0.02  # of tol
+_ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out
+
+
+@dataclass(frozen=True)
+class Inverted:
+    factor: Factor  # of γ·(SA)ᵀ(SA) + ridge·I. Its rounding is infinite if the sketch may be singular
+    gamma: float
+    dtype: DType  # of its Gram matrix
+
+
+def invert_sketch(
+    matrix: CheckedMatrix, sketch: Array, gamma_for: Callable[[float], float], allowed: float
+) -> Inverted | None:
+    """`gamma_for` gives γ for an effective dimension. None if the sketch is not finite."""
+    source = matrix.rows
+    rows = replace(plain_rows(source.backend, sketch, source.dtype), cancellation=source.cancellation)
+    for dtype in (FLOAT32, FLOAT64) if single_precision_pays(rows) else (FLOAT64,):
+        gram = RoundedGram(rows, rounded_gram_of(rows, dtype), dtype)
+        if found := _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed):
+            return Inverted(*found, dtype)
+    if not bool(rows.backend.xp.isfinite(sketch).all()):
+        return None
+
+    def to_full_precision(ridge: float, _: float) -> Factor:
+        return factor_of_full_rank(rows, ridge, matrix.labels)
+
+    found = _corrected(to_full_precision, rows, matrix.ridge, gamma_for, allowed)
+    return None if found is None else Inverted(*found, FLOAT64)
+
+
+def _corrected(
+    factor_at: Callable[[float, float], Factor | None],
+    rows: Rows[None],
+    ridge: float,
+    gamma_for: Callable[[float], float],
+    allowed: float,
+) -> tuple[Factor, float] | None:
+    """γ·G + λ is γ·(G + λ/γ), so the Gram matrix itself is never scaled."""
+    gamma = gamma_for(rows.d)
+    factor = factor_at(ridge / gamma, max(_ROUGH, allowed) if ridge else allowed)
+    if factor is not None and ridge:
+        # The effective dimension shows only in a factor. It hardly changes with γ, so one more is enough.
+        better = gamma_for(factor.effective_dimension(ridge / gamma))
+        if abs(better / gamma - 1) > allowed or allowed < factor.rounding <= _ROUGH:
+            del factor
+            factor, gamma = factor_at(ridge / better, allowed), better
+    if factor is None:
+        return None
+    for array, power in ((factor.root, 0.5), (factor.scale, 0.5), (factor.whitener, -0.5)):
+        array *= gamma**power  # in place, because at thousands of columns a copy would be the peak of memory
+    return factor, gamma
+
+
+def mixing_rounding(dtype: DType, factor: Factor) -> float:
+    """What adding up rows of A in this precision does to the inverse."""
+    return float(np.finfo(dtype).eps) * factor.amplification

@@ -1,0 +1,70 @@
+"""The choice among the routes to an inverse: the exact product, one sketch of every row, or many LESS sketches."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from .._backends.protocol import PROBE_GROUP
+from .work import (
+    CALL_OVERHEAD,
+    Shaped,
+    exact_cost,
+    gram_cost,
+    preparation_cost,
+    sampled_sketch_cost,
+    spread_sketch_cost,
+    survey_cost,
+)
+
+_DOUBT = 1.4  # the exact product's cost is sure, and LESS's rests on data that have not been read
+_TOLERATED_LOSS = 1.1  # against the exact product, on the hardest data
+_LARGEST_SKETCH_BYTES = 2**29
+_LARGEST_SKETCH_SQUARES = 8  # in d×d matrices, for where those are larger still
+
+
+class Route(Enum):
+    EXACT = auto()
+    SPREAD = auto()  # one LESS-IC sketch
+    SAMPLED = auto()  # an average of LESS sketches
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a request is expected to take."""
+
+    pooled_rows: float  # of all sketches together, were their rows Gaussian
+    bound_cost: float  # of one look at the error
+    spread_entries: float  # that LESS-IC adds for heavy rows, if the data turn out to need it
+    sampled_count: float  # of LESS sketches
+    sampled_nonzeros: int
+    allows_one_sketch: bool  # as far as the caller's own sizes go
+
+
+def one_sketch_fits(rows: Shaped, m: float) -> bool:
+    return m * rows.d * rows.dtype.itemsize <= _LARGEST_SKETCH_BYTES or m <= _LARGEST_SKETCH_SQUARES * rows.d
+
+
+def single_precision_pays(rows: Shaped) -> bool:
+    """Whether a float32 product saves enough to give up the digits of a float64 one."""
+    return not rows.sparse and gram_cost(rows) > CALL_OVERHEAD
+
+
+def beats_exact(rows: Shaped, cost: float) -> bool:
+    return cost < exact_cost(rows, rows.dtype)
+
+
+def respread_cost(rows: Shaped, m: float, spread_entries: float) -> float:
+    """Scores from a first sketch that fell short, and a second that spreads the heavy rows."""
+    return survey_cost(rows, 2 * PROBE_GROUP) + spread_sketch_cost(rows, m, spread_entries)
+
+
+def choose_route(rows: Shaped, demand: Demand) -> Route:
+    """Before anything has been read. One sketch is tried only where even a second one would lose little."""
+    pooled, costs = demand.pooled_rows, {Route.EXACT: exact_cost(rows, rows.dtype)}
+    if demand.allows_one_sketch and one_sketch_fits(rows, pooled):
+        first = spread_sketch_cost(rows, pooled, 0) + demand.bound_cost
+        second = respread_cost(rows, pooled, demand.spread_entries) + demand.bound_cost
+        if first + second < _TOLERATED_LOSS * costs[Route.EXACT]:
+            costs[Route.SPREAD] = first
+    each = sampled_sketch_cost(rows, pooled / demand.sampled_count, demand.sampled_nonzeros)
+    costs[Route.SAMPLED] = _DOUBT * (preparation_cost(rows) + demand.sampled_count * each + demand.bound_cost)
+    return min(costs, key=costs.__getitem__)

@@ -1,0 +1,67 @@
+"""What method="auto" asks of the cost model, before it has read A and between sketches."""
+
+import math
+
+from .._averaging.bounds.spectral import bootstrap_products
+from .._averaging.plan import Sizing, fewest_nonzeros, fewest_sketches, one_sketch_rows
+from .._averaging.wish import Goal, Wish
+from .._averaging.witness import witness_size
+from .._base.tails import Tails
+from .._costs.estimates import Demand, Route, beats_exact, choose_route, respread_cost
+from .._costs.work import sampled_sketch_cost, spectral_bound_cost, values_bound_cost
+from .._families.base import Family, family_name
+from .._families.sampled import FEWEST_NONZEROS, LESS
+from .._families.spread import LESSIC, default_nonzeros
+from .._matrix.rows import RowSet
+from .request import Request
+
+_FAMILIES: dict[Route, Family | None] = {Route.EXACT: None, Route.SPREAD: LESSIC(), Route.SAMPLED: LESS()}
+_HOPELESS_ROWS = 1e18
+
+
+def automatic_family(rows: RowSet[object], request: Request) -> Family | None:
+    """None for the exact product. A checkpoint goes on by the route that it began with."""
+    wish, stored = request.wish, request.checkpoint and request.checkpoint.stored
+    if wish.goal is None or (stored and stored.sums is None):
+        return None
+    for family in (LESS(), LESSIC()):
+        if stored and (stored.settings["method"], stored.settings.get("leverage")) == (family_name(family), "auto"):
+            return family
+    return _FAMILIES[route_for(rows, wish, wish.goal)]
+
+
+def route_for(rows: RowSet[object], wish: Wish, goal: Goal) -> Route:
+    d, pooled = rows.d, one_sketch_rows(goal, rows.d)
+    if not pooled < _HOPELESS_ROWS or (wish.m and wish.q and wish.q * wish.m < pooled):
+        return Route.EXACT
+    if wish.m:
+        count = max(math.ceil(pooled / max(wish.m - d, 1)), 1)
+        pooled = count * wish.m
+    else:
+        count = max(fewest_sketches(goal, d), math.ceil(pooled / max(16 * d, 2**22 / d)))
+    demand = Demand(
+        pooled_rows=pooled,
+        bound_cost=_bound_cost(rows, goal, witness_size(Tails(heaviest_entry=1.0), d, int(pooled), goal.risk)),
+        spread_entries=d * default_nonzeros(int(pooled)),
+        sampled_count=count,
+        sampled_nonzeros=2 * FEWEST_NONZEROS if goal.target.spectral else fewest_nonzeros(d),
+        allows_one_sketch=not wish.m or count == 1,
+    )
+    return choose_route(rows, demand)
+
+
+def _bound_cost(rows: RowSet[object], goal: Goal, witness_rows: int) -> float:
+    if goal.target.spectral:
+        return spectral_bound_cost(rows, bootstrap_products(rows.d), witness_rows)
+    values = rows.d if goal.target.rows is None else len(goal.target.rows)
+    return values_bound_cost(rows, values, witness_rows)
+
+
+def drawing_pays(sizing: Sizing, goal: Goal, count: float, witness_rows: int) -> bool:
+    """Whether that many further sketches, and a look at their error, cost less than the exact product."""
+    rows, m = sizing.source.rows, sizing.m
+    if sizing.nonzeros is None:
+        each = respread_cost(rows, m, rows.d * default_nonzeros(m))
+    else:
+        each = sampled_sketch_cost(rows, m, sizing.nonzeros)
+    return count <= 0 or beats_exact(rows, count * each + _bound_cost(rows, goal, witness_rows))
