@@ -143,8 +143,10 @@ class NumpyBackend(Backend):
             block = block * root_weights[:, None]
         if scipy.sparse.issparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
             block = block.toarray()
-        # `@` holds the GIL when its result is small.
-        return (block.T @ block).toarray() if scipy.sparse.issparse(block) else np.dot(block.T, block)
+        if scipy.sparse.issparse(block):
+            return (block.T @ block).toarray()
+        # `@` holds the GIL when its result is small, and `dot` copies a strided view.
+        return np.dot(block.T, block) if block.flags.forc else block.T @ block
 
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         # BLAS takes about half the time with the thin factor on the left.

@@ -199,6 +199,10 @@ class Backend(ABC):
         self.run(work, whole, size, add)
         return total[0]
 
+    def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        """`block` for `fastest_gram` and the digest, which may read a layout that the other primitives cannot."""
+        return self.block(data, rows, dtype)
+
     def digest(self, operand: Operand) -> Digest:
         keys = self.asarray(digest_keys(operand.d))
         return self.sum(lambda span: self.survey(operand, span, keys)[0], range(operand.n), self.survey_rows(operand))

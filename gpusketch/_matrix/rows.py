@@ -136,17 +136,20 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     def is_read_in_place(self, dtype: DType) -> bool:
         """Whether a weighted dense block in `dtype` is a view of A."""
         untouched = self.root_weights is None and self.shift is None and self.rest is None
-        return bool(untouched and self.data.dtype == dtype and self.data.flags.c_contiguous)
+        return bool(
+            untouched and self.data.dtype == dtype and (self.data.flags.c_contiguous or self.data.flags.f_contiguous)
+        )
 
     def part(self, span: range) -> "Rows[None]":
-        data = self.backend.block(self.data, span, self.dtype)
+        """For the fastest Gram matrix and the digest, which then share one read."""
+        data = self.backend.block_in_any_order(self.data, span, self.dtype)
         return replace(self, data=data, root_weights=self.weights_in(span), offset=self.offset + span.start).knowing(
             None
         )
 
-    def block(self, span: range, dtype: DType) -> Matrix:
+    def block(self, span: range, dtype: DType, *, any_order: bool = False) -> Matrix:
         """Consecutive rows, without their weights, and centred but for `gap`."""
-        block = self.backend.block(self.data, span, dtype)
+        block = (self.backend.block_in_any_order if any_order else self.backend.block)(self.data, span, dtype)
         block = block if self.shift is None else self.backend.shifted(block, self.shift)
         return block if self.rest is None or self.sparse else block - self.rest.astype(dtype)
 
@@ -175,7 +178,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def gram(self, span: range, *, fastest: bool = False, dtype: DType = FLOAT64) -> Array:
         """Of consecutive rows with their weights. Only dense rows may be multiplied in float32."""
-        block, roots = self.block(span, dtype), self.weights_in(span)
+        block, roots = self.block(span, dtype, any_order=fastest), self.weights_in(span)
         roots = None if roots is None else roots.astype(dtype, copy=False)
         gram = (self.backend.fastest_gram if fastest else self.backend.gram)(block, roots)
         if self.gap is None:

@@ -98,6 +98,17 @@ def test_scatter(cuda, dtype, make, d, nnz):
     assert_agree(cuda, dtype, lambda backend: backend.scatter(rows_on(backend, make(99, d), dtype, d % 2), BATCH, nnz))
 
 
+@pytest.mark.parametrize("d", [1, 33, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("most", [None, 7])
+@pytest.mark.parametrize("make", [gaussian, sparse])
+def test_spread(cuda, dtype, make, d, most):
+    def compute(backend):
+        counts = most and backend.asarray(np.arange(50) ** 2 % most + 1, np.int32)
+        return backend.spread(rows_on(backend, make(50, d), dtype, d % 2), counts, BATCH)
+
+    assert_agree(cuda, dtype, compute)
+
+
 @pytest.mark.parametrize(("d", "width"), [(1, 8), (7, 0), (33, 16), (300, 8)])
 @pytest.mark.parametrize("make", [gaussian, sparse])
 def test_survey(cuda, dtype, make, d, width):

@@ -1,7 +1,6 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,12 +10,23 @@ from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
 from ..digest import digest_keys
-from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_mapped, is_plain, tuned_balance
+from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Operand, Table
+from .arguments import (
+    frozen,
+    is_by_columns,
+    is_readable,
+    kernel_matrix,
+    lookahead_for,
+    or_empty,
+    row_bytes,
+    shifted_matrix,
+    weights_of,
+)
 from .cholesky import invert_factors
 from .combine import combine
 from .dense import column_sums, copy_columns, find_nonzeros
-from .gather import MAX_LOOKAHEAD, gather
+from .gather import gather
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .narrow import narrow_gram
@@ -24,77 +34,24 @@ from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import add_product, add_transposed_product
 from .residual import residual_gradient
 from .scatter import QUEUE, scatter, scatter_queued
-from .spread import add_dense_rows, add_sparse_rows, draw_entries, sort_entries
+from .spreading import spread_rows
 from .stream import fill_values
-from .survey import digest_dense, survey_dense, survey_sparse
+from .survey import digest_columns, digest_dense, survey_dense, survey_sparse
 
 _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
-_PREFETCH_BYTES = 2048
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
 _NARROW_MATRIX = 64
-_SLAB_ROWS = 2**20  # whose entries are sorted at once, in about 8 MB
-_MAPPED_SLAB_BYTES = 2**28  # a slab is read in random order, so it has to stay in the page cache
-_CONVERTED_SLAB_BYTES = 2**26
-_TASK_BYTES = 2**24  # read in one call, which makes Python's share small
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
 
 _spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
 
 
-def _frozen(array: HostArray) -> HostArray:
-    """A read-only view: Numba would compile again for each mix of writable and read-only arguments."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-def _kernel_matrix(data: Matrix, dtype: DType) -> Any:
-    """The matrix as the kernels take it, or None if Numba cannot read its dtype."""
-    if scipy.sparse.issparse(data):
-        return tuple(_frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
-    if is_plain(data, dtype):
-        return _frozen(data.reshape(-1))
-    return _frozen(data) if _is_readable(data) else None
-
-
-def _is_readable(array: HostArray) -> bool:
-    return bool(array.dtype.isnative and array.flags.aligned and array.dtype.char not in "eg")
-
-
-def _is_by_columns(data: Matrix) -> bool:
-    """As in Fortran order, which is how a data frame holds its values."""
-    if scipy.sparse.issparse(data) or not _is_readable(data) or data.dtype.kind == "b":
-        return False
-    return bool(data.strides[0] == data.itemsize < data.strides[1])
-
-
-def _or_empty(array: HostArray | None, dtype: Any = FLOAT64) -> HostArray:
-    return _frozen(np.empty(0, dtype) if array is None else array)
-
-
-def _shifted_matrix(operand: Operand) -> Any:
-    matrix = _kernel_matrix(operand.data, operand.dtype)
-    return matrix if matrix is None or operand.shift is None else (matrix, _frozen(operand.shift))
-
-
-def _weights(operand: Operand) -> HostArray:
-    return _or_empty(operand.root_weights)
-
-
-def _row_bytes(operand: Operand) -> float:
-    return max(1.0, operand.width) * operand.dtype.itemsize
-
-
-def _lookahead(operand: Operand) -> int:
-    return int(min(max(_PREFETCH_BYTES // _row_bytes(operand), 2), MAX_LOOKAHEAD))
-
-
 def _bin_bit_limit(operand: Operand) -> int:
     """With more bins, each one's walk through the output is too sparse to be prefetched, unless rows are long."""
-    return 4 if _row_bytes(operand) < 1024 else 6
+    return 4 if row_bytes(operand) < 1024 else 6
 
 
 def _stream(batch: Batch) -> tuple[np.uint64, int, int]:
@@ -120,13 +77,13 @@ def _suits_product(block: Matrix, right: Array) -> bool:
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
     (out := aligned_empty((height, right.shape[1]), FLOAT64))[:] = 0
-    kernel(out, _kernel_matrix(block, FLOAT64), _frozen(np.ascontiguousarray(right)))
+    kernel(out, kernel_matrix(block, FLOAT64), frozen(np.ascontiguousarray(right)))
     return out
 
 
 def _pair_gram(matrix: Any, d: int, root_weights: Array | None) -> Array:
     half = np.zeros((d, d))
-    add_half_gram(half, matrix, _or_empty(root_weights))
+    add_half_gram(half, matrix, or_empty(root_weights))
     return half + half.T
 
 
@@ -137,8 +94,8 @@ def _split_gram(block: Matrix, full_columns: HostArray, root_weights: Array | No
     slots[full_columns] = np.arange(width)
     full, cross = np.zeros((n, width)), np.zeros((d, width))
     rest = np.empty(block.nnz), np.empty(block.nnz, np.int32), np.zeros(n + 1, np.int32)
-    split_rows(full, cross, rest, _kernel_matrix(block, block.dtype), slots, _or_empty(root_weights))
-    gram = _pair_gram(tuple(map(_frozen, rest)), d, None)
+    split_rows(full, cross, rest, kernel_matrix(block, block.dtype), slots, or_empty(root_weights))
+    gram = _pair_gram(tuple(map(frozen, rest)), d, None)
     cross[full_columns] = np.dot(full.T, full)
     gram[:, full_columns], gram[full_columns] = cross, cross.T
     return gram
@@ -148,20 +105,25 @@ class NumbaBackend(NumpyBackend):
     name: ClassVar[str] = "numba"
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        if not _is_by_columns(data):
+        if not is_by_columns(data):
             return super().block(data, rows, dtype)
         out = np.empty((len(rows), data.shape[1]), data.dtype)
-        copy_columns(out, _frozen(data[rows.start : rows.stop]))
+        copy_columns(out, frozen(data[rows.start : rows.stop]))
         return out.astype(dtype, copy=False)
 
+    def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        if is_by_columns(data) and data.dtype == dtype and data.shape[1] > _NARROW_MATRIX // 2:
+            return data[rows.start : rows.stop]
+        return self.block(data, rows, dtype)
+
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
-        matrix = _shifted_matrix(operand)
+        matrix = shifted_matrix(operand)
         if matrix is None:
             return super().gather(operand, table, batch, nnz, law)
         out = aligned_empty((batch.n_rows, operand.d), FLOAT32 if batch.narrow else operand.dtype)
         low, high = table.edges[[0, -1]].tolist()
-        lookup = _frozen(table.edges), _frozen(table.guide), low, high, table.shift
-        bin_bits = min(int(operand.n * _row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
+        lookup = frozen(table.edges), frozen(table.guide), low, high, table.shift
+        bin_bits = min(int(operand.n * row_bytes(operand) // _SLICE_BYTES).bit_length(), _bin_bit_limit(operand))
         bin_shift = max(0, (high - low).bit_length() - bin_bits)
 
         def work(rows: range) -> None:
@@ -173,8 +135,8 @@ class NumbaBackend(NumpyBackend):
                 tile = aligned_empty(target.shape, operand.dtype)
             tile[:] = 0
             gather(
-                tile, matrix, _weights(operand), lookup, *_stream(batch), batch.m,
-                rows.start, nnz, int(law), bin_shift, _lookahead(operand), *_bins(memory, 1 << bin_bits, capacity),
+                tile, matrix, weights_of(operand), lookup, *_stream(batch), batch.m,
+                rows.start, nnz, int(law), bin_shift, lookahead_for(operand), *_bins(memory, 1 << bin_bits, capacity),
             )  # fmt: skip
             _spare_memory.append(memory)
             if tile is not target:
@@ -185,7 +147,7 @@ class NumbaBackend(NumpyBackend):
         return out.reshape(batch.count, batch.m, operand.d)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
-        matrix = _shifted_matrix(operand)
+        matrix = shifted_matrix(operand)
         if matrix is None:
             return super().combine(operand, columns, values)
         out, columns, values = (
@@ -196,96 +158,43 @@ class NumbaBackend(NumpyBackend):
 
         def work(rows: range) -> None:
             at = slice(rows.start, rows.stop)
-            combine(out[at], matrix, _weights(operand), columns[at], values[at], _lookahead(operand))
+            combine(out[at], matrix, weights_of(operand), columns[at], values[at], lookahead_for(operand))
 
         self.run(work, range(len(out)), max(1, _TILE_BYTES // (8 * operand.d)))
         return out
 
     def _scatter_rows(self, out: Array, operand: Operand, rows: range, batch: Batch, nnz: int) -> None:
-        matrix = _kernel_matrix(self._centred(self.block(operand.data, rows, operand.dtype), operand), operand.dtype)
-        weights = _weights(operand)[rows.start : rows.stop]
+        matrix = kernel_matrix(self._centred(self.block(operand.data, rows, operand.dtype), operand), operand.dtype)
+        weights = weights_of(operand)[rows.start : rows.stop]
         first_column = operand.offset + rows.start
         # Queues pay while the rows that wait in them are still in cache.
         queued = (
-            nnz > 1 and isinstance(matrix, np.ndarray) and QUEUE * batch.m * _row_bytes(operand) < nnz * _PANEL_BYTES
+            nnz > 1 and isinstance(matrix, np.ndarray) and QUEUE * batch.m * row_bytes(operand) < nnz * _PANEL_BYTES
         )
         (scatter_queued if queued else scatter)(
-            out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, _lookahead(operand)
+            out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, lookahead_for(operand)
         )
 
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
-        return self._spread(operand, counts, batch, None)[0]
+        return spread_rows(self, operand, counts, batch, None).sketches
 
     def spread_and_digest(self, operand: Operand, batch: Batch) -> tuple[Array, int]:
         if operand.sparse or batch.count > 1:
             return super().spread_and_digest(operand, batch)
-        return self._spread(operand, None, batch, digest_keys(operand.d))
-
-    def _spread(self, operand: Operand, counts: Array | None, batch: Batch, keys: Array | None) -> tuple[Array, int]:
-        out, digest = np.zeros((batch.count, batch.m, operand.d), operand.dtype), 0
-        for rows, slab in self._slabs(operand):
-            some = _or_empty(counts, np.int32)[rows.start : rows.stop]
-            for k in range(batch.count):
-                starts, sources = self._sorted_entries(slab, some, batch, batch.start + k)
-                digest += self._add_sorted(out[k], slab, some, starts, sources, keys)
-        return out, digest % 2**64
-
-    def _slabs(self, operand: Operand) -> Iterator[tuple[range, Operand]]:
-        """Consecutive rows in a form that the kernels read in any order. A converted slab lasts until the next."""
-        data, dtype, size = operand.data, operand.dtype, _SLAB_ROWS
-        in_place = operand.sparse or is_plain(data, dtype)
-        if not in_place or is_mapped(data):
-            room = _MAPPED_SLAB_BYTES if in_place else _CONVERTED_SLAB_BYTES
-            size = min(size, max(1, int(room / _row_bytes(operand))))
-        buffer = np.empty((0 if in_place else min(size, operand.n), operand.d), dtype)
-        for at in range(0, operand.n, size):
-            rows = range(at, min(at + size, operand.n))
-            block = self.block(data, rows, dtype) if in_place else self._converted(operand, rows, buffer[: len(rows)])
-            yield rows, Operand(block, dtype, operand.weights_in(rows), operand.offset + at, operand.shift)
-
-    def _converted(self, operand: Operand, rows: range, out: Array) -> Array:
-        def work(span: range) -> None:
-            target = out[span.start - rows.start : span.stop - rows.start]
-            if _is_by_columns(operand.data) and operand.data.dtype == out.dtype:
-                copy_columns(target, _frozen(operand.data[span.start : span.stop]))
-            else:
-                target[:] = self.block(operand.data, span, operand.dtype)
-
-        self.run(work, rows, max(1, int(self.block_bytes / _row_bytes(operand))))
-        return out
-
-    def _sorted_entries(self, slab: Operand, counts: Array, batch: Batch, sketch: int) -> tuple[Array, Array]:
-        entries = np.empty(counts.sum() if len(counts) else slab.n, np.uint32)
-        draw_entries(entries, counts, np.uint64(batch.key), sketch, slab.offset, batch.m)
-        return sort_entries(entries, counts, slab.n, batch.m)
-
-    def _add_sorted(self, out: Array, slab: Operand, counts: Array, starts: Array, sources: Array, keys: Any) -> int:
-        """With `keys`, it returns the slab's digest."""
-        weights, lookahead = _weights(slab), _lookahead(slab)
-
-        def work(rows: range) -> int:
-            tile, own = out[rows.start : rows.stop], starts[rows.start : rows.stop + 1]
-            if slab.sparse:
-                add_sparse_rows(tile, _shifted_matrix(slab), weights, counts, own, sources, lookahead)
-                return 0
-            matrix, shift = _kernel_matrix(slab.data, slab.dtype), None if slab.shift is None else _frozen(slab.shift)
-            return int(add_dense_rows(tile, matrix, shift, weights, counts, own, sources, lookahead, keys, slab.offset))
-
-        tasks = math.ceil(len(sources) * _row_bytes(slab) / _TASK_BYTES)
-        return int(self.sum(work, range(len(out)), -(-len(out) // tasks)))
+        return spread_rows(self, operand, None, batch, digest_keys(operand.d))
 
     def nonzeros(self, lines: HostArray, dtype: DType) -> Nonzeros:
-        if not _is_readable(lines):
+        if not is_readable(lines):
             return super().nonzeros(lines, dtype)
         # Only the pages that are written to cost anything.
         values, places = np.empty(lines.size, dtype), np.empty(lines.size, np.int32)
         counts = np.empty(len(lines), np.int64)
-        found = find_nonzeros(values, places, counts, _frozen(lines.reshape(-1)))
+        found = find_nonzeros(values, places, counts, frozen(lines.reshape(-1)))
         return Nonzeros(values[:found], places[:found], counts)
 
     def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
         centre = np.zeros(block.shape[1]) if shift is None else shift.astype(FLOAT64)
-        return np.array(column_sums(_kernel_matrix(block, block.dtype), centre, _or_empty(root_weights)))
+        return np.array(column_sums(kernel_matrix(block, block.dtype), centre, or_empty(root_weights)))
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         first_block, skip = divmod(columns.start, law.per_block)
@@ -321,13 +230,13 @@ class NumbaBackend(NumpyBackend):
         full_columns = np.flatnonzero(2 * np.bincount(sample, minlength=d) > min(n, 64))
         if len(full_columns) >= _FEWEST_FULL_COLUMNS and n * len(full_columns) <= 4 * block.nnz:
             return _split_gram(block, full_columns, root_weights)
-        return _pair_gram(_kernel_matrix(block, block.dtype), d, root_weights)
+        return _pair_gram(kernel_matrix(block, block.dtype), d, root_weights)
 
     def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX or block.dtype != FLOAT64:
+        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX or is_by_columns(block):
             return self.gram(block, root_weights)
         block = block if root_weights is None else block * root_weights[:, None]
-        return narrow_gram(_frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
+        return narrow_gram(frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         return _product(add_product, left.shape[0], left, right) if _suits_product(left, right) else left @ right
@@ -338,7 +247,7 @@ class NumbaBackend(NumpyBackend):
         return _product(add_transposed_product, block.shape[1], block, right)
 
     def quadratic_forms(self, block: Matrix, form: Array) -> Array:
-        quadratic_forms(out := np.empty(block.shape[0]), _kernel_matrix(block, block.dtype), _frozen(form))
+        quadratic_forms(out := np.empty(block.shape[0]), kernel_matrix(block, block.dtype), frozen(form))
         return out
 
     def balance(self, dtype: DType) -> Balance:
@@ -349,13 +258,16 @@ class NumbaBackend(NumpyBackend):
         return super().survey_rows(operand) * (4 if is_plain(operand.data, FLOAT64) else 1)
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
+        if probes is None and is_by_columns(operand.data) and operand.data.dtype == operand.dtype:
+            block = frozen(operand.data[span.start : span.stop])
+            return int(digest_columns(block, keys, operand.offset + span.start)), np.empty(0)
         if probes is None and not operand.sparse:
-            flat = _kernel_matrix(self.block(operand.data, span, operand.dtype), operand.dtype)
+            flat = kernel_matrix(self.block(operand.data, span, operand.dtype), operand.dtype)
             return int(digest_dense(flat, keys, operand.offset + span.start)), np.empty(0)
         norms, weights = np.zeros(0 if probes is None else len(span)), operand.weights_in(span)
         lines = aligned_empty((operand.d, 0 if probes is None else probes.shape[1]), FLOAT64)
         lines[:] = 0 if probes is None else probes
-        matrix = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+        matrix = kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
         kernel = survey_sparse if scipy.sparse.issparse(operand.data) else survey_dense
         digest = kernel(norms, matrix, keys, lines, operand.offset + span.start)
         if weights is not None and probes is not None:
@@ -375,12 +287,12 @@ class NumbaBackend(NumpyBackend):
         if x.shape[1] > 1:  # BLAS then does better
             return super().residual_gradient(operand, span, x, target)
         if scipy.sparse.issparse(operand.data):
-            values, columns, pointers = _kernel_matrix(operand.data, operand.dtype)
+            values, columns, pointers = kernel_matrix(operand.data, operand.dtype)
             matrix = values, columns, pointers[span.start : span.stop + 1]
         else:
-            matrix = _kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
-        out, weights = np.zeros(operand.d + 1), _weights(operand)[span.start : span.stop]
-        right = _frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
+            matrix = kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
+        out, weights = np.zeros(operand.d + 1), weights_of(operand)[span.start : span.stop]
+        right = frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
         run = int(SUM_RUN * operand.d / max(operand.width, 1))
-        residual_gradient(out, matrix, len(span), weights, _frozen(x.reshape(-1)), right, run, _lookahead(operand))
+        residual_gradient(out, matrix, len(span), weights, frozen(x.reshape(-1)), right, run, lookahead_for(operand))
         return out[:, None]

@@ -7,20 +7,22 @@ import numpy as np
 from .jit import kernel
 from .simd import add_tile, prefetch
 
-_RUN_ENTRIES = 2048  # half of an L1 cache
+_RUN_BYTES = 2**14  # half of an L1 cache
+_LONGEST_RUN = 256  # rows that are added up in their own precision: no more than BLAS does
 
 
 @kernel
 def narrow_gram(flat: Any, d: int) -> Any:
-    n, padded = len(flat) // d, (d + 7) // 8 * 8
-    out, run = np.zeros((padded, padded)), max(_RUN_ENTRIES // d, 32)
-    whole = max(n - 8, 0)  # a tile reads past the end of a row, so the last rows go by themselves
+    lanes = 64 // flat.itemsize
+    n, padded = len(flat) // d, (d + lanes - 1) // lanes * lanes
+    out, run = np.zeros((padded, padded)), min(max(_RUN_BYTES // flat.itemsize // d, 32), _LONGEST_RUN)
+    whole = max(n - lanes, 0)  # a tile reads past the end of a row, so the last rows go by themselves
     for top in range(0, whole, run):
         ahead, end = (top + run) * d, (top + 2 * run) * d
-        step = run * d * 32 // (d * padded) * 2 + 8
-        for i in range(0, d, 4):
-            for j in range(i // 8 * 8, d, 8):
-                for at in range(ahead, min(ahead + step, end), 8):
+        step = run * lanes * lanes // padded + lanes
+        for i in range(0, d, lanes // 2):
+            for j in range(i // lanes * lanes, d, lanes):
+                for at in range(ahead, min(ahead + step, end), lanes):
                     prefetch(flat, at)
                 ahead += step
                 add_tile(out, i * padded + j, padded, flat, top * d + i, top * d + j, d, min(run, whole - top))

@@ -81,9 +81,9 @@ def _lane_sum(builder: Any, add: Any, x: Any) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    x = builder.insert_element(ir.VectorType(value.type, 8)(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(x, x, ir.VectorType(_INT32, 8)([0] * 8))
+def _splat(builder: Any, value: Any, lanes: int = 8) -> Any:
+    x = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(x, x, ir.VectorType(_INT32, lanes)([0] * lanes))
 
 
 @intrinsic
@@ -134,22 +134,27 @@ def projected_norms(
 
 @intrinsic
 def add_tile(typing: Any, out: Any, at: Any, pitch: Any, source: Any, left: Any, right: Any, d: Any, count: Any) -> Any:
-    """out[at + r·pitch:][:8] += Σ_i source[left + r + i·d] · source[right + i·d:][:8], for r < 4 and i < count."""
+    """out[at + r·pitch:][:k] += Σ_i source[left + r + i·d] · source[right + i·d:][:k], for r < k/2 and i < count.
+
+    k values of the source fill a cache line. `out` is float64.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), 8)
         lefts, rights = (_address(context, builder, source, args[3], args[k]) for k in (4, 5))
-        sums, d = [cgutils.alloca_once_value(builder, vector([0.0] * 8)) for _ in range(4)], args[6]
+        lanes = 8 * _LINE_BYTES // source.dtype.bitwidth
+        vector, wide = ir.VectorType(lefts.type.pointee, lanes), ir.VectorType(ir.DoubleType(), lanes)
+        sums, d = [cgutils.alloca_once_value(builder, vector([0.0] * lanes)) for _ in range(lanes // 2)], args[6]
         with cgutils.for_range_slice(builder, d.type(0), builder.mul(args[7], d), d) as (row, _):
-            line = builder.load(builder.bitcast(builder.gep(rights, [row]), vector.as_pointer()), align=8)
+            line = builder.load(builder.bitcast(builder.gep(rights, [row]), vector.as_pointer()), align=1)
             for r, total in enumerate(sums):
-                x = _splat(builder, builder.load(builder.gep(lefts, [builder.add(row, d.type(r))])))
+                x = _splat(builder, builder.load(builder.gep(lefts, [builder.add(row, d.type(r))])), lanes)
                 product = builder.fmul(x, line, flags=("contract",))
                 builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
         for r, total in enumerate(sums):
             offset = builder.add(args[1], builder.mul(args[2], d.type(r)))
-            place = builder.bitcast(_address(context, builder, out, args[0], offset), vector.as_pointer())
-            builder.store(builder.fadd(builder.load(place, align=8), builder.load(total)), place, align=8)
+            place = builder.bitcast(_address(context, builder, out, args[0], offset), wide.as_pointer())
+            part = builder.load(total) if vector == wide else builder.fpext(builder.load(total), wide)
+            builder.store(builder.fadd(builder.load(place, align=8), part), place, align=8)
 
     return types.void(out, *[types.intp] * 2, source, *[types.intp] * 4), generate
 

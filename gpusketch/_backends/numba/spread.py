@@ -13,10 +13,12 @@ from numba import int64, uint64
 from ..._base.random import SPREAD_BLOCK_BITS, Stream
 from .jit import helper, kernel
 from .rows import add_row, locate_row
-from .simd import add_and_fold
+from .simd import add_and_fold, prefetch, transpose_tile
 from .stream import HALF, ONE, sign_of, words
 from .survey import digest_term, row_digest
 
+COLUMN_GROUP = 16
+_TILE_ROWS = 32
 _STREAM = int(Stream.SPREAD)
 _BLOCK_BITS = np.uint64(SPREAD_BLOCK_BITS)
 
@@ -69,7 +71,7 @@ def sort_entries(entries: Any, counts: Any, n: int, m: int) -> Any:
 
 @helper
 def _source(sources: Any, entry: int) -> Any:
-    """The row of A. Looking ahead may pass the last entry."""
+    """What an entry holds beside its sign. Looking ahead may pass the last entry."""
     return int64(sources[uint64(min(entry, len(sources) - 1))] >> 1)
 
 
@@ -134,3 +136,49 @@ def add_dense_rows(
                     flat[uint64(r * d + j)] += weights[k] * x
                 digest += row_digest(terms, first_row + rows[k])
     return digest
+
+
+@helper
+def _fill_tile(tile: Any, block: Any, top: int, left: int) -> None:
+    """Rows and columns from there on, in C order. Columns beyond the block are zeros."""
+    (n, d), pitch = block.shape, block.strides[1] // block.itemsize
+    if top + _TILE_ROWS > n or left + COLUMN_GROUP > d:
+        for j in range(COLUMN_GROUP):
+            for i in range(min(_TILE_ROWS, n - top)):
+                tile[i * COLUMN_GROUP + j] = block[top + i, left + j] if left + j < d else 0
+        return
+    for j in range(0, COLUMN_GROUP, 8):
+        for i in range(0, _TILE_ROWS, 8):
+            for column in range(left + j, left + j + 8):
+                prefetch(block, column * pitch + top + i + 2 * _TILE_ROWS)
+            transpose_tile(tile, i * COLUMN_GROUP + j, COLUMN_GROUP, block, (left + j) * pitch + top + i, pitch)
+
+
+@kernel
+def add_column_group(
+    out: Any, block: Any, left: int, shift: Any, root_weights: Any, counts: Any, entries: Any, keys: Any, terms: Any
+) -> None:
+    """For a block whose columns are contiguous: COLUMN_GROUP of them, in order, into sums that stay in cache.
+
+    `shift` and `keys` are the group's own. With `keys`, each row's digest terms are added to `terms`.
+    """
+    (m, d), n, entry = out.shape, len(block), 0
+    sums, tile = np.zeros(m * COLUMN_GROUP, out.dtype), np.empty(_TILE_ROWS * COLUMN_GROUP, out.dtype)
+    for top in range(0, n, _TILE_ROWS):
+        _fill_tile(tile, block, top, left)
+        for i in range(top, min(top + _TILE_ROWS, n)):
+            count, start = counts[i] if len(counts) else 1, ((i - top) * COLUMN_GROUP,)
+            size = root_weights[i] if len(root_weights) else 1.0
+            size = size / math.sqrt(count) if count > 1 else size
+            for _ in range(count):
+                later = _source(entries, entry + _TILE_ROWS // 2) * COLUMN_GROUP
+                prefetch(sums, later)
+                prefetch(sums, later + COLUMN_GROUP - 1)
+                at, weight = _source(entries, entry) * COLUMN_GROUP, size * sign_of(uint64(entries[uint64(entry)]))
+                found = add_and_fold(sums, at, tile, start, (weight,), start, shift, keys, COLUMN_GROUP)
+                if keys is not None:
+                    terms[uint64(i)] += found[0]
+                entry += 1
+    for r in range(m):
+        for j in range(min(COLUMN_GROUP, d - left)):
+            out[r, left + j] += sums[r * COLUMN_GROUP + j]

@@ -85,3 +85,26 @@ def survey_sparse(norms: Any, matrix: Any, keys: Any, probes: Any, first_row: in
             norms[i] += sums[k] * sums[k]
         digest += row_digest(total, first_row + i)
     return digest
+
+
+@kernel
+def digest_of_terms(terms: Any, first_row: int) -> Any:
+    digest = uint64(0)
+    for i in range(len(terms)):
+        digest += row_digest(terms[i], first_row + i)
+    return digest
+
+
+@kernel
+def add_column_terms(terms: Any, column: Any, key: Any) -> None:
+    for i in range(len(terms)):
+        terms[i] += digest_term(column[i], key)
+
+
+@kernel
+def digest_columns(block: Any, keys: Any, first_row: int) -> Any:
+    """For a block whose columns are contiguous."""
+    terms = np.zeros(len(block), np.uint64)
+    for j in range(len(keys)):
+        add_column_terms(terms, np.ascontiguousarray(block[:, j]), keys[j])
+    return digest_of_terms(terms, first_row)
