@@ -56,15 +56,16 @@ def inverse_covariance(
     q : int, optional
         The number of sketches, 100 by default. With `tol`, the most to draw.
     tol : float, optional
-        Add sketches until ``error_of(target, confidence=confidence)`` is at most this. Warns if it cannot be reached.
+        Add sketches until ``error_of(target, confidence=confidence)`` is at most this. Where `m`, `q`, the family,
+        the correction or rounding rule that out, it warns and names the cause.
     target : {"spectral", "diagonal", "trace"} or array_like, (k, d)
         The values that `tol` is for: every xᵀQx, the diagonal (standard errors), the trace, or xᵀQx for these rows.
-        All but the first need far fewer sketches.
+        All but the first need far fewer sketches, and leave ``matrix`` and ``solve`` far less accurate than `tol`.
     confidence : float
         The probability that all those values are within `tol`.
     method : str or sketch family
-        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``. "auto" takes the faster of
-        "less" and "exact" for `tol`, and is exact without one.
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``. "auto" takes the fastest of
+        "less_ic", "less" and the exact product, in the precision that `tol` allows. It is "exact" without `tol`.
     ridge, weights
         The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
     center : bool

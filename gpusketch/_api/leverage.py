@@ -42,6 +42,8 @@ def leverage_scores(
         many columns for a d×d matrix needs it.
     rank : int, optional
         Give the scores of A's top `rank` left singular vectors. It warns if there is no gap after them.
+        `tol` then bounds the root of each score to within √rank·tol/1000, and so is relative only for scores
+        above about rank/50,000.
     method : {"auto", "exact", "sketch"}
         "auto" is exact without `tol`, and takes the fastest way with it. "sketch" takes O(nnz·log n + d³·log d).
         Without `tol`, it has all rows within a factor of 3 at once, but for about 1 run in 1,000.

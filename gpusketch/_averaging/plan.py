@@ -18,6 +18,7 @@ from .wish import DEFAULT_Q, Goal, Wish, spectral_rows
 from .witness import witness_size
 
 BIAS_SHARE = 0.2  # of tol
+WORTHWHILE_FALL = 0.75  # of a bias when m doubles: half way between falling like 1/m and not at all
 _FEWEST_SKETCHES = 16  # fewer give no reliable spread, unless the matrices are large
 _MANY_COLUMNS = 256  # from here on, d×d work costs as much as drawing
 _LARGEST_SKETCH = 2**22  # entries
@@ -94,8 +95,16 @@ def _open_m(source: Source, wanted: float) -> int:
     return min(max(chosen_m(source.family, source.rows, None), math.ceil(wanted)), largest_m(source))
 
 
+def _falls(bias: float, next_bias: float, allowed: float) -> bool:
+    return next_bias <= max(allowed, WORTHWHILE_FALL * bias)
+
+
 def _unbiased_m(prepared: PreparedMatrix, source: Source, m: int, allowed: float) -> int:
-    while m < largest_m(source) and source.tuned(prepared, m, allowed).bias(prepared, m) > allowed:
+    def bias_at(m: int) -> float:
+        return source.tuned(prepared, m, allowed).bias(prepared, m)
+
+    # In some families a part of the bias stays, however large m is.
+    while m < largest_m(source) and allowed < (bias := bias_at(m)) and _falls(bias, bias_at(2 * m), allowed):
         m = min(2 * m, largest_m(source))
     return m
 

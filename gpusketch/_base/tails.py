@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+SCORE_DOUBT = 3.0  # how far a coarse score may fall short: χ²₁₆/16 is below a third for 1 row in 170
+
 
 class Tails(NamedTuple):
     """What a family's structure says about events too rare to be seen in a few thousand sketched rows."""

@@ -65,6 +65,9 @@ def choose_route(rows: Shaped, demand: Demand) -> Route:
         second = respread_cost(rows, pooled, demand.spread_entries) + demand.bound_cost
         if first + second < _TOLERATED_LOSS * costs[Route.EXACT]:
             costs[Route.SPREAD] = first
+        # On the same hard data LESS would lose still more. It gains only where chunks each send a whole sketch.
+        if rows.parts == 1:
+            return min(costs, key=costs.__getitem__)
     each = sampled_sketch_cost(rows, pooled / demand.sampled_count, demand.sampled_nonzeros)
     costs[Route.SAMPLED] = _DOUBT * (preparation_cost(rows) + demand.sampled_count * each + demand.bound_cost)
     return min(costs, key=costs.__getitem__)

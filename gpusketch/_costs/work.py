@@ -66,8 +66,8 @@ def exact_cost(rows: Shaped, dtype: DType = FLOAT64) -> float:
 
 
 def survey_cost(rows: Shaped, probes: int) -> float:
-    """Scores from a few probes. Their thin product runs at about a quarter of a large one's speed."""
-    return read_cost(rows) + 4 * rows.n * rows.width * probes
+    """Scores from a few probes."""
+    return read_cost(rows) + rows.n * rows.width * probes
 
 
 def preparation_cost(rows: Shaped) -> float:

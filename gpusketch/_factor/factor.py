@@ -167,7 +167,8 @@ def mended(
     # What is left is magnified in a direction that turned out much shorter than it had seemed.
     shortest = min(float(correction.variances.min()), 1.0)
     pass_rounding = float(np.finfo(dtype).eps) * first.amplification * 2 * rows.d**0.5
-    rounding = noise * weak.amplification_left**2 + pass_rounding
+    whitener_rounding = 2 * float(np.finfo(first.whitener.dtype).eps) * first.amplification
+    rounding = noise * weak.amplification_left**2 + pass_rounding + whitener_rounding
     if not rounding <= allowed * shortest:
         return None
     amplification = first.amplification / shortest**0.5
@@ -196,7 +197,9 @@ def _factorize(
     # A second Gram matrix would be dense, and cost far more than the first.
     if first is not None and rows.sparse and np.abs(np.log10(scale)).max() < 100:
         noise = _EPSILON * rows.cancellation**2
-        if found := mended(first, rows, ridge, noise, _EPSILON * one_pass_limit**2, FLOAT64):
+        # Any second pass rounds in proportion to the amplification.
+        allowed = _EPSILON * max(one_pass_limit**2, 8 * first.amplification * rows.d**0.5)
+        if found := mended(first, rows, ridge, noise, allowed, FLOAT64):
             return found
     shift = 1e-14 * rows.cancellation**2 * max(np.abs(gram).sum(axis=0).max(), 1.0)
     while first is None:

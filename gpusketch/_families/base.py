@@ -16,8 +16,6 @@ from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 
-SCORE_DOUBT = 3.0  # how far a coarse score may fall short: χ²₁₆/16 is below a third for 1 row in 170
-
 
 class Family(ABC):
     """A distribution over sketching matrices S with E[SᵀS] = I. Subclasses are frozen dataclasses.

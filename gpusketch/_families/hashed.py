@@ -6,12 +6,13 @@ from typing import ClassVar
 from .._backends.draws import sign_columns
 from .._base.checks import check_integer
 from .._base.random import Batch, Stream
+from .._base.tails import SCORE_DOUBT
 from .._base.types import Array, Operator, public
 from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .base import SCORE_DOUBT, Family, SignBased
+from .base import Family, SignBased
 from .drawn import Streamed
 
 _DEFAULT_NONZEROS = 8

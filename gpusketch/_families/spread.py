@@ -12,13 +12,13 @@ from .._backends.protocol import Digest
 from .._base.checks import check_integer
 from .._base.device import to_host
 from .._base.random import Batch
+from .._base.tails import SCORE_DOUBT
 from .._base.types import Array, Operator, public
 from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, score_total_of
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
-from .base import SCORE_DOUBT
 from .drawn import Drawn
 from .scored import Scored
 

@@ -8,7 +8,15 @@ import math
 from dataclasses import dataclass, replace
 
 from .._averaging.bounds.bound import Bound
-from .._averaging.plan import BIAS_SHARE, Sizing, has_open_density, largest_m, one_sketch_rows, size_sketches
+from .._averaging.plan import (
+    BIAS_SHARE,
+    WORTHWHILE_FALL,
+    Sizing,
+    has_open_density,
+    largest_m,
+    one_sketch_rows,
+    size_sketches,
+)
 from .._averaging.sizes import check_sketch_size, chosen_m
 from .._averaging.wish import Goal, Wish
 from .._costs.estimates import one_sketch_fits
@@ -35,6 +43,7 @@ class Attempt:
     untuned: Source  # with the caller's own parameters
     rescored: bool = False
     number: int = 1
+    bias_before: float = math.inf  # that the last plan showed
 
 
 def first_attempt(stages: Stages, request: Request) -> Attempt:
@@ -70,8 +79,6 @@ def _unscored_attempt(stages: Stages, wish: Wish, goal: Goal, stored: Record | N
     if not one_sketch_fits(rows, wanted) or (wish.m or wanted) < wanted or (stored and stored.aim is None):
         return None
     m = wish.m or max(64 * math.ceil(wanted / 64), size_range(family, rows.n)[0])
-    if stored and stored.aim and not stored.aim.rescored:
-        m = wish.m or stored.settings["m"]
     source = unscored_source(family, rows, stages.seeding.key)
     return Attempt(Sizing(source, chosen_m(family, rows, m), first_check=1), None, source)
 
@@ -115,28 +122,39 @@ class Change:
     m: int
     nonzeros: int | None
     rescores: bool = False
+    bias: float = math.inf  # that it is meant to remove
 
 
 def change_after(attempt: Attempt, wish: Wish, goal: Goal, bound: Bound, drawn: int) -> Change | None:
     """None if more of the same sketches are the best way on, or the only one. `bound` is without rounding."""
-    sizing, prepared = attempt.sizing, attempt.prepared
-    if prepared is None or attempt.number >= _MOST_PLANS:
+    sizing = attempt.sizing
+    if attempt.prepared is None or attempt.number >= _MOST_PLANS:
         return None
     same = Change(sizing.m, sizing.nonzeros)
     if bound.bias > goal.tol / 2 and isinstance(wish.correction, str):
-        # Such a bias falls like 1 / (m·nonzeros), or faster.
-        excess = bound.bias / (BIAS_SHARE * goal.tol)
-        nonzeros = _denser(attempt, excess)
-        change = Change(_larger(attempt, wish, max(excess * (same.nonzeros or 1) / (nonzeros or 1), 2)), nonzeros)
-        can_rescore = scoring_of(sizing.source.family) == "auto" and not (prepared.exact or attempt.rescored)
-        change = replace(change, rescores=can_rescore and (change == same or attempt.number > 1))
-    elif drawn == wish.q:
+        return _change_for_bias(attempt, wish, goal, bound.bias)
+    if drawn == wish.q:
         change = Change(_larger(attempt, wish, 1.2 * shortfall(goal, bound)), same.nonzeros)
     elif drawn == sizing.first_check and shortfall(goal, bound) > _WORTH_STARTING_OVER:
         change = Change(sizing.m, _denser(attempt, shortfall(goal, bound)))
     else:
         return None
     return None if change == same else change
+
+
+def _change_for_bias(attempt: Attempt, wish: Wish, goal: Goal, bias: float) -> Change | None:
+    sizing, prepared = attempt.sizing, attempt.prepared
+    # Such a bias falls like 1 / (m·nonzeros), or faster.
+    excess = bias / (BIAS_SHARE * goal.tol)
+    nonzeros = _denser(attempt, excess)
+    m = _larger(attempt, wish, max(excess * (sizing.nonzeros or 1) / (nonzeros or 1), 2))
+    # The last plan at least doubled m. A bias that hardly fell with it belongs to the family or to the scores.
+    sizes_help = (m, nonzeros) != (sizing.m, sizing.nonzeros) and bias <= WORTHWHILE_FALL * attempt.bias_before
+    has_rough_scores = scoring_of(sizing.source.family) == "auto" and prepared is not None and not prepared.exact
+    rescores = has_rough_scores and (not sizes_help or attempt.number > 1)
+    if not sizes_help:
+        return Change(sizing.m, sizing.nonzeros, rescores=True) if rescores else None
+    return Change(m, nonzeros, rescores, bias)
 
 
 def shortfall(goal: Goal, bound: Bound) -> float:
@@ -167,4 +185,4 @@ def changed_attempt(stages: Stages, wish: Wish, attempt: Attempt, change: Change
         prepared = _exactly_scored(stages)
         source = _source_under(stages, prepared)
     sizing = _resized(prepared, source, wish, change.m, change.nonzeros)
-    return Attempt(sizing, prepared, source, attempt.rescored or change.rescores, attempt.number + 1)
+    return Attempt(sizing, prepared, source, attempt.rescored or change.rescores, attempt.number + 1, change.bias)

@@ -89,21 +89,25 @@ def _last_outcome(stages: Stages, request: Request, *, automatic: bool) -> Outco
 
 
 def _finished_checkpoint(opener: Opener) -> Outcome | None:
-    """A single sketch would have to be drawn again to go on from it, which a finished run is spared."""
-    request, matrix = opener.request, opener.stages.matrix
-    goal, checkpoint, stored = request.wish.goal, request.checkpoint, request.checkpoint and request.checkpoint.stored
-    if not (goal and checkpoint and stored and stored.aim and isinstance(stored.sums, OneSketch)):
+    """A single sketch would have to be drawn again to go on from it, which a finished run is spared.
+
+    A LESS-IC run that is short of the goal and will not come to the same sketches again starts over.
+    """
+    request, matrix, attempt = opener.request, opener.stages.matrix, opener.attempt
+    goal, checkpoint = request.wish.goal, request.checkpoint
+    stored = checkpoint.stored if checkpoint else None
+    if not (goal and checkpoint and stored and stored.aim and stored.sums and attempt.sizing.first_check == 1):
         return None
-    sizing = opener.attempt.sizing
-    if opener.attempt.prepared is None and stored.aim.rescored:
-        opener = replace(
-            opener, attempt=replace(opener.attempt, sizing=replace(sizing, m=scored_m(request.wish, sizing)))
-        )
-    if opener.settings(matrix.fingerprints) != stored.settings:
-        return None
-    checkpoint.require_fit(stored.settings, opener.run(0), sizing.limit(request.wish))
+    stored_sizing = replace(attempt.sizing, m=request.wish.m or stored.settings["m"] or attempt.sizing.m)
+    settings = replace(opener, attempt=replace(attempt, sizing=stored_sizing)).settings(matrix.fingerprints)
+    checkpoint.require_fit(settings, opener.run(0), attempt.sizing.limit(request.wish))
     bound = stored.bound(stored.sums, goal.target, goal.confidence)
-    return Outcome(replace(stored, columns=matrix.labels.columns), bound) if goal.is_met(bound) else None
+    if goal.is_met(bound):
+        return Outcome(replace(stored, columns=matrix.labels.columns), bound)
+    comes_again = stored.aim.rescored and stored_sizing.m == scored_m(request.wish, attempt.sizing)
+    if attempt.prepared is None and not comes_again:
+        checkpoint.start_over()
+    return None
 
 
 class _Run:

@@ -15,6 +15,7 @@ from .._averaging.targets import Target
 from .._backends.algebra import HOST, Algebra
 from .._base.device import to_host
 from .._base.random import STREAM_VERSION
+from .._base.tails import SCORE_DOUBT
 from .._base.threads import small_algebra
 from .._base.types import Array, DType, HostArray, T, lazy, public
 from .._base.version import __version__
@@ -125,11 +126,23 @@ class Record:
         return self._noise_and_bias[1]
 
     def _evidence(self, sums: Sums | OneSketch) -> Evidence:
-        return Evidence(sums, self.whitener, self.settings["m"], self.settings["ridge"], self.rounding)
+        settings = self.settings
+        return Evidence(sums, self.whitener, settings["m"], settings["ridge"], self.rounding, _peak_of(settings))
 
     def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
         """For sums in this record's coordinates."""
         return self.algebra.attempt(partial(self._evidence(sums).bound, target, confidence))
+
+
+def _peak_of(settings: Settings) -> float:
+    """The most that one row of A adds to a sketch row's whitened square, where the settings alone tell that."""
+    if settings["method"] in ("gaussian", "haar", "rademacher"):
+        return 0.0
+    if settings["method"] not in ("less", "leverage") or str(settings["leverage"]).startswith("given"):
+        return math.inf
+    fourth_moment = 3 if settings.get("entries") == "gaussian" else 1
+    doubt = 1.0 if settings["leverage"] == "exact" else SCORE_DOUBT
+    return float(doubt * fourth_moment * settings["shape"][1] / settings.get("nnz_per_row", 1))
 
 
 def problem_of(

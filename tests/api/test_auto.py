@@ -19,13 +19,14 @@ def test_a_small_problem_is_exact(backend, tol):
 
 
 @pytest.mark.slow
-def test_it_sketches_easy_data_and_turns_exact_on_hard_data(tmp_path):
-    easy, hard = student(200_000, 256), rare_levels(200_000, 256)
-    est = gs.inverse_covariance(easy, rng=0, **ASK)
-    assert est.q and est.error_of("diagonal") <= 0.2
-    assert_close(est.matrix, gs.inverse_covariance(easy, rng=0, **ASK | {"method": "less"}).matrix)
-    assert gs.inverse_covariance(easy, rng=0, **ASK | {"tol": 0.04}).q
-    assert not gs.inverse_covariance(hard, rng=0, **ASK | {"tol": 0.04}).q
+def test_it_sketches_easy_and_hard_data_and_turns_exact_on_a_bias(tmp_path):
+    easy, hard = student(400_000, 256), rare_levels(400_000, 256) + 0.5
+    for A in (easy, hard):
+        est = gs.inverse_covariance(A, rng=0, **ASK)
+        assert est.q == 1 and est.error_of("diagonal") <= 0.2
+        assert np.abs(np.log(est.diagonal() / np.linalg.inv(A.T @ A).diagonal())).max() <= np.log(1.2)
+        assert_close(est.matrix, gs.inverse_covariance(A, rng=0, **ASK | {"method": "less_ic"}).matrix)
+    assert not gs.inverse_covariance(easy, rng=0, **ASK | {"tol": 0.005}).q
     # A bias shows only in the sketches. The exact answer then takes their place in the checkpoint.
     for _ in range(2):
         est = gs.inverse_covariance(easy, rng=0, correction=2.0, checkpoint=tmp_path / "run.npz", **ASK)

@@ -144,3 +144,12 @@ def test_bad_parameters():
     for make in (lambda: gs.SparseSign(0), lambda: gs.Leverage("best"), lambda: gs.LESSBernoulli(leverage=[-1])):
         with pytest.raises(ValueError):
             make()
+
+
+def test_less_ic_spreads_each_row_by_its_leverage():
+    A = heavy_tailed(300, 5)
+    S = gs.Sketcher(A, gs.LESSIC(40), rng=0).operator(64).toarray()
+    counts = (S != 0).sum(axis=0)
+    assert counts.max() > 10 and (np.abs(counts - np.maximum(40 * true_scores(A), 1)) < 1).all()
+    assert_close(np.abs(S).max(axis=0), counts**-0.5)
+    assert_close((S * S).sum(axis=0), np.ones(300))

@@ -44,6 +44,13 @@ def test_a_slow_decay_and_a_tolerance(way):
     np.testing.assert_allclose(gs.leverage_scores(A, rank=5, tol=0.1, rng=0), svd_scores(A, 5), rtol=0.1)
 
 
+def test_with_a_tolerance_the_roots_of_tiny_scores_are_within_an_absolute_error(way):
+    A = with_spectrum(500, 0.97 ** np.arange(200))
+    A[:20] = np.linalg.svd(A[20:])[2][5:25] / 100  # rows outside the top directions, whose scores are nearly 0
+    scores, expected = gs.leverage_scores(A, rank=5, tol=0.1, rng=0), svd_scores(A, 5)
+    assert expected[:20].max() < 1e-20 and np.abs(np.sqrt(scores) - np.sqrt(expected)).max() <= np.sqrt(5) * 0.1 / 1000
+
+
 @pytest.mark.parametrize("unit", [1, 1e170, 1e-170])
 def test_small_singular_values_are_resolved(unit):
     A = with_spectrum(300, np.geomspace(1, 1e-11, 12))

@@ -1,4 +1,4 @@
-"""What the release e4c137e stored opens whole, and its seeds draw the same sketches."""
+"""What the releases e4c137e and ec78c03 stored opens whole, and their seeds draw the same sketches."""
 
 import pickle
 import pickletools
@@ -10,6 +10,7 @@ import pytest
 import gpusketch as gs
 
 from ..data import make_released as released
+from ..data import make_released_ec78c03 as last
 from ..helpers import assert_close
 
 VALUES = dict(np.load(released.FOLDER / "values.npz"))
@@ -91,3 +92,38 @@ def test_a_released_tol_checkpoint_keeps_its_sizes_for_another_target(tmp_path):
     path = shutil.copy(released.FOLDER / "checkpoint-tol.npz", tmp_path)
     settings = gs.load(path).settings
     assert gs.inverse_covariance(released.large(), tol=0.15, target="diagonal", checkpoint=path).settings == settings
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_what_ec78c03_stored_opens_whole(again):
+    values = np.load(last.FOLDER / "values.npz")
+    objects = pickle.loads((last.FOLDER / "objects.pickle").read_bytes())
+    objects = pickle.loads(pickle.dumps(objects)) if again else objects
+    estimates = {name: objects[name] for name in [*ESTIMATES, "tol estimate"]}
+    estimates |= {name: objects[name].estimate() for name in last.accumulators()}
+    for name, estimate in estimates.items():
+        for field, value in released.readings(estimate).items():
+            np.testing.assert_allclose(value, values[f"{name} {field}"], rtol=1e-9, atol=1e-14)
+    X, old = released.small()[0], objects["tol estimate"]
+    assert gs.spectral_error(old, X, ridge=300.0) < old.error_of() < 0.15
+    assert gs.merge([old, gs.inverse_covariance(X, rng=5, **last.RIDGE)]).error_of() < old.error_of()
+    assert_close(objects["ridge"].predict(X.to_numpy()), VALUES["ridge predictions"], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_that_ec78c03_made_under_auto_goes_on(tmp_path):
+    A, path = last.tall(), shutil.copy(last.FOLDER / "checkpoint-auto.npz", tmp_path)
+    old, est = gs.load(path), gs.inverse_covariance(A, checkpoint=path, **last.AUTO)
+    assert est.settings == old.settings and est.q > old.q and est.error_of("diagonal") <= 0.1
+    rest = gs.inverse_covariance(A, old.m, est.q - 2, method=gs.LESS(old.settings["nnz_per_row"]), start=2, rng=11)
+    assert_close(est.matrix, (2 * old.matrix + rest.q * rest.matrix) / est.q, 1e-5)
+    fresh = gs.inverse_covariance(A, rng=12, **last.AUTO)
+    assert gs.merge([fresh, old]).q == fresh.q + 2
+
+
+def test_a_version_3_file():
+    est = gs.load(released.FOLDER.parent / "format-3.npz")
+    again = gs.inverse_covariance(released.integers(5000, 3), method="less_ic", tol=0.2, target="diagonal", rng=7)
+    assert (est.settings, est.q, est.runs[0].key) == (again.settings, 1, again.runs[0].key)
+    assert_close(est.matrix, again.matrix)
+    assert est.error_of("diagonal") == pytest.approx(again.error_of("diagonal"))

@@ -18,7 +18,7 @@ import numpy as np
 from ..._base.types import HostArray
 from .bound import smallest_error
 from .laws import Laws, centred_laws
-from .measures import Measures
+from .measures import Leverage, Measures
 from .pooled import Pooled
 
 _NEARLY_NORMAL = 0.01  # an excess kurtosis that moves a quantile at 10⁻⁶ by less than 1%
@@ -77,9 +77,9 @@ def _unseen_counts(pooled: Pooled) -> HostArray:
     return 2.0 ** np.arange(1, max(math.log2(8 / _seen_share(pooled)), 1) + 1)
 
 
-def _excess_leverage(pooled: Pooled, leverage: HostArray) -> HostArray:
-    """What heavy entries add to each witness row's leverage within its own sketch."""
-    return pooled.q * (leverage - leverage.mean()) / max(1 - float(leverage.mean()), 0.1)
+def _leverage_unit(pooled: Pooled, mean_leverage: float) -> float:
+    """The leverage of an entry that raises a witness row's own by 1, among all sketched rows."""
+    return pooled.q / max(1 - mean_leverage, 0.1)
 
 
 def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
@@ -89,11 +89,11 @@ def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
     return Entries(np.minimum(excess.clip(0) / pooled.m / share**2, measures.shares / share), share)
 
 
-def _partner_jumps(pooled: Pooled, leverage: HostArray, entries: Entries) -> Jumps:
+def _partner_jumps(pooled: Pooled, leverage: Leverage, entries: Entries) -> Jumps:
     """An entry that meets a row of high leverage is partly taken for that row. This is of second order in 1/q."""
-    excess = _excess_leverage(pooled, leverage)
-    heaviest = float(np.clip(excess.max(), 1e-100, max(_heaviest(pooled), 1e-100)))
-    partners = pooled.m * excess.var() / heaviest**2
+    unit = _leverage_unit(pooled, leverage.mean)
+    heaviest = max(min(unit * (leverage.largest - leverage.mean), _heaviest(pooled)), 1e-100)
+    partners = pooled.m * unit**2 * leverage.variance / heaviest**2
     return Jumps(pooled.q * entries.number * partners / pooled.m, entries.share * heaviest / pooled.q**2)
 
 
@@ -147,7 +147,8 @@ def _unseen_parts(pooled: Pooled, measures: Measures, laws: Laws, risk: float, l
 
 def spike(pooled: Pooled, leverage: HostArray, dimension: float, risk: float) -> float:
     """The largest relative change of the pooled Gram matrix that collisions of heavy entries make in one direction."""
-    excess, heaviest = np.sort(_excess_leverage(pooled, leverage))[::-1], _heaviest(pooled)
+    mean, heaviest = float(leverage.mean()), _heaviest(pooled)
+    excess = _leverage_unit(pooled, mean) * (np.sort(leverage)[::-1] - mean)
     # The witness's heaviest row stands for others like it, and so do its next 2, 4, and so on.
     ranks = 2 ** np.arange(max(len(excess).bit_length() - 2, 1))
     shares = excess[ranks - 1].clip(1e-100, max(heaviest, 1e-100))

@@ -15,7 +15,7 @@ from . import collisions, independent_rows
 from .bound import HOPELESS, UNKNOWN, Bound, smallest_error
 from .measures import measure
 from .pooled import Pooled, pool
-from .spectral import replicate, spectral_bound
+from .spectral import outlier, replicate, spectral_bound
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Evidence:
     m: int
     ridge: float
     rounding: float
+    known_peak: float = math.inf  # as far as the settings tell it, for sums without a witness
 
     def bound(self, target: Target, confidence: float, algebra: Algebra = HOST) -> Bound:
         if not self.sums.drawn:
@@ -52,7 +53,7 @@ class Evidence:
         if target.rows is not None and not len(target.rows):
             return Bound(0.0)
         if sums.witness is None or not len(sums.witness.rows):
-            return _from_spread(sums, risk, algebra) if isinstance(sums, Sums) else UNKNOWN
+            return self._from_spread(sums, risk, algebra) if isinstance(sums, Sums) else UNKNOWN
         pooled = self._pooled(sums, sums.witness, algebra)
         if target.spectral:
             found = replicate(pooled, sums)
@@ -64,20 +65,21 @@ class Evidence:
         total = smallest_error(risk_of, risk)
         return Bound(total, min(bias, total))
 
+    def _from_spread(self, sums: Sums, risk: float, algebra: Algebra) -> Bound:
+        """For sums without a witness. Their spread gives the noise's size, and the family limits its shape."""
+        from scipy.special import ndtri, stdtrit
 
-def _from_spread(sums: Sums, risk: float, algebra: Algebra) -> Bound:
-    """For sums without a witness. Their spread gives the noise's variance but not its shape, so this takes the worst.
-
-    A Gaussian matrix whose variance has the norm σ² exceeds σ·sqrt(2·log(2d / risk)) with at most that risk (Tropp,
-    arXiv:1004.4389). Student's factor allows for a σ that comes from few sketches.
-    """
-    from scipy.special import ndtri, stdtrit
-
-    kept, noise, bias = noise_and_bias(sums, algebra)
-    if kept < 2:
-        return UNKNOWN if kept else HOPELESS
-    deviation = math.sqrt(max(float(sums.variance_by(algebra)), 0.0) / (kept - 1) / kept)
-    level = min(risk, 0.5) / 2
-    reach = math.sqrt(2 * math.log(len(sums.grams) / level)) * stdtrit(kept - 1, level) / ndtri(level)
-    # The measured bias holds a part of the noise, which more sketches would remove.
-    return Bound((1 + bias) * math.exp(min(reach * deviation, 700.0)) - 1, max(bias - noise, 0.0))
+        kept, noise, bias = noise_and_bias(sums, algebra)
+        if kept < 2:
+            return UNKNOWN if kept else HOPELESS
+        d, tail = len(sums.grams), min(risk, 0.5) / 2
+        level = math.sqrt(max(float(sums.variance_by(algebra)), 0.0) / (kept - 1) / kept)
+        # No single direction varies more than the whole, which few sketches give only roughly, or than its peak allows.
+        by_peak = math.sqrt((2 + self.known_peak) / (kept * max(self.m - d, 1)))
+        single = min(level * stdtrit(kept - 1, tail) / ndtri(tail), by_peak)
+        # The measured bias holds noise of second order, which more sketches would remove.
+        bias = math.log1p(max(bias - noise * min(math.sqrt(d / self.m), 0.5) * (1 - d**-0.5), 0.0))
+        # The norm is a Wigner matrix's, with Gaussian concentration, unless one of d directions stands out.
+        bulk = bias + 2 * level - ndtri(tail) * single
+        total = max(bulk, outlier(-ndtri(tail / d) * single, level, bias))
+        return Bound(math.expm1(total) if total < 700 else math.inf, math.expm1(bias))

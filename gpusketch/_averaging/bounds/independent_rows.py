@@ -35,7 +35,7 @@ def unseen_variance(peak: float, count: int, n_rows: int, shares: HostArray | fl
 
 def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callable[[float], float], float]:
     """The chance that some value's error passes a limit, and the largest bias."""
-    n_rows, count, shares = pooled.n_rows, len(measures.leverage), measures.shares
+    n_rows, count, shares = pooled.n_rows, measures.count, measures.shares
     peak, missed = pooled.witness.tails.peak * measures.reach, measures.missed
     # Each moment is scaled by share / first, which is exact for a direction that is made of equal hits alone.
     second = shares * measures.second / measures.first + missed * peak
@@ -44,7 +44,7 @@ def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callabl
     skewed = np.maximum(third - 3 * shares * second + 2 * shares**3, 0.0)
     jump = np.maximum(skewed / (variance + 1e-300) - _GAUSSIAN_JUMP * shares, 0.0).clip(0, max(peak, count))
     # The shifts are weighted means of the witness's leverage, with noise of their own.
-    shift_variance = measures.leverage.var() * shares**2 * measures.second / measures.first / measures.first / count
+    shift_variance = measures.leverage.variance * shares**2 * measures.second / measures.first / measures.first / count
     total = variance / n_rows + shift_variance.clip(0, 1) * (1 - count / n_rows)
     seen = replace(centred_laws(measures.known, shares, measures.shifts, pooled.gamma, total), jump=jump / n_rows)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from .pooled import HIGHEST_LEVERAGE, Pooled
 _PIECE_ENTRIES = 2**22  # of the product of the witness with the directions
 _TINY = 1e-300
 _STANDARD_ERRORS = 4  # by which the witness must fall short of a value's share; chance does that 1 time in 30,000
+
+
+class Leverage(NamedTuple):
+    """Of the witness's rows, among all sketched rows."""
+
+    mean: float
+    variance: float
+    largest: float
 
 
 @dataclass(frozen=True)
@@ -29,13 +38,14 @@ class Measures:
     second: HostArray  # of T²
     third: HostArray  # of T³
     shifts: HostArray  # the pooled inverse's relative bias, if the rows are independent
-    leverage: HostArray  # of each witness row
+    count: int  # of the witness's rows
+    leverage: Leverage
     dimension: float
 
     @property
     def standard_errors(self) -> HostArray:
         """Of `first`."""
-        return np.sqrt(self.second / len(self.leverage))
+        return np.sqrt(self.second / self.count)
 
     @property
     def missed(self) -> HostArray:
@@ -60,13 +70,14 @@ def measure(pooled: Pooled, sums: Sums | OneSketch, target: Target) -> Measures 
     sample = pooled.sample(pooled.root)
     leverage = pooled.leverage_in(sample)
     moments = _moments(pooled, sample, leverage, directions.astype(sample.dtype, copy=False), target.summed)
+    leverage = algebra.xp.stack([leverage.mean(), leverage.var(), leverage.max()])
 
     status, kept, ratios, ridge_shares, squares, moments, leverage, dimension = fetch(
         pooled.status, sums.kept, totals / values, ridge_shares, squares, moments, leverage, pooled.dimension
     )
     if status or not kept or not np.isfinite(moments).all():
         return None
-    first, left_out_first, loaded, second, left_out_second, third = moments.astype(FLOAT64) / len(leverage) + _TINY
+    first, left_out_first, loaded, second, left_out_second, third = moments.astype(FLOAT64) / len(sample) + _TINY
     # A row's own length along the value enters the pooled inverse linearly, and so makes no bias.
     shifts = np.clip((loaded - left_out_second / pooled.n_rows) / left_out_first, 0.0, HIGHEST_LEVERAGE)
     shares = np.clip(np.ones_like(first) - ridge_shares, 0.0, 1.0)
@@ -79,7 +90,8 @@ def measure(pooled: Pooled, sums: Sums | OneSketch, target: Target) -> Measures 
         second=second,
         third=third,
         shifts=shifts,
-        leverage=leverage.astype(FLOAT64),
+        count=len(sample),
+        leverage=Leverage(*leverage.tolist()),
         dimension=max(float(dimension), 0.0),
     )
 

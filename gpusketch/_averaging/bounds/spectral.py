@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..._base.device import fetch
-from ..._base.types import FLOAT64, Array, HostArray
+from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
 from ..moments import OneSketch, Sums
 from . import collisions, independent_rows
 from .bound import Bound
@@ -22,7 +22,7 @@ from .pooled import HIGHEST_LEVERAGE, Pooled
 from .spikes import Spikes, heavy_directions, row_variances, spike_sizes
 
 _STEPS = 20  # of Lanczos: they leave the norm of a Wigner matrix about 1% short
-_FEWEST_REPLICATES, _MOST_REPLICATES = 16, 96
+_FEWEST_REPLICATES, _MOST_REPLICATES = 16, 32
 _GAUSSIAN_ROWS = 1024
 
 
@@ -39,7 +39,7 @@ def bootstrap_products(d: int) -> int:
 class Replicates:
     norms: HostArray
     offset: float  # the largest logarithm of the ratio without any noise
-    leverage: HostArray  # of each witness row
+    leverage: HostArray  # of each witness row, where collisions need it
     dimension: float
     spikes: Spikes | None  # None if the rows of S are not independent
 
@@ -48,8 +48,8 @@ def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     """None if the sums have no inverse. All work on large matrices comes before the one copy from a device."""
     algebra, xp, d = pooled.algebra, pooled.algebra.xp, len(pooled.sizes)
     root, known = _in_eigenbasis(pooled, sums)
-    sample = pooled.sample(root)
-    leverage, dtype = pooled.leverage_in(sample), sample.dtype
+    sample = pooled.sample(root).astype(FLOAT32, copy=False)  # a quantile needs few digits
+    leverage = pooled.leverage_in(sample)
     shares = None
     if pooled.ridge:
         shares = xp.eye(d, dtype=pooled.dtype) - algebra.outer(pooled.ridge_root(root).T)
@@ -57,37 +57,37 @@ def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     mean_leverage = xp.clip(xp.asarray(pooled.dimension / pooled.n_rows), 0.0, HIGHEST_LEVERAGE)
     shift = -xp.log(pooled.gamma * (1 - mean_leverage))
     offsets = known + shift * (1.0 if shares is None else shares.diagonal())
-    centre = None if shares is None else (xp.diag(known) + shift * shares).astype(dtype)
+    centre = None if shares is None else (xp.diag(known) + shift * shares).astype(FLOAT32)
 
     def centre_times(vectors: Array) -> Array:
         return diagonal * vectors if centre is None else algebra.plain_product(centre, vectors)
 
-    spikes, diagonal = None, offsets[:, None].astype(dtype)
+    spikes, diagonal = None, offsets[:, None].astype(FLOAT32)
     if pooled.witness.tails.heaviest_entry is None:
         rows, weights = sample, _witness_weights(pooled, xp.minimum(leverage, HIGHEST_LEVERAGE))
         heavy = heavy_directions(algebra, sample, leverage)
-        held = (heavy * (heavy if shares is None else algebra.plain_product(shares.astype(dtype), heavy))).sum(axis=0)
+        held = (heavy * (heavy if shares is None else algebra.plain_product(shares.astype(FLOAT32), heavy))).sum(axis=0)
         spikes = xp.stack(
             [row_variances(algebra, sample, heavy, held), held, (heavy * centre_times(heavy)).sum(axis=0)]
         )
     else:
         rows, weights = _gaussian_stand_in(pooled, shares, mean_leverage)
-    rows, weights = rows.astype(dtype, copy=False), weights.astype(dtype, copy=False)
+    rows, weights = rows.astype(FLOAT32, copy=False), weights.astype(FLOAT32, copy=False)
 
     def times(vectors: Array) -> Array:
         return centre_times(vectors) + algebra.plain_product(rows.T, weights * algebra.plain_product(rows, vectors))
 
-    start = algebra.put(_normals(d, replicates_for(d)).astype(dtype))
+    start = algebra.put(_normals(d, replicates_for(d)).astype(FLOAT32))
     tridiagonals = _lanczos(pooled, times, start, min(_STEPS, d))
     status, kept, tridiagonals, offsets, leverage, dimension, spikes = fetch(
-        pooled.status, sums.kept, tridiagonals, offsets, leverage, pooled.dimension, spikes
+        pooled.status, sums.kept, tridiagonals, offsets, leverage if spikes is None else None, pooled.dimension, spikes
     )
     if status or not kept or not np.isfinite(tridiagonals).all():
         return None
     return Replicates(
         norms=_norms(tridiagonals.astype(FLOAT64)),
         offset=float(np.abs(offsets).max()),
-        leverage=leverage.astype(FLOAT64),
+        leverage=np.empty(0) if leverage is None else leverage.astype(FLOAT64),
         dimension=max(float(dimension), 0.0),
         spikes=None if spikes is None else Spikes(*spikes.astype(FLOAT64)),
     )
@@ -187,18 +187,16 @@ def spectral_bound(pooled: Pooled, found: Replicates, risk: float) -> Bound:
     second_order = 2 * level * min(math.sqrt(found.dimension / pooled.m), 0.5) if pooled.q > 1 else 0.0
     bias = max(found.offset - second_order, 0.0)
     if found.spikes is None:
-        outliers = [_outlier(collisions.spike(pooled, found.leverage, found.dimension, risk / 2), level, bias)]
+        outliers = [outlier(collisions.spike(pooled, found.leverage, found.dimension, risk / 2), level, bias)]
     else:
         sizes = spike_sizes(found.spikes, len(pooled.sizes), found.dimension, pooled.n_rows, risk / 2)
-        outliers = [
-            _outlier(size, level, abs(offset)) for size, offset in zip(sizes, found.spikes.offsets, strict=True)
-        ]
-        outliers.append(_outlier(independent_rows.spike(pooled, risk / 2), level, bias))
+        outliers = [outlier(size, level, abs(offset)) for size, offset in zip(sizes, found.spikes.offsets, strict=True)]
+        outliers.append(outlier(independent_rows.spike(pooled, risk / 2), level, bias))
     total = max(_quantile(found.norms, risk / 2), found.offset, *outliers)
     return Bound(math.expm1(total) if total < 700 else math.inf, math.expm1(min(bias, 700)))
 
 
-def _outlier(spike: float, level: float, offset: float) -> float:
+def outlier(spike: float, level: float, offset: float) -> float:
     """A spike θ above the noise level σ of a Wigner matrix makes an eigenvalue θ + σ²/θ (Baik, Ben Arous and Péché)."""
     if spike >= 1:
         return math.inf

@@ -1,0 +1,73 @@
+"""A factor to a tolerance states its rounding, and the true error, from a QR factorisation, stays within that."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gpusketch as gs
+from gpusketch._factor import factor
+
+from ..helpers import conditioned, gaussian, student
+
+N, D = 16_000, 128
+
+
+def true_error(est, A, ridge=0.0):
+    R = np.linalg.qr(np.vstack([np.asarray(A, float), np.sqrt(ridge) * np.eye(A.shape[1])]), mode="r")
+    ratios = np.linalg.eigvalsh(R @ est.solve(R.T))
+    return max(ratios[-1] - 1, 1 / ratios[0] - 1)
+
+
+def few_weak_directions():
+    A = gaussian(N, D)
+    A[:, :3] = A[:, 3:6] + A[:, :3] * [1e-2, 3e-3, 1e-3]
+    return A
+
+
+MATRICES = {
+    "t rows": (lambda: student(N, D), True),
+    "a large mean": (lambda: gaussian(N, D) + 10, True),
+    "equal products": (lambda: 0.1 * np.sign(gaussian(N, D) + 0.5), True),
+    "few weak directions": (few_weak_directions, True),
+    "many weak directions": (lambda: conditioned(N, D, 1e4)[0], False),
+    "huge": (lambda: 1e25 * gaussian(N, D), False),
+    "tiny": (lambda: 1e-25 * gaussian(N, D), False),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MATRICES)
+def test_auto_multiplies_float32_in_float32_where_tol_allows(name):
+    make, single = MATRICES[name]
+    A = make().astype(np.float32)
+    est = gs.inverse_covariance(A, method="auto", tol=0.05)
+    assert est.q == 0 and (true_error(est, A) > 1e-8) == single
+    assert true_error(est, A) <= max(est.error_of(), 1e-8) <= 0.005
+
+
+@pytest.mark.slow
+def test_every_backend_mends_weak_directions_under_a_ridge_and_weights(backend):
+    A, weights = few_weak_directions().astype(np.float32), np.linspace(0.5, 2, N)
+    est = gs.inverse_covariance(A, method="auto", tol=0.05, ridge=1e-3, weights=weights, backend=backend)
+    assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.005
+
+
+@pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "auto"}, {"method": "auto", "tol": 1e-6}])
+def test_the_digits_stay_where_they_are_asked_for(options):
+    A = student(N, D).astype(np.float32)
+    assert true_error(gs.inverse_covariance(A, **options), A) < 1e-12
+
+
+def test_float32_rounding_does_not_pass_for_rank():
+    A = gaussian(N, D).astype(np.float32)
+    A[:, 0] = A[:, 1] + A[:, 2]
+    with pytest.raises(gs.RankDeficientError, match="columns 0, 1, 2"):
+        gs.inverse_covariance(A, method="auto", tol=0.1)
+
+
+def test_sparse_rows_keep_their_digits_without_a_dense_gram_matrix(monkeypatch):
+    levels = np.arange(4000) % 40
+    A = np.column_stack([np.eye(40)[levels], levels + 1e-3 * gaussian(4000, 1)[:, 0]])
+    assert np.linalg.cond(A / np.linalg.norm(A, axis=0)) > 1e4
+    monkeypatch.delattr(factor, "_gram_with_ridge")
+    assert true_error(gs.inverse_covariance(scipy.sparse.csr_array(A), method="exact"), A) < 1e-10
