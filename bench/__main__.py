@@ -7,9 +7,12 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import calibration, families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
+from . import auto, calibration, families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
 
 SECTIONS = {
+    "real": auto.run_real,
+    "made-up": auto.run_made_up,
+    "unsketched": auto.run_unsketched,
     "less": less.run,
     "float32": less.run_float32,
     "scores": leverage.run_dense,

@@ -30,7 +30,7 @@ class Truth:
         weights, d = design.options.get("weights", np.ones(len(A))), A.shape[1]
         A = A - np.average(A, axis=0, weights=weights) if design.options.get("center") else A
         stacked = np.vstack([A * np.sqrt(weights)[:, None], np.sqrt(design.options.get("ridge", 0.0)) * np.eye(d)])
-        self._root = np.linalg.qr(stacked, mode="r")
+        self._root = np.asarray(np.linalg.qr(stacked, mode="r"))
         self._diagonal = self._forms(np.eye(d))
         # The rows of most leverage are the hardest.
         self.rows = np.vstack([A[np.argsort(self._forms(A))[-5:]], A[:: len(A) // 5][:5]])

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rdatasets
 import scipy.interpolate
+
+from examples.flights import flights
 
 TOKENS, REPEATS = 32_768, 12
 _CONTEXT = 512  # tokens that the model sees at once
-_MEASUREMENTS = ["dep_delay", "air_time", "distance"]
-_FACTORS = ["hour", "carrier", "dest", "date"]
 
 
 @cache
@@ -32,34 +31,6 @@ def activations(tokens: int = TOKENS) -> Any:
 
 def repeated_activations() -> Any:
     return np.tile(activations(), (REPEATS, 1))
-
-
-@cache
-def flights() -> Any:
-    """The flights that left New York in 2013 and arrived, from Hadley Wickham's nycflights13."""
-    table = rdatasets.data("nycflights13", "flights").dropna(subset=["arr_delay"]).reset_index(drop=True)
-    return table.assign(date=100 * table["month"] + table["day"])
-
-
-def flights_frame() -> Any:
-    """An intercept, three measurements, and boolean dummies for hour, carrier, destination and date."""
-    design = pd.get_dummies(flights()[_MEASUREMENTS + _FACTORS], columns=_FACTORS, drop_first=True)
-    design.insert(0, "intercept", 1.0)
-    return design
-
-
-def flights_array() -> Any:
-    return np.ascontiguousarray(flights_frame().to_numpy(np.float64))
-
-
-def fourier_features(d: int = 1024) -> Any:
-    """Random Fourier features for a Gaussian kernel of unit width, on six standardised columns of the flights."""
-    inputs = flights()[[*_MEASUREMENTS, "sched_dep_time", "month", "day"]].to_numpy(np.float32)
-    inputs = (inputs - inputs.mean(axis=0)) / inputs.std(axis=0)
-    rng = np.random.default_rng(0)
-    angles = inputs @ rng.standard_normal((inputs.shape[1], d), np.float32)
-    angles += rng.uniform(0, 2 * np.pi, d).astype(np.float32)
-    return np.cos(angles, out=angles)
 
 
 def spline_basis(size: int = 24) -> Any:

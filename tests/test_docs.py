@@ -8,7 +8,7 @@ import re
 import pytest
 
 import gpusketch as gs
-from examples import diamonds
+from examples import diamonds, flights
 from gpusketch._cli.arguments import build_parser
 from gpusketch._families.registry import FAMILIES
 
@@ -75,3 +75,11 @@ def test_the_demo_shows_bars_around_the_exact_standard_errors(capsys):
     diamonds.show_standard_errors(*diamonds.diamonds_design())
     rows = [list(map(float, line.split()[-3:])) for line in capsys.readouterr().out.splitlines()[3:]]
     assert len(rows) == 24 and all(low <= exact <= high < 1.06 * low for low, high, exact in rows)
+
+
+@pytest.mark.slow
+def test_the_demo_sketches_real_features_within_its_bound(capsys):
+    flights.compare("Features", flights.fourier_features(512))
+    shown = capsys.readouterr().out
+    worst, bound = map(float, re.search(r"off by ([\d.]+), and the bound is ([\d.]+)", shown).groups())
+    assert "sketched rows, on numba" in shown and 0 < worst <= 0.05 and bound <= 0.05

@@ -1,0 +1,1 @@
+"""Programs that show the library on real data. `make demo` runs them."""
