@@ -3,21 +3,25 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import gpusketch as gs
+from gpusketch._base.threads import thread_count
 
 from .designs import DESIGNS, Design
 from .harness import Table, shape
 
 TARGETS = ("spectral", "diagonal", "trace", "rows")
 CONFIDENCES = (0.5, 0.95, 0.999)
-_SEEDS = 40
+_SEEDS = 21  # three for each further family
 _TOL = {"spectral": 0.3, "diagonal": 0.1, "trace": 0.1, "rows": 0.1}
 _OTHER_FAMILIES = ("leverage", "countsketch", "sparse_sign", "less_uniform", "srht", "uniform", "less_bernoulli")
 
@@ -114,12 +118,18 @@ def _of(found: list[Trial], target: str) -> list[Trial]:
     return [trial for trial in found if trial.target == target]
 
 
+def _trials_of(design: Design) -> list[Trial]:
+    with threadpool_limits(1):
+        return list(trials(design, range(_SEEDS)))
+
+
 def run() -> None:
     table = Table("Runs above their 0.95 bound, and the median slack with `tol`", ["design", "A", *TARGETS, "warned"])
     by_call: dict[str, list[Trial]] = defaultdict(list)
-    for name, make in DESIGNS.items():
-        design = make()
-        found = list(trials(design, range(_SEEDS)))
+    designs = {name: make() for name, make in DESIGNS.items()}
+    with ProcessPoolExecutor(thread_count(), get_context("spawn")) as pool:
+        results = list(pool.map(_trials_of, designs.values()))
+    for (name, design), found in zip(designs.items(), results, strict=True):
         asked = [trial for trial in found if "tol" in trial.call]
         cells = [f"{_share(_of(found, target), 0.95)}, {_slack(_of(asked, target))}" for target in TARGETS]
         table.row(name, shape(*design.A.shape), *cells, sum(trial.warned for trial in asked))

@@ -15,6 +15,7 @@ from .._families.base import Family
 from .._families.registry import family_from
 from .._job.job import check_method, estimate
 from .._job.request import open_request
+from .._job.routes import drawing_work
 from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
 from .._matrix.inputs import as_values
@@ -126,9 +127,9 @@ def inverse_covariance(
         )
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
-        return estimate(
-            stages.suited_to(request.wish.rough_work(family, matrix.rows)) if way == "sketch" else stages, way, request
-        )
+        if way == "sketch":
+            stages = stages.suited_to(drawing_work(family, matrix.rows, request.wish))
+        return estimate(stages, way, request)
 
 
 def inverse_estimates(

@@ -9,6 +9,7 @@ from .._base.types import Array, Operator, Seed, public
 from .._families.base import Family
 from .._job.job import check_method, estimate
 from .._job.request import open_request
+from .._job.routes import drawing_work
 from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
 from .._results.estimate import Estimate
@@ -112,5 +113,5 @@ class Sketcher:
         ) as request:
             stages = self._stages
             if self._method == "sketch":
-                stages = self._stages = stages.suited_to(request.wish.rough_work(stages.family, stages.matrix.rows))
+                stages = self._stages = stages.suited_to(drawing_work(stages.family, stages.matrix.rows, request.wish))
             return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)

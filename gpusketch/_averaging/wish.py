@@ -4,10 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from .._families.base import Family, sketch_work
-from .._matrix.rows import RowSet
 from .bounds.bound import HOPELESS, Bound
-from .sizes import chosen_m
 from .targets import Target
 
 DEFAULT_Q = 100
@@ -68,9 +65,3 @@ class Wish:
     q: int | None
     goal: Goal | None
     correction: str | float
-
-    def rough_work(self, family: Family, rows: RowSet[object]) -> float:
-        """The multiply-adds for drawing, as far as the shape tells."""
-        m = chosen_m(family, rows, self.m)
-        count = self.q or (DEFAULT_Q if self.goal is None else self.goal.rows_needed(rows.d, rows.d) / m)
-        return count * sketch_work(family, rows, m)

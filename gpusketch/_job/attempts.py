@@ -181,8 +181,9 @@ def _larger(attempt: Attempt, wish: Wish, factor: float) -> int:
 
 def changed_attempt(stages: Stages, wish: Wish, attempt: Attempt, change: Change) -> Attempt:
     prepared, source = attempt.prepared or stages.prepared, attempt.untuned
-    if change.rescores:
-        prepared = _exactly_scored(stages)
+    # A factor that was only good enough for scores cannot whiten many sketches.
+    if change.rescores or math.isinf(prepared.factor.rounding):
+        prepared = _exactly_scored(stages) if change.rescores else stages.prepared
         source = _source_under(stages, prepared)
     sizing = _resized(prepared, source, wish, change.m, change.nonzeros)
     return Attempt(sizing, prepared, source, attempt.rescored or change.rescores, attempt.number + 1, change.bias)

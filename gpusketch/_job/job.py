@@ -1,5 +1,6 @@
 """The main job: from a matrix and the caller's request to an `Estimate`."""
 
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from .._averaging.inversion import require_inverse
@@ -10,7 +11,7 @@ from .._families.base import Family
 from .._families.registry import FAMILIES, family_from
 from .._families.sampled import LESS
 from .._results.estimate import Estimate
-from .._results.record import EXACT, Record
+from .._results.record import EXACT, Aim, Record
 from .records import record_without_sketches, settings_of
 from .request import Request
 from .routes import automatic_family
@@ -50,6 +51,8 @@ def _fastest_record(stages: Stages, request: Request) -> Record:
         return record
     exact = stages.exact if goal is None else solve_within(stages.matrix, _EXACT_ROUNDING_SHARE * goal.tol)
     record = _exact_record(stages, exact)
+    if goal is not None:
+        record = replace(record, aim=Aim(goal.tol, goal.target.name, goal.confidence, automatic=True))
     if request.checkpoint is not None:
         request.checkpoint.conclude(record)
     if goal is not None and record.rounding > goal.tol:

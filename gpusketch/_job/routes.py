@@ -1,15 +1,16 @@
-"""What method="auto" asks of the cost model, before it has read A and between sketches."""
+"""A request in the terms of the cost model: before A has been read, and between sketches."""
 
 import math
 
 from .._averaging.bounds.spectral import bootstrap_products
 from .._averaging.plan import Sizing, fewest_nonzeros, fewest_sketches, one_sketch_rows
-from .._averaging.wish import Goal, Wish
+from .._averaging.sizes import chosen_m
+from .._averaging.wish import DEFAULT_Q, Goal, Wish
 from .._averaging.witness import witness_size
 from .._base.tails import Tails
 from .._costs.estimates import Demand, Route, beats_exact, choose_route, respread_cost
 from .._costs.work import sampled_sketch_cost, spectral_bound_cost, values_bound_cost
-from .._families.base import Family, family_name
+from .._families.base import Family, family_name, sketch_work
 from .._families.sampled import FEWEST_NONZEROS, LESS
 from .._families.spread import LESSIC, default_nonzeros
 from .._matrix.rows import RowSet
@@ -65,3 +66,10 @@ def drawing_pays(sizing: Sizing, goal: Goal, count: float, witness_rows: int) ->
     else:
         each = sampled_sketch_cost(rows, m, sizing.nonzeros)
     return count <= 0 or beats_exact(rows, count * each + _bound_cost(rows, goal, witness_rows))
+
+
+def drawing_work(family: Family, rows: RowSet[object], wish: Wish) -> float:
+    """Of all the sketches that a call with a given family will draw, as far as the shape tells."""
+    m = chosen_m(family, rows, wish.m)
+    count = wish.q or (DEFAULT_Q if wish.goal is None else wish.goal.rows_needed(rows.d, rows.d) / m)
+    return count * sketch_work(family, rows, m)

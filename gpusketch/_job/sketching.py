@@ -1,6 +1,5 @@
 """Drawing sketches, plan after plan, until the goal is met or cannot be."""
 
-import math
 from dataclasses import dataclass, replace
 
 from .._averaging.bounds.bound import UNKNOWN, Bound
@@ -9,8 +8,6 @@ from .._averaging.inversion import Inverter
 from .._averaging.loop import average, report_rejections
 from .._averaging.moments import OneSketch, Sums
 from .._averaging.plan import Plan
-from .._averaging.wish import Goal
-from .._base.errors import warn
 from .._factor.factor import Factor
 from .._results.record import Record, extended
 from .attempts import (
@@ -26,6 +23,7 @@ from .attempts import (
 from .opening import Opener
 from .request import Request
 from .routes import drawing_pays
+from .shortfall import report_shortfall
 from .stages import Stages
 
 
@@ -47,10 +45,7 @@ def sketch_to_the_end(stages: Stages, request: Request) -> Record:
         raise RuntimeError("a run that may not turn exact has ended without sketches")
     report_rejections(record.drawn, record.sums.kept, record.settings["m"])
     if goal is not None and not goal.is_met(outcome.bound):
-        cause = _cause_of_shortfall(stages, request, goal, record, outcome.bound)
-        warn(
-            f"tol={goal.tol:g} was not reached with q={record.drawn} sketches of m={record.settings['m']} rows: {cause}"
-        )
+        report_shortfall(stages.family, request.wish, goal, record, outcome.bound)
     return record
 
 
@@ -113,15 +108,15 @@ def _finished_checkpoint(opener: Opener) -> Outcome | None:
 class _Run:
     """One attempt, from its checkpoint if it has one."""
 
+    _first: Record  # as it was opened or resumed
+    _sums: Sums  # once there is more than a single sketch
+    _change: Change | None
+
     def __init__(self, opener: Opener) -> None:
         self._opener, self._request, self._attempt = opener, opener.request, opener.attempt
         self._goal, self._sizing = opener.request.wish.goal, opener.attempt.sizing
         self._limit = self._sizing.limit(opener.request.wish)
         self._bound, self._change = UNKNOWN, None
-
-    _change: Change | None
-    _first: Record
-    _sums: Sums
 
     def outcome(self) -> Outcome:
         checkpoint, goal = self._request.checkpoint, self._goal
@@ -200,20 +195,3 @@ class _Run:
         self._sums = sums
         if self._request.checkpoint is not None:
             self._request.checkpoint.save(sums.drawn, self._record, force=force)
-
-
-def _cause_of_shortfall(stages: Stages, request: Request, goal: Goal, record: Record, bound: Bound) -> str:
-    """Which of the caller's own choices stands in the way, or that rounding does."""
-    wish, family = request.wish, stages.family
-    if record.rounding > goal.tol / 2:
-        return f"rounding alone leaves an error of about {record.rounding:.2g}; pass ridge=, or raise tol"
-    other_family = f"{family!r} does not suit this matrix; use method='auto'"
-    if goal.is_futile(bound) or bound.bias > goal.tol:
-        size = f"the bias, about {bound.bias:.2g}," if math.isfinite(bound.bias) else "the bias"
-        if wish.correction != "auto":
-            return f"{size} does not fall with q, and correction={wish.correction!r} leaves it; use correction='auto'"
-        return f"{size} does not fall with q; " + ("raise m, or leave it out" if wish.m else other_family)
-    size = f"the error may be {bound.total:.2g}" if math.isfinite(bound.total) else "the error has no bound yet"
-    if wish.q is not None:
-        return f"{size}; raise q{' or m' if wish.m else ''}, or leave {'them' if wish.m else 'it'} out"
-    return f"{size}; " + ("raise m, or leave it out" if wish.m else other_family)

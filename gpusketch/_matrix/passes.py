@@ -39,7 +39,8 @@ def _block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> 
     # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
     size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
     spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
-    return reduce(iadd, (backend.sum(work, span, size) for span in spans))
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller finds a NaN, and says where it came from
+        return reduce(iadd, (backend.sum(work, span, size) for span in spans))
 
 
 def gram_of(rows: Rows[object], basis: HostArray | None = None, *, fastest: bool = False) -> HostArray:

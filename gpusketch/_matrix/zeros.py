@@ -12,6 +12,7 @@ import scipy.sparse
 
 from .._backends.choice import host_backend
 from .._backends.numpy_backend import Nonzeros, NumpyBackend
+from .._base.memory import host_memory
 from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
 from .._costs.backends import may_skip_zeros, skipping_zeros_pays
 from .foreign import check_column_types, is_pandas, table_columns
@@ -22,6 +23,7 @@ from .rows import Other, Rows
 _SAMPLE_ROWS = 256
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly, and keep in step with no period of the rows
 _PIECE_ENTRIES = 2**20
+_MEMORY_SHARE = 1 / 8  # that the non-zeros may take: a memory map can be far larger than the memory
 _SLACK = 1.25  # room for more non-zeros than the sample promised
 
 
@@ -63,11 +65,14 @@ def _sampled_rows(n: int) -> HostArray:
     return np.sort((np.arange(_SAMPLE_ROWS) * _GOLDEN_RATIO % 1 * n).astype(np.int64))
 
 
-def _scanner(used: HostArray, dtype: DType, backend_name: str) -> NumpyBackend | None:
+def _scanner(used: HostArray, n: int, dtype: DType, backend_name: str) -> NumpyBackend | None:
     """The backend to scan with, if that pays. `used` marks the non-zeros of a sample."""
     if used.mean() > 0.5:  # this spares dense data the loading of any kernel
         return None
-    backend, shares = host_backend(backend_name), used.mean(axis=0)
+    shares = used.mean(axis=0)
+    if n * shares.sum() * (dtype.itemsize + 4) > _MEMORY_SHARE * host_memory():
+        return None
+    backend = host_backend(backend_name)
     pays = skipping_zeros_pays(len(shares), shares.sum(), int((shares > 0.5).sum()), backend.balance(dtype))
     return backend if pays else None
 
@@ -77,7 +82,7 @@ def _from_array(array: Matrix, backend_name: str) -> Matrix | None:
         return None
     (n, d), dtype = array.shape, working_dtype(array.dtype)
     used = array[_sampled_rows(n)] != 0
-    if (backend := _scanner(used, dtype, backend_name)) is None:
+    if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None
     by_columns = abs(array.strides[0]) < abs(array.strides[1])
     lines = array.T if by_columns else array
@@ -90,7 +95,7 @@ def _from_columns(columns: list[HostArray], backend_name: str) -> Matrix | None:
     common = np.result_type(*{column.dtype for column in columns})
     dtype, sample = FLOAT32 if common == FLOAT32 else FLOAT64, _sampled_rows(n)
     used = np.array([column[sample] != 0 for column in columns]).T
-    if (backend := _scanner(used, dtype, backend_name)) is None:
+    if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None
     parts = _scan(backend, lambda span: np.stack(columns[span.start : span.stop]), (d, n), dtype, used.mean())
     return _as_csr(parts, (n, d), by_columns=True)

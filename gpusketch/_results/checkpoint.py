@@ -11,10 +11,9 @@ from .._base.errors import warn
 from .._base.files import check_writable, remove_leftovers
 from .._base.locks import locked
 from .._base.random import Seeding
-from .record import Record, Run, Settings, differences
+from .record import Record, Run, Settings, differences, problem_differences
 from .storage import read_record, write_record
 
-_PROBLEM = ("shape", "dtype", "fingerprint", "weights", "ridge", "center")
 _INTERVAL = 1.0  # seconds between saves, at least
 _WORK_PER_SAVE = 100  # times what the last save took, so that a slow disk costs 1% too
 
@@ -68,12 +67,8 @@ class Checkpoint:
 
     def conclude(self, exact: Record) -> None:
         """Store the exact answer in place of any sketches of the same problem."""
-        if self._stored is not None:
-            problems = (
-                {name: record.settings.get(name, False) for name in _PROBLEM} for record in (self._stored, exact)
-            )
-            if reason := differences(*problems):
-                raise self._refusal(reason)
+        if self._stored is not None and (reason := problem_differences(self._stored.settings, exact.settings)):
+            raise self._refusal(reason)
         self._saved = max(self._saved, 0)
         self.save(-1, lambda: exact, force=True)
 

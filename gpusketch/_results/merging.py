@@ -8,7 +8,7 @@ from .._averaging.moments import Moments
 from .._base.files import PathLike, as_path
 from .._matrix.residence import Residence
 from .estimate import Estimate
-from .record import Record, Run, differences
+from .record import Record, Run, differences, problem_differences
 from .storage import read_record
 
 _AUTOMATIC = {"less", "less_ic"}  # the families that method="auto" chooses between
@@ -32,7 +32,8 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     """The average over all the sketches of several estimates, or of their files, with its error estimate.
 
     They must share their data and settings, and have different seeds or disjoint `start` ranges. Sizes that `tol`
-    chose may differ: each sketch then counts by its rows. Files are read one at a time.
+    chose may differ: each sketch then counts by its rows. Where method="auto" has turned exact in a run, that run is
+    the result. Files are read one at a time.
 
     Examples
     --------
@@ -44,13 +45,22 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     """
     if isinstance(estimates, str | os.PathLike) or not isinstance(estimates, Iterable):
         raise TypeError(f"estimates must be a list of estimates or of their paths, got {type(estimates).__name__}")
-    merger = None
+    merger, exact, first = None, None, None
     for position, item in enumerate(estimates):
         estimate, name = (item, f"estimate {position}") if isinstance(item, Estimate) else (load(item), str(item))
-        if estimate._record.sums is None:
+        record = estimate._record
+        if record.sums is None and record.aim is None:
             raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
-        merger = merger or _Merger(estimate, name)
-        merger.add(estimate._record, name)
+        first = first or (name, record.settings)
+        if found := problem_differences(first[1], record.settings):
+            raise ValueError(f"{first[0]} and {name} come from different data or settings: {found}")
+        if record.sums is None:
+            exact = exact if exact and exact.error <= estimate.error else estimate
+        else:
+            merger = merger or _Merger(estimate, name)
+            merger.add(record, name)
+    if exact is not None:
+        return exact
     if merger is None:
         raise ValueError("estimates is empty; pass at least one")
     return merger.result()

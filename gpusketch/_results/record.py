@@ -169,6 +169,12 @@ def differences(first: Settings, second: Settings) -> str:
     return "; ".join(f"{words.get(name, name)} is {first.get(name)!r} against {second.get(name)!r}" for name in names)
 
 
+def problem_differences(first: Settings, second: Settings) -> str:
+    """The same for the data and the target alone, whatever the method."""
+    names = ("shape", "dtype", "fingerprint", "weights", "ridge", "center")
+    return differences(*({name: settings.get(name, False) for name in names} for settings in (first, second)))
+
+
 def extended(runs: tuple[Run, ...], drawn: int) -> tuple[Run, ...]:
     """Consecutive runs, gone on to `drawn` sketches in all. Those that another stream drew keep their own entry."""
     last, stop = runs[-1], runs[0].start + drawn

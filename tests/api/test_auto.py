@@ -27,6 +27,9 @@ def test_it_sketches_easy_and_hard_data_and_turns_exact_on_a_bias(tmp_path):
         assert np.abs(np.log(est.diagonal() / np.linalg.inv(A.T @ A).diagonal())).max() <= np.log(1.2)
         assert_close(est.matrix, gs.inverse_covariance(A, rng=0, **ASK | {"method": "less_ic"}).matrix)
     assert not gs.inverse_covariance(easy, rng=0, **ASK | {"tol": 0.005}).q
+    sampled = gs.inverse_covariance(easy, rng=1, **ASK | {"method": "less"})
+    spread = gs.inverse_covariance(easy, rng=0, **ASK)
+    assert gs.merge([spread, sampled]).error_of("diagonal") < 0.2
     # A bias shows only in the sketches. The exact answer then takes their place in the checkpoint.
     for _ in range(2):
         est = gs.inverse_covariance(easy, rng=0, correction=2.0, checkpoint=tmp_path / "run.npz", **ASK)
@@ -39,3 +42,12 @@ def test_another_problems_checkpoint_is_left_alone(tmp_path):
     with pytest.raises(ValueError, match="left untouched.*fingerprint"):
         gs.inverse_covariance(gaussian(50, 3, 1), checkpoint=tmp_path / "run.npz", **ASK)
     assert gs.load(tmp_path / "run.npz").q == 100
+
+
+def test_runs_under_auto_merge_whichever_route_they_took(tmp_path):
+    A = gaussian(3000, 4)
+    exact, sketched = (gs.inverse_covariance(A, rng=0, **ASK | {"method": method}) for method in ("auto", "less"))
+    exact.save(tmp_path / "exact.npz")
+    assert_close(gs.merge([sketched, tmp_path / "exact.npz", exact]).matrix, np.linalg.inv(A.T @ A))
+    with pytest.raises(ValueError, match="different data.*fingerprint"):
+        gs.merge([exact, gs.inverse_covariance(2 * A, **ASK)])

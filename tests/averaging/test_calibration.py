@@ -70,7 +70,7 @@ def test_sums_without_a_witness_get_a_bound_for_the_worst_shape():
     from dataclasses import replace
 
     design = DESIGNS["balanced dummies"]()
-    runs = [gs.inverse_covariance(design.A, 1024, 8, method="leverage", ridge=1e-9, rng=seed) for seed in range(20)]
+    runs = [gs.inverse_covariance(design.A, 4096, 8, method="leverage", rng=seed) for seed in range(20)]
     for est in runs:
         est._record = replace(est._record, sums=replace(est._record.sums, witness=None))
     coverage(runs, Truth(design), "spectral", 0.95)

@@ -87,6 +87,11 @@ def test_dense_data_stay_dense():
     assert not is_compressed(gaussian(N, 200)) and not is_compressed(gaussian(N, 200).clip(0))
 
 
+def test_non_zeros_that_would_crowd_the_memory_are_left_in_place(monkeypatch):
+    monkeypatch.setattr("gpusketch._matrix.zeros.host_memory", lambda: 2**20)
+    assert not is_compressed(FORMS["C"](frame()))
+
+
 def test_rows_that_the_sample_missed_may_be_full():
     from gpusketch._matrix.zeros import _sampled_rows
 

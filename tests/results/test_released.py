@@ -118,7 +118,7 @@ def test_a_checkpoint_that_ec78c03_made_under_auto_goes_on(tmp_path):
     rest = gs.inverse_covariance(A, old.m, est.q - 2, method=gs.LESS(old.settings["nnz_per_row"]), start=2, rng=11)
     assert_close(est.matrix, (2 * old.matrix + rest.q * rest.matrix) / est.q, 1e-5)
     fresh = gs.inverse_covariance(A, rng=12, **last.AUTO)
-    assert gs.merge([fresh, old]).q == fresh.q + 2
+    assert not fresh.q and gs.merge([old, fresh]) is fresh  # the float32 product has become the faster route
 
 
 def test_a_version_3_file():

@@ -22,13 +22,12 @@ from .pooled import HIGHEST_LEVERAGE, Pooled
 from .spikes import Spikes, heavy_directions, row_variances, spike_sizes
 
 _STEPS = 20  # of Lanczos: they leave the norm of a Wigner matrix about 1% short
-_FEWEST_REPLICATES, _MOST_REPLICATES = 16, 32
 _GAUSSIAN_ROWS = 1024
 
 
 def replicates_for(d: int) -> int:
-    """The norm of a larger matrix varies less."""
-    return min(max(4096 // d, _FEWEST_REPLICATES), _MOST_REPLICATES)
+    """The norm of a larger matrix varies less, and costs more."""
+    return 128 if d <= 8 else 32 if d <= 128 else 16
 
 
 def bootstrap_products(d: int) -> int:
