@@ -17,7 +17,7 @@ from .work import (
 
 _DOUBT = 1.4  # the exact product's cost is sure, and LESS's rests on data that have not been read
 _TOLERATED_LOSS = 1.1  # against the exact product, on the hardest data
-_LARGEST_SKETCH_BYTES = 2**29
+_MODEST_SKETCH_BYTES, _LARGEST_SKETCH_BYTES = 2**29, 2**31  # between them, a sketch may take a third of what A takes
 _LARGEST_SKETCH_SQUARES = 8  # in d×d matrices, for where those are larger still
 
 
@@ -32,7 +32,8 @@ class Demand:
     """What a request is expected to take."""
 
     pooled_rows: float  # of all sketches together, were their rows Gaussian
-    bound_cost: float  # of one look at the error
+    bound_cost: float  # of one look at the error of a single sketch
+    sampled_bound_cost: float  # of all the looks at an average
     spread_entries: float  # that LESS-IC adds for heavy rows, if the data turn out to need it
     sampled_count: float  # of LESS sketches
     sampled_nonzeros: int
@@ -40,7 +41,9 @@ class Demand:
 
 
 def one_sketch_fits(rows: Shaped, m: float) -> bool:
-    return m * rows.d * rows.dtype.itemsize <= _LARGEST_SKETCH_BYTES or m <= _LARGEST_SKETCH_SQUARES * rows.d
+    third_of_a = rows.n * rows.width * rows.dtype.itemsize / 3
+    room = min(max(third_of_a, _MODEST_SKETCH_BYTES), _LARGEST_SKETCH_BYTES)
+    return m * rows.d * rows.dtype.itemsize <= room or m <= _LARGEST_SKETCH_SQUARES * rows.d
 
 
 def single_precision_pays(rows: Shaped) -> bool:
@@ -69,5 +72,5 @@ def choose_route(rows: Shaped, demand: Demand) -> Route:
         if rows.parts == 1:
             return min(costs, key=costs.__getitem__)
     each = sampled_sketch_cost(rows, pooled / demand.sampled_count, demand.sampled_nonzeros)
-    costs[Route.SAMPLED] = _DOUBT * (preparation_cost(rows) + demand.sampled_count * each + demand.bound_cost)
+    costs[Route.SAMPLED] = _DOUBT * (preparation_cost(rows) + demand.sampled_count * each + demand.sampled_bound_cost)
     return min(costs, key=costs.__getitem__)

@@ -14,6 +14,7 @@ _TRANSFER = 200  # a byte sent from a Dask worker and added (benchmark section `
 # In multiples of d³. LAPACK's triangular routines run at about a third of a product's speed.
 _FACTOR = 1  # a Cholesky factor and its inverse
 _INVERSION = 4  # one of many sketches: whitening, the inverse and the sums
+_EIGENVECTORS = 20  # of an average against the pooled inverse, with the products around them
 _PILOT = 10  # a pilot's Gram matrix and factor, and a look at the error
 
 
@@ -116,6 +117,11 @@ def values_bound_cost(rows: Shaped, values: int, witness_rows: int) -> float:
 def spectral_bound_cost(rows: Shaped, products: int, witness_rows: int) -> float:
     """A bootstrap that multiplies the witness by `products` vectors."""
     return witness_rows * rows.d * (rows.d + 2 * products) * balance_of(rows).single
+
+
+def eigenbasis_cost(rows: Shaped) -> float:
+    """What the spectral bound of an average costs beyond that of a single sketch."""
+    return _EIGENVECTORS * rows.d**3
 
 
 def exact_scores_cost(rows: Shaped) -> float:

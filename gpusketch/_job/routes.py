@@ -9,7 +9,7 @@ from .._averaging.wish import DEFAULT_Q, Goal, Wish
 from .._averaging.witness import witness_size
 from .._base.tails import Tails
 from .._costs.estimates import Demand, Route, beats_exact, choose_route, respread_cost
-from .._costs.work import sampled_sketch_cost, spectral_bound_cost, values_bound_cost
+from .._costs.work import eigenbasis_cost, sampled_sketch_cost, spectral_bound_cost, values_bound_cost
 from .._families.base import Family, family_name, sketch_work
 from .._families.sampled import FEWEST_NONZEROS, LESS
 from .._families.spread import LESSIC, default_nonzeros
@@ -40,9 +40,12 @@ def route_for(rows: RowSet[object], wish: Wish, goal: Goal) -> Route:
         pooled = count * wish.m
     else:
         count = max(fewest_sketches(goal, d), math.ceil(pooled / max(16 * d, 2**22 / d)))
+    look = _bound_cost(rows, goal, witness_size(Tails(heaviest_entry=1.0), d, int(pooled), goal.risk))
     demand = Demand(
         pooled_rows=pooled,
-        bound_cost=_bound_cost(rows, goal, witness_size(Tails(heaviest_entry=1.0), d, int(pooled), goal.risk)),
+        bound_cost=look,
+        # The first look at a spectral error usually asks for a few more sketches.
+        sampled_bound_cost=2 * (look + eigenbasis_cost(rows)) if goal.target.spectral else look,
         spread_entries=d * default_nonzeros(int(pooled)),
         sampled_count=count,
         sampled_nonzeros=2 * FEWEST_NONZEROS if goal.target.spectral else fewest_nonzeros(d),
