@@ -7,7 +7,7 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import auto, calibration, families, files, gpu, less, leverage, paper, scaling, solvers, whole_call
+from . import auto, calibration, families, files, gpu, host_share, less, leverage, paper, scaling, solvers, whole_call
 
 SECTIONS = {
     "real": auto.run_real,
@@ -36,7 +36,9 @@ SECTIONS = {
     "stream": whole_call.run_stream,
     "centred": whole_call.run_centred,
     "files": files.run,
+    "host": host_share.run,
     "gpu": gpu.run,
+    "kernels": gpu.run_kernels,
 }
 FIGURES = {"paper": paper.run, "newton": solvers.run_rates}
 

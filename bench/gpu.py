@@ -1,8 +1,9 @@
-"""The CUDA kernels beside CuPy's own routines. Skipped without a GPU."""
+"""The whole call and the CUDA kernels, beside CuPy's own routines. Skipped without a GPU."""
 
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,15 @@ _WORKLOADS = [
     (1_000_000, 256, 1024, 8, False),
     (20_000_000, 256, 1024, 8, True),
 ]
-_WHOLE_CALLS = [(4_000_000, 64), (2_000_000, 256), (500_000, 1024)]
+_WHOLE_CALLS = [(4_000_000, 64), (2_000_000, 256), (500_000, 1024), (250_000, 4096)]
+_CALLS: dict[str, dict[str, Any]] = {
+    "`auto`, 0.05, diagonal": {"method": "auto", "tol": 0.05, "target": "diagonal"},
+    "`less`, 0.05, diagonal": {"tol": 0.05, "target": "diagonal"},
+    "`auto`, 0.1, spectral": {"method": "auto", "tol": 0.1},
+    "`exact`": {"method": "exact"},
+}
+_PIECE_ENTRIES = 2**26
+_COMPUTE_TYPE_TF32 = 7  # in CuPy's own list
 
 
 def _cupy_sketches(A: Any, p: Any, cdf: Any, m: int, q: int) -> Any:
@@ -91,37 +100,80 @@ def _kernels(backend: Backend, workloads: Sequence[tuple[int, int, int, int, boo
             )  # fmt: skip
 
 
-def _whole_calls(cupy: Any, shapes: Sequence[tuple[int, int]]) -> None:
-    calls: dict[str, dict[str, Any]] = {
-        '`tol=0.05, target="diagonal"`': {"tol": 0.05, "target": "diagonal"},
-        "`tol=0.1`": {"tol": 0.1},
-        '`method="exact"`': {"method": "exact"},
-    }
-    table = Table("The whole call: speed-up, and the true error", ["A", "`cupy.linalg.inv(A.T @ A)`", *calls])
-    for (n, d), dtype in itertools.product(shapes, ("float64", "float32")):
-        A = cupy.asarray(dense_matrix(n, d, dtype, freedom=5))
-        exact = gs.inverse_covariance(A, method="exact").matrix.get()
-        contenders = [_finished(lambda X: cupy.linalg.inv(X.T @ X), A)] + [
-            _finished(lambda X, **more: gs.inverse_covariance(X, rng=0, **more).matrix, A, **options)
-            for options in calls.values()
-        ]
-        base, *times = race(*contenders)
-        targets = ["spectral", *(options.get("target", "spectral") for options in calls.values())]
-        errors = [true_error(call().get(), exact, target) for call, target in zip(contenders, targets, strict=True)]
-        cells = (f"{ratio(base, time)}, {error:.3f}" for time, error in zip(times, errors[1:], strict=True))
-        table.row(f"{shape(n, d)}, {dtype}", f"{seconds(base)}, {errors[0]:.0e}", *cells)
-        del A, contenders
+@contextmanager
+def _cupy_in_tf32() -> Iterator[None]:
+    """What CUPY_TF32=1 sets at import."""
+    from cupy._core import _routines_linalg as linalg
 
-
-def run(
-    workloads: Sequence[tuple[int, int, int, int, bool]] = _WORKLOADS,
-    shapes: Sequence[tuple[int, int]] = _WHOLE_CALLS,
-    energy_seconds: float = 2.0,
-) -> None:
+    before = linalg.get_compute_type(np.float32)
+    linalg.set_compute_type(np.float32, _COMPUTE_TYPE_TF32)
     try:
-        backend = LOADERS["cuda"]()
+        yield
+    finally:
+        linalg.set_compute_type(np.float32, before)
+
+
+def _rows_on_device(cupy: Any, n: int, d: int, dtype: str) -> Any:
+    """Rows from a t distribution. They go up in pieces, since the host may have no room for them all."""
+    A, piece = cupy.empty((n, d), dtype), max(_PIECE_ENTRIES // d, 1)
+    for k, at in enumerate(range(0, n, piece)):
+        A[at : at + piece] = cupy.asarray(dense_matrix(min(piece, n - at), d, np.float32, freedom=5, seed=k))
+    return A
+
+
+def _line(cupy: Any, A: Any) -> Any:
+    """Half precision would overflow in its own product, so a user widens it."""
+    A = A.astype(np.float32) if A.dtype == np.float16 else A
+    return cupy.linalg.inv(A.T @ A)
+
+
+def _line_in_tf32(cupy: Any, A: Any) -> Any:
+    with _cupy_in_tf32():
+        return _line(cupy, A)
+
+
+def _estimate(A: Any, **options: Any) -> Any:
+    return gs.inverse_covariance(A, rng=0, **options).matrix
+
+
+def _whole_call(cupy: Any, n: int, d: int, dtype: str) -> list[str]:
+    A = _rows_on_device(cupy, n, d, dtype)
+    exact = _estimate(A, method="exact").get()
+    contenders = [_finished(_line, cupy, A), _finished(_line_in_tf32, cupy, A)]
+    contenders += [_finished(_estimate, A, **options) for options in _CALLS.values()]
+    targets = ["diagonal", "diagonal", *(options.get("target", "spectral") for options in _CALLS.values())]
+    errors = [true_error(call().get(), exact, target) for call, target in zip(contenders, targets, strict=True)]
+    return [f"{1000 * time:.3g} ms, {error:.0e}" for time, error in zip(race(*contenders), errors, strict=True)]
+
+
+def _whole_calls(cupy: Any, shapes: Sequence[tuple[int, int]]) -> None:
+    runtime = cupy.cuda.runtime
+    name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+    versions = f"gpusketch {gs.__version__}, CuPy {cupy.__version__}, CUDA {runtime.runtimeGetVersion()}"
+    header = ["A", "`cupy.linalg.inv(A.T @ A)`", "the same in TF32", *_CALLS]
+    table = Table(f"{name}, {versions}: the time of the whole call, and its true error", header)
+    for (n, d), dtype in itertools.product(shapes, ("float64", "float32", "float16")):
+        try:
+            cells = _whole_call(cupy, n, d, dtype)
+        except MemoryError:
+            cells = ["does not fit"] * (len(header) - 1)
+        table.row(f"{shape(n, d)}, {dtype}", *cells)
+        cupy.get_default_memory_pool().free_all_blocks()
+
+
+def _backend() -> Backend | None:
+    try:
+        return LOADERS["cuda"]()
     except gs.BackendUnavailableError as error:
         print(f"\nNo GPU rows: {error}")
-        return
-    _kernels(backend, workloads, energy_seconds)
-    _whole_calls(backend.xp, shapes)
+        return None
+
+
+def run(shapes: Sequence[tuple[int, int]] = _WHOLE_CALLS) -> None:
+    if backend := _backend():
+        _whole_calls(backend.xp, shapes)
+
+
+def run_kernels(workloads: Sequence[tuple[int, int, int, int, bool]] = _WORKLOADS, energy_seconds: float = 2.0) -> None:
+    if backend := _backend():
+        _kernels(backend, workloads, energy_seconds)

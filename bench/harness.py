@@ -69,9 +69,9 @@ def shape(n: int, d: int) -> str:
     return f"{n:,}×{d:,}"
 
 
-def dense_matrix(n: int, d: int, dtype: Any = np.float64, freedom: int = 8) -> Any:
+def dense_matrix(n: int, d: int, dtype: Any = np.float64, freedom: int = 8, seed: int = 0) -> Any:
     """Rows from a t distribution, so that the scores are not uniform."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     matrix = rng.standard_normal((n, d), dtype)
     matrix *= np.sqrt(freedom / rng.chisquare(freedom, (n, 1))).astype(dtype)
     return matrix

@@ -8,11 +8,12 @@ import numpy as np
 from ._api.drawing import draw_sketches
 from ._averaging.moments import error_of_spectrum
 from ._averaging.sizes import chosen_m
+from ._backends.retreat import within_device_memory
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
 from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
-from ._factor.factor import exact_factor
+from ._factor.full_precision import exact_factor
 from ._families.base import Family
 from ._families.registry import family_from
 from ._job.stages import Stages, require_sketching
@@ -24,6 +25,7 @@ __all__ = ["bai_silverstein", "distortion"]
 _PLAIN_ROWS = 32
 
 
+@within_device_memory
 def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> Any:
     """The smallest η with ‖Ax‖² / (1 + η) ≤ ‖SAx‖² ≤ (1 + η)·‖Ax‖² for every x.
 
@@ -41,13 +43,14 @@ def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, 
     sketches, d = to_host(as_real_array(sketch, "sketch")), matrix.rows.d
     if sketches.ndim not in (2, 3) or sketches.shape[-1] != d or not np.isfinite(sketches).all():
         raise ValueError(f"sketch must be S·A, finite and of shape (m, {d}) or (q, m, {d}), got shape {sketches.shape}")
-    whitener = exact_factor(matrix).whitener
+    whitener = exact_factor(matrix).on_host().whitener
     white = sketches @ whitener
     ratios = np.linalg.eigvalsh(white.swapaxes(-1, -2) @ white + matrix.ridge * whitener.T @ whitener)
     ratios[ratios < 1e-14 * d * ratios[..., -1:]] = 0
     return error_of_spectrum(ratios) if sketches.ndim == 2 else np.array(list(map(error_of_spectrum, ratios)))
 
 
+@within_device_memory
 def bai_silverstein(
     A: Any,
     method: str | Family = "less",
@@ -79,7 +82,7 @@ def bai_silverstein(
     matrix = check_matrix(A, weights=weights, center=center, backend=backend)
     matrix.require_tall()
     m = chosen_m(family, matrix.rows, m)
-    count, whitener = 3 * -(-samples // (3 * m)), exact_factor(matrix).whitener * math.sqrt(m)
+    count, whitener = 3 * -(-samples // (3 * m)), exact_factor(matrix).on_host().whitener * math.sqrt(m)
     white = to_host(draw_sketches(Stages(matrix, family, seeding).suited_to_drawing(m, count), m, count, 0)) @ whitener
     search, choose, measure = white.reshape(3, -1, matrix.rows.d)
     worst = max(_candidates(search), key=lambda B: float(_forms(choose, B).var()))

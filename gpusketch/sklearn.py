@@ -15,6 +15,7 @@ import scipy.sparse
 from ._base.checks import check_flag, check_number
 from ._base.device import is_sparse, on_device, to_host
 from ._base.errors import import_extra
+from ._base.halves import is_half
 from ._base.types import Array, HostArray, Matrix
 from ._costs.solvers import is_small
 from ._matrix.checked import check_matrix
@@ -62,6 +63,7 @@ class _Linear(BaseEstimator):
     def _device_matrix(self, X: Any, *, reset: bool) -> Matrix:
         """scikit-learn's own checks would refuse it. The solvers check its values."""
         data = as_input(X, "X").data
+        data = data.astype(np.float32) if is_half(data.dtype) else data
         validate_data(self, data, skip_check_array=True, reset=reset)
         return data
 

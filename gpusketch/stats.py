@@ -17,6 +17,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ._averaging.targets import SPECTRAL, check_target
+from ._backends.retreat import within_device_memory
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra
@@ -204,6 +205,7 @@ def _fitted(estimate: Estimate, X: Any, residuals: Any, weights: Any, confidence
     return fitted
 
 
+@within_device_memory
 def robust_standard_errors(
     estimate: Estimate, X: Any, residuals: Any, *, kind: str = "HC3", weights: Any = None, confidence: float = 0.95
 ) -> Statistic:
@@ -238,6 +240,7 @@ def robust_standard_errors(
     return _between(Bounded(value, (low - down).clip(0), high + up), wrap)
 
 
+@within_device_memory
 def influence(
     estimate: Estimate, X: Any, residuals: Any, *, weights: Any = None, confidence: float = 0.95
 ) -> Influence:

@@ -2,7 +2,7 @@
 #include "mix.cuh"
 #include "sampler.cuh"
 
-extern "C" __global__ void gather(real* out, const real* values, const int* columns, const int* pointers,
+extern "C" __global__ void gather(real* out, const element* values, const int* columns, const int* pointers,
                                   const real* shift, int d, i64 n_rows, int lanes, const double* root_weights,
                                   const i64* edges, int n, const int* guide, int bits, u64 key, int stream, i64 start,
                                   int m, int nnz, int law, real scale) {

@@ -8,17 +8,13 @@
 
 #if !SPARSE
 
-struct alignas(sizeof(real) * VECTOR) Vector {
-  real at[VECTOR];
-};
-
 // `lanes` lanes, a power of two, own a tile of one output row: each keeps SLOTS vectors in registers.
 // A narrow matrix gets few lanes a row and many rows a warp.
 template <typename Source>
-__device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __restrict__ values, const int*,
+__device__ __forceinline__ void mix_rows(real* __restrict__ out, const element* __restrict__ values, const int*,
                                          const int*, const real* __restrict__ shift, int d, i64 n_rows, int lanes,
                                          const Source& source) {
-  const Vector* __restrict__ matrix = reinterpret_cast<const Vector*>(values);
+  const Vector<element>* __restrict__ matrix = reinterpret_cast<const Vector<element>*>(values);
   const int vectors = d / VECTOR, tiles = (vectors + lanes * SLOTS - 1) / (lanes * SLOTS);
   const int lane = threadIdx.x % lanes, pairs = (source.nnz + 1) / 2;
   const i64 tasks = n_rows * tiles;
@@ -28,10 +24,10 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
     const i64 task = own < tasks ? own : tasks - 1;  // spare lanes repeat the last task, to join the shuffles
     const i64 row = task / tiles;
     const int first = int(task % tiles) * lanes * SLOTS + lane;
-    Vector sum[SLOTS] = {}, centre[SLOTS] = {};
+    Vector<real> sum[SLOTS] = {}, centre[SLOTS] = {};
 #pragma unroll
     for (int slot = 0; slot < SLOTS; ++slot)
-      if (shift) centre[slot] = reinterpret_cast<const Vector*>(shift)[min(first + slot * lanes, vectors - 1)];
+      if (shift) centre[slot] = reinterpret_cast<const Vector<real>*>(shift)[min(first + slot * lanes, vectors - 1)];
 
     for (int base = 0; base < pairs; base += lanes) {
       const Pair mine = base + lane < pairs ? source.pair(row, base + lane) : Pair{};
@@ -40,14 +36,14 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
       for (int turn = 0; turn < turns; ++turn) {
 #pragma unroll
         for (int half = 0; half < 2; ++half) {
-          const Vector* drawn = matrix + i64(__shfl_sync(ALL_LANES, mine.index[half], turn, lanes)) * vectors;
+          const auto* drawn = matrix + i64(__shfl_sync(ALL_LANES, mine.index[half], turn, lanes)) * vectors;
           const real weight = __shfl_sync(ALL_LANES, mine.weight[half], turn, lanes);
 #pragma unroll
           for (int slot = 0; slot < SLOTS; ++slot) {
             // Clamped, not branched around, so that the loads can be issued together.
-            const Vector loaded = drawn[min(first + slot * lanes, vectors - 1)];
+            const Vector<element> loaded = drawn[min(first + slot * lanes, vectors - 1)];
 #pragma unroll
-            for (int k = 0; k < VECTOR; ++k) sum[slot].at[k] += weight * (loaded.at[k] - centre[slot].at[k]);
+            for (int k = 0; k < VECTOR; ++k) sum[slot].at[k] += weight * (number(loaded.at[k]) - centre[slot].at[k]);
           }
         }
       }
@@ -55,7 +51,7 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
 #pragma unroll
     for (int slot = 0; slot < SLOTS; ++slot)
       if (own < tasks && first + slot * lanes < vectors)
-        reinterpret_cast<Vector*>(out)[row * vectors + first + slot * lanes] = sum[slot];
+        reinterpret_cast<Vector<real>*>(out)[row * vectors + first + slot * lanes] = sum[slot];
   }
 }
 
@@ -64,7 +60,7 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __r
 // A warp owns TILE columns of one output row, in shared memory. `lanes` lanes read each drawn row,
 // so a matrix with short rows has several draws under way at once.
 template <typename Source>
-__device__ __forceinline__ void mix_rows(real* __restrict__ out, const real* __restrict__ values,
+__device__ __forceinline__ void mix_rows(real* __restrict__ out, const element* __restrict__ values,
                                          const int* __restrict__ columns, const int* __restrict__ pointers,
                                          const real* __restrict__ shift, int d, i64 n_rows, int lanes,
                                          const Source& source) {

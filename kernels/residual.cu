@@ -2,7 +2,7 @@
 // A block sums `run` rows for each of its groups of lanes, and writes d + 1 values. Short runs keep the rounding small.
 #include "lanes.cuh"
 
-extern "C" __global__ void residual(double* __restrict__ out, const real* __restrict__ values,
+extern "C" __global__ void residual(double* __restrict__ out, const element* __restrict__ values,
                                     const int* __restrict__ columns, const int* __restrict__ pointers, int d, i64 n,
                                     int lanes, const double* __restrict__ root_weights, const double* __restrict__ x,
                                     const double* __restrict__ target, int run) {
@@ -18,13 +18,16 @@ extern "C" __global__ void residual(double* __restrict__ out, const real* __rest
       const i64 i = min(top + group, n - 1);
       const i64 begin = SPARSE ? pointers[i] : i * d, end = SPARSE ? pointers[i + 1] : begin + d;
       double fit = 0;
-      for (i64 at = begin + lane; at < end; at += lanes) fit += values[at] * x[SPARSE ? columns[at] : at - begin];
+      for (i64 at = begin + lane; at < end; at += lanes)
+        fit += number(values[at]) * x[SPARSE ? columns[at] : at - begin];
       const double rest = (target ? target[i] : 0.0) - sum_over(fit, lanes);
       if (top + group >= n) continue;
       const double weighted = root_weights ? rest * (root_weights[i] * root_weights[i]) : rest;
       squares += weighted * rest;
-      for (i64 at = begin + lane; at < end; at += lanes)
-        SPARSE ? atomicAdd(mine + columns[at], weighted * values[at]) : mine[at - begin] += weighted * values[at];
+      for (i64 at = begin + lane; at < end; at += lanes) {
+        const double term = weighted * number(values[at]);
+        SPARSE ? atomicAdd(mine + columns[at], term) : mine[at - begin] += term;
+      }
     }
     if (lane == 0) atomicAdd(mine + d, squares);
     __syncthreads();

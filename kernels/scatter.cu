@@ -14,7 +14,7 @@ struct Sum {
   }
 };
 
-extern "C" __global__ void scatter(double* __restrict__ out, const real* __restrict__ values,
+extern "C" __global__ void scatter(double* __restrict__ out, const element* __restrict__ values,
                                    const int* __restrict__ columns, const int* __restrict__ pointers,
                                    const real* __restrict__ shift, int d, int lanes,
                                    const double* __restrict__ root_weights, const int* __restrict__ heads,
@@ -47,9 +47,10 @@ extern "C" __global__ void scatter(double* __restrict__ out, const real* __restr
         }
         __syncwarp();
 #else
+        const element* row = values + i64(i) * d + first;
 #pragma unroll
         for (int slot = 0; slot < SLOTS; ++slot)
-          sums[slot].add(factor, values[i64(i) * d + first + min(lane + slot * lanes, width - 1)] - centre[slot]);
+          sums[slot].add(factor, number(row[min(lane + slot * lanes, width - 1)]) - centre[slot]);
 #endif
       }
 #pragma unroll(SPARSE ? 1 : SLOTS)

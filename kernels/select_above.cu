@@ -1,12 +1,8 @@
-// The places and values of the entries above a threshold, as pairs in any order.
+// The places of the values above a threshold, in any order.
 #include "common.cuh"
 
-extern "C" __global__ void select_above(double* __restrict__ pairs, int* __restrict__ count,
+extern "C" __global__ void select_above(int* __restrict__ places, int* __restrict__ count,
                                         const double* __restrict__ values, i64 n, double threshold) {
-  for (i64 i = thread_number(); i < n; i += thread_total()) {
-    if (!(values[i] > threshold)) continue;
-    double* pair = pairs + 2 * i64(atomicAdd(count, 1));
-    pair[0] = i;
-    pair[1] = values[i];
-  }
+  for (i64 i = thread_number(); i < n; i += thread_total())
+    if (values[i] > threshold) places[atomicAdd(count, 1)] = i;
 }

@@ -1,5 +1,6 @@
 // One read of A gives its digest, as gpusketch/_backends/digest.py defines it, and each row's projected norm.
-// `lanes` lanes share a row. `probes` has a row for each probe, so that neighbouring lanes read neighbours.
+// `lanes` lanes share a row, and each reads VECTOR entries at a time. `probes` has a row for each probe, so that
+// neighbouring lanes read neighbours.
 #include "lanes.cuh"
 
 constexpr int GROUP = 8;
@@ -22,8 +23,11 @@ __device__ __forceinline__ u64 mixed(u64 x) {
   return x ^ (x >> 31);
 }
 
+template <typename T>
+__device__ __forceinline__ Vector<T> vector_at(const T* first) { return *reinterpret_cast<const Vector<T>*>(first); }
+
 extern "C" __global__ void survey(u64* __restrict__ digest, double* __restrict__ norms,
-                                  const real* __restrict__ values, const int* __restrict__ columns,
+                                  const element* __restrict__ values, const int* __restrict__ columns,
                                   const int* __restrict__ pointers, int d, int lanes,
                                   const double* __restrict__ root_weights, i64 count, i64 offset,
                                   const u64* __restrict__ keys, const real* __restrict__ probes, int width) {
@@ -37,13 +41,21 @@ extern "C" __global__ void survey(u64* __restrict__ digest, double* __restrict__
     real norm = 0;
     for (int group = 0; group == 0 || group < width; group += GROUP) {  // later groups find the row in cache
       real sums[GROUP] = {};
-      for (i64 at = begin + lane; at < end; at += lanes) {
-        const real x = values[at];
+      for (i64 at = begin + lane * VECTOR; at < end; at += lanes * VECTOR) {
+        const Vector<element> x = vector_at(values + at);
         const int j = SPARSE ? columns[at] : int(at - begin);
-        if (group == 0) row_digest += folded(bits_as_double(x)) * keys[j];
+        if (group == 0) {
+          const Vector<u64> key = vector_at(keys + j);
+#pragma unroll
+          for (int v = 0; v < VECTOR; ++v) row_digest += folded(bits_as_double(number(x.at[v]))) * key.at[v];
+        }
         if (width) {
 #pragma unroll
-          for (int k = 0; k < GROUP; ++k) sums[k] += x * probes[i64(group + k) * d + j];
+          for (int k = 0; k < GROUP; ++k) {
+            const Vector<real> probe = vector_at(probes + i64(group + k) * d + j);
+#pragma unroll
+            for (int v = 0; v < VECTOR; ++v) sums[k] += number(x.at[v]) * probe.at[v];
+          }
         }
       }
       if (width) {

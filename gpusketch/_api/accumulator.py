@@ -4,6 +4,7 @@ import io
 from typing import Any, Self, cast
 
 from .._backends.choice import requested_backend
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
 from .._base.files import PathLike, as_path, replacing
 from .._base.random import seeding_from
@@ -70,6 +71,7 @@ class Accumulator:
         """The number of rows so far."""
         return self._state.n
 
+    @within_device_memory
     def update(self, rows: Any, weights: Any = None) -> Self:
         """Add a batch, which may be anything that A may be, or empty. One that is refused changes nothing."""
         shape: Any = getattr(rows, "shape", (len(rows),) if isinstance(rows, list | tuple) else ())

@@ -28,7 +28,7 @@ def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:
 
     size = source.batch_size(out[0].nbytes, sketch_work(stages.family, rows, m), count)
     rows.backend.run(work, range(start, start + count), size)
-    return out[0] if q is None else out
+    return matrix.residence.deliver(out[0] if q is None else out)
 
 
 def draw_operator(stages: Stages, m: int, number: int) -> Operator:
@@ -54,14 +54,14 @@ def draw_inverses(stages: Stages, m: int, q: int, start: int, correction: str | 
     def work(sketches: range) -> int:
         inverses, kept = inverter.inverses(sketches)
         whitener = backend.asarray(inverter.whitener)
-        part = whitener @ inverses.astype(FLOAT64) @ whitener.T
+        part = backend.matmul(backend.matmul(whitener, inverses.astype(whitener.dtype)), whitener.T).astype(FLOAT64)
         part = backend.xp.where(kept[:, None, None], (part + part.transpose(0, 2, 1)) / 2, np.nan)
         out[sketches.start - start : sketches.stop - start] = matrix.residence.deliver(part)
         return int(kept.sum())
 
     backend.run(work, range(start, start + q), inverter.batch_size(q), kept_counts.append)
     report_rejections(q, sum(kept_counts), m, tolerated=0, effect="given as NaN")
-    return out
+    return matrix.residence.deliver(out)
 
 
 def _allocate(matrix: CheckedMatrix, shape: tuple[int, int, int], dtype: DType) -> Array:

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._averaging.moments import error_of_spectrum
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.device import to_host
 from .._base.files import PathLike
 from .._base.random import seeding_from
-from .._base.types import Array, Seed
-from .._factor.factor import exact_factor
+from .._base.types import FLOAT64, Array, Seed
+from .._factor.full_precision import exact_factor
 from .._families.base import Family
 from .._families.registry import family_from
 from .._job.job import check_method, estimate
@@ -23,6 +22,7 @@ from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
 
 
+@within_device_memory
 def inverse_covariance(
     A: Any,
     m: int | None = None,
@@ -132,6 +132,7 @@ def inverse_covariance(
         return estimate(stages, way, request)
 
 
+@within_device_memory
 def inverse_estimates(
     A: Any, m: int, q: int, *, start: int = 0, correction: str | float = "auto", **options: Any
 ) -> Array:
@@ -172,6 +173,7 @@ def _checked_stages(
     return Stages(matrix, family, seeding)
 
 
+@within_device_memory
 def sketch(
     A: Any,
     m: int,
@@ -200,6 +202,7 @@ def sketch(
     return draw_sketches(stages.suited_to_drawing(m, q or 1), m, q, start)
 
 
+@within_device_memory
 def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> float:
     """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
 
@@ -215,12 +218,11 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, c
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, skip_zeros=True)
     matrix.require_tall()
     d = matrix.rows.d
-    given = (
-        record_of(Q).root if isinstance(Q, Estimate) else to_host(as_values(Q, "Q", d, per="column of A", columns=True))
-    )
+    given = record_of(Q).root if isinstance(Q, Estimate) else as_values(Q, "Q", d, per="column of A", columns=True)
     if given.shape != (d, d):
         raise ValueError(f"Q must have shape {(d, d)} to match A, got shape {given.shape}")
-    root = exact_factor(matrix).root
+    factor = exact_factor(matrix)
+    root, given, linalg = factor.root, factor.algebra.put(given).astype(FLOAT64, copy=False), factor.algebra.xp.linalg
     if isinstance(Q, Estimate):
-        return error_of_spectrum(np.linalg.svd(root @ given, compute_uv=False) ** 2)
-    return error_of_spectrum(np.linalg.eigvalsh(root @ ((given + given.T) / 2) @ root.T))
+        return error_of_spectrum(to_host(linalg.svd(root @ given, compute_uv=False)) ** 2)
+    return error_of_spectrum(to_host(linalg.eigvalsh(root @ ((given + given.T) / 2) @ root.T)))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_choice, check_confidence, check_flag, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
@@ -19,6 +20,7 @@ from .._matrix.empty_columns import without_empty_columns
 from .._matrix.rows import Rows, RowSet
 
 
+@within_device_memory
 def leverage_scores(
     A: Any,
     *,

@@ -1,11 +1,15 @@
 """Prepare a matrix once, then sketch it many times."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
+from .._backends.retreat import Retreat
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.files import PathLike
 from .._base.random import seeding_from
-from .._base.types import Array, Operator, Seed, public
+from .._base.types import Array, Operator, Seed, T, lazy, public
 from .._families.base import Family
 from .._job.job import check_method, estimate
 from .._job.request import open_request
@@ -56,13 +60,44 @@ class Sketcher:
     ) -> None:
         (self._method, family), seeding = check_method(method), seeding_from(rng)
         skip_zeros = self._method != "sketch"
-        matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros)
-        matrix.require_tall()
-        self._stages = Stages(matrix, family, seeding)
-        if self._method == "sketch":
-            self._stages.check_entries()
-        else:
-            matrix.require_finite()
+        self._retreat = Retreat()
+        self._evacuated: Stages | None = None
+
+        def prepare() -> None:
+            matrix = check_matrix(
+                A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros
+            )
+            matrix.require_tall()
+            stages = Stages(matrix, family, seeding)
+            if self._method == "sketch":
+                stages.check_entries()
+            else:
+                matrix.require_finite()
+            matrix.rows.backend.wait()
+            self._stages = stages
+
+        self._retreat.run(prepare, lambda: None)
+
+    @lazy
+    def _stages(self) -> Stages:
+        """Worked out afresh after the GPU has run out of memory."""
+        evacuated = cast(Stages, self._evacuated)
+        return replace(evacuated, matrix=evacuated.matrix.placed(evacuated.matrix.backend_name))
+
+    def _evacuate(self) -> None:
+        if stages := vars(self).pop("_stages", None):
+            self._evacuated = replace(stages, matrix=stages.matrix.placed("numpy"))
+
+    def _in_memory(self, work: Callable[[], T]) -> T:
+        """A matrix that has had to leave the GPU stays away, unless that did not help."""
+        footing = self._retreat.footing
+        try:
+            return self._retreat.run(work, self._evacuate)
+        except MemoryError:
+            if self._retreat.footing is not footing:
+                self._evacuate()
+                self._retreat.footing = footing
+            raise
 
     def _ready_for(self, m: int, count: int) -> Stages:
         require_sketching(None if self._method == "exact" else self._stages.family)
@@ -72,17 +107,18 @@ class Sketcher:
     def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
         """S·A for sketch number `start`, (m, d), or for q sketches from there on, (q, m, d)."""
         m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
-        return draw_sketches(self._ready_for(m, q or 1), m, q, start)
+        return self._in_memory(lambda: draw_sketches(self._ready_for(m, q or 1), m, q, start))
 
     def operator(self, m: int, index: int = 0) -> Operator:
         """S itself, on the host, with weights and centring folded in: ``S @ A`` is sketch number `index`."""
         m, index = check_integer("m", m), check_integer("index", index, minimum=0)
-        return draw_operator(self._ready_for(m, 0), m, index)
+        return self._in_memory(lambda: draw_operator(self._ready_for(m, 0), m, index))
 
     def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
         """The q corrected inverses, (q, d, d). A singular sketch gives all NaN, and a warning."""
         m, q, start = check_integer("m", m), check_integer("q", q), check_start(start)
-        return draw_inverses(self._ready_for(m, q), m, q, start, check_correction(correction))
+        correction = check_correction(correction)
+        return self._in_memory(lambda: draw_inverses(self._ready_for(m, q), m, q, start, correction))
 
     def inverse_covariance(
         self,
@@ -99,7 +135,8 @@ class Sketcher:
         client: Any = None,
     ) -> Estimate:
         """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
-        with open_request(
+        opened = partial(
+            open_request,
             m=m,
             q=q,
             start=start,
@@ -110,8 +147,14 @@ class Sketcher:
             progress=progress,
             checkpoint=checkpoint,
             client=client,
-        ) as request:
-            stages = self._stages
-            if self._method == "sketch":
-                stages = self._stages = stages.suited_to(drawing_work(stages.family, stages.matrix.rows, request.wish))
-            return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)
+        )
+
+        def work() -> Estimate:
+            with opened() as request:
+                stages = self._stages
+                if self._method == "sketch":
+                    drawing = drawing_work(stages.family, stages.matrix.rows, request.wish)
+                    stages = self._stages = stages.suited_to(drawing)
+                return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)
+
+        return self._in_memory(work)

@@ -10,14 +10,15 @@ from typing import Generic
 
 from distributed import Future
 
-from .._backends.choice import place
+from .._backends.choice import note_placement, place
 from .._backends.protocol import Backend
+from .._backends.retreat import Retreat
 from .._base.device import to_host
 from .._base.threads import confined_to_this_thread
 from .._base.types import Client, DType, Matrix, T
 from .._families.base import Source
 from .._matrix.rows import Other, require_one_part
-from .._matrix.transport import aligned, bytes_in
+from .._matrix.transport import aligned, bytes_in, on_host
 from .inversion import Inverter, Whitening
 from .loop import sums_of
 from .moments import Moments, Sums
@@ -33,12 +34,16 @@ class _Parcel(Generic[T, Other]):
 
     def __init__(self, content: T) -> None:
         self.content = aligned(content)
-        self._opened: list[Other] = []
+        self._opened: Other | None = None
 
     def opened(self, unpack: Callable[[T], Other]) -> Other:
-        if not self._opened:
-            self._opened.append(unpack(self.content))
-        return self._opened[0]
+        opened = self._opened
+        if opened is None:
+            opened = self._opened = unpack(self.content)
+        return opened
+
+    def close(self) -> None:
+        self._opened = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Parcel, (self.content,)
@@ -66,20 +71,38 @@ def _job_of(inverter: Inverter) -> _Job:
         inverter.rows.dtype,
         inverter.m,
         inverter.gamma,
-        inverter.whitening,
+        on_host(inverter.whitening),
         inverter.witnessing,
     )
+
+
+def _placed(backend_name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
+    backend, placed = place(backend_name, data, dtype)
+    backend.wait()
+    return backend, placed
 
 
 def _sum_sketches(
     matrix: _Parcel[Matrix, tuple[Backend, Matrix]], job: _Parcel[_Job, Inverter], backend_name: str, sketches: range
 ) -> Moments:
     def rebuild(sent: _Job) -> Inverter:
-        placed = matrix.opened(lambda data: place(backend_name, data, sent.dtype))
-        return Inverter(sent.source(*placed), sent.m, sent.gamma, sent.whitening, sent.witnessing)
+        placed = matrix.opened(lambda data: _placed(backend_name, data, sent.dtype))
+        source = sent.source(*placed)
+        source.rows.backend.wait()  # the worker's other threads will draw from it too
+        return Inverter(source, sent.m, sent.gamma, sent.whitening, sent.witnessing)
+
+    def work() -> Moments:
+        inverter = job.opened(rebuild)
+        if inverter.rows.backend.name == "cuda":
+            note_placement(require_one_part(inverter.rows, "client=").data, backend_name)
+        return sums_of(inverter, sketches).on_host()
+
+    def let_go() -> None:
+        job.close()
+        matrix.close()
 
     with confined_to_this_thread():
-        return sums_of(job.opened(rebuild), sketches).on_host()
+        return Retreat().run(work, let_go)
 
 
 class ClusterRunner:

@@ -8,15 +8,17 @@ import numpy as np
 
 from .._backends.algebra import Algebra
 from .._backends.protocol import Backend
-from .._base.device import on_device, to_host
-from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, lazy
+from .._base.device import on_device
+from .._base.types import FLOAT32, FLOAT64, Array, DType, lazy
 from .._factor.factor import Factor
+from .._factor.rounded import has_quick_float32
 from .._families.base import Source, sketch_work
 from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 from .moments import Sums
+from .one_sketch import ROUNDING_SHARE
 from .sizes import check_sketch_size
 from .witness import Witness, Witnessing
 
@@ -25,18 +27,20 @@ _SINGULAR = {FLOAT32: 2e-5, FLOAT64: 1e-10}
 # Up to this amplification, whitening the d×d Gram matrix is as good as whitening the m×d sketch.
 _GRAM_FIRST = {FLOAT32: 3.0, FLOAT64: 30.0}
 _SINGLE_PRECISION_FROM = 512  # columns
+_UNNOTICED_ROUNDING = 1e-3  # a tenth of the bias √d / m of the default sketch at 256 columns
 
 
 @dataclass(frozen=True)
 class Whitening:
     """The coordinates that Gram matrices are inverted in, and what rounding allows there."""
 
-    whitener: HostArray  # float64, but exactly representable in `dtype`
-    penalty: HostArray | None  # the ridge, whitened
+    whitener: Array  # exactly representable in `dtype`. Work on the finished sums is done in its own dtype
+    penalty: Array | None  # the ridge, whitened
     gram_first: bool
     dtype: DType  # of the Gram matrices and their inverses
     rounding: float  # the error that this adds to the factor's own
     trace_limit: float  # of an inverse; a sketch above it is singular
+    tf32: bool = False  # whether a GPU may make the sketches' Gram matrices in TF32
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,17 @@ class Inversion:
 
     @lazy
     def _whitener(self) -> Array:
-        return self.backend.asarray(self.whitening.whitener, self.whitening.dtype)
+        return self._placed(self.whitening.whitener)
 
     @lazy
     def _penalty(self) -> Array | None:
         penalty = self.whitening.penalty
-        return None if penalty is None else self.backend.asarray(penalty, self.whitening.dtype)
+        return None if penalty is None else self._placed(penalty)
+
+    def _placed(self, square: Array) -> Array:
+        placed = self.backend.asarray(square, self.whitening.dtype)
+        self.backend.wait()  # a Dask worker's threads share it
+        return placed
 
     def _whitened(self, stack: Array) -> Array:
         """As one large product."""
@@ -63,13 +72,14 @@ class Inversion:
     def grams(self, stack: Array) -> Array:
         """The whitened, uncorrected Gram matrices, without the ridge."""
         stack, matmul = stack.astype(self.whitening.dtype, copy=False), self.backend.matmul
-        if self.whitening.gram_first and len(stack) == 1:  # a large one, for which the whitener's zeros count
+        if not self.whitening.gram_first:
+            return self.backend.grams(self._whitened(stack))
+        coarse = self.backend.with_tf32() if self.whitening.tf32 else None
+        grams = (coarse or self.backend).grams(stack)
+        if len(stack) == 1:  # a large one, for which the whitener's zeros count
             product = self.backend.algebra.product
-            return product(self._whitener.T, product(matmul(stack[0].T, stack[0]), self._whitener))[None]
-        if self.whitening.gram_first:
-            return matmul(self._whitener.T, self._whitened(matmul(stack.transpose(0, 2, 1), stack)))
-        stack = self._whitened(stack)
-        return matmul(stack.transpose(0, 2, 1), stack)
+            return product(self._whitener.T, product(grams[0], self._whitener))[None]
+        return matmul(self._whitener.T, self._whitened(grams))
 
     def invert(self, grams: Array) -> tuple[Array, Array]:
         """The corrected inverses, zero where singular, and which were kept. Overwrites `grams`."""
@@ -89,7 +99,7 @@ class Inversion:
             gram_sum += len(grams) * self._penalty
         inverses, kept = self.invert(grams)
         stacked = inverses.reshape(-1, inverses.shape[2])
-        squares = self.backend.matmul(stacked.T, stacked).astype(FLOAT64, copy=False)
+        squares = self.backend.grams(stacked[None])[0].astype(FLOAT64, copy=False)
         total, backends = inverses.sum(axis=0, dtype=FLOAT64), frozenset([self.backend.name])
         sums = Sums(len(grams), kept.sum(), total, squares, gram_sum, backends, witness)
         return sums if on_device(total) else sums.on_host()
@@ -108,12 +118,12 @@ class Inverter:
         return self.source.rows
 
     @property
-    def whitener(self) -> HostArray:
+    def whitener(self) -> Array:
         return self.whitening.whitener
 
     @property
     def algebra(self) -> Algebra:
-        return self.rows.backend.for_size(self.rows.d).algebra
+        return self.rows.algebra
 
     @property
     def work(self) -> float:
@@ -159,8 +169,8 @@ def make_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: 
 
 
 def inverter_under(factor: Factor, matrix: CheckedMatrix, source: Source, m: int, gamma: float) -> Inverter:
-    algebra, source = source.rows.backend.for_size(source.rows.d).algebra, resolving(source, matrix, factor)
-    return Inverter(source, m, gamma, whitening_for(factor, matrix.ridge, source.rows.dtype, gamma, algebra))
+    source = resolving(source, matrix, factor)
+    return Inverter(source, m, gamma, whitening_for(factor, matrix.ridge, source.rows.dtype, gamma))
 
 
 def resolving(source: Source, matrix: CheckedMatrix, factor: Factor) -> Source:
@@ -174,28 +184,41 @@ def _extent(factor: Factor) -> float:
     return float(np.abs(np.log10(factor.scale)).max())
 
 
-def whitening_for(factor: Factor, ridge: float, dtype: DType, gamma: float, algebra: Algebra) -> Whitening:
-    whitener = factor.whitener.astype(dtype, copy=False).astype(FLOAT64, copy=False)
+def whitening_for(factor: Factor, ridge: float, dtype: DType, gamma: float) -> Whitening:
+    whitener = factor.whitener.astype(dtype, copy=False)
+    stays_single = dtype == FLOAT32 and factor.float32_rounding <= _UNNOTICED_ROUNDING
+    whitener = whitener if stays_single else whitener.astype(FLOAT64, copy=False)
     singular = max(_SINGULAR[dtype], 30 * (float(np.finfo(dtype).eps) * factor.amplification) ** 2)
     return Whitening(
         whitener,
-        to_host(algebra.outer(algebra.put(math.sqrt(ridge) * whitener.T))) if ridge else None,
+        factor.algebra.outer(math.sqrt(ridge) * whitener.T) if ridge else None,
         gram_first=factor.amplification <= _GRAM_FIRST[dtype] and _extent(factor) < 120,
         dtype=dtype,
-        rounding=0.0,
+        rounding=factor.float32_rounding if stays_single else 0.0,
         trace_limit=(1 / singular + 10 * len(whitener)) / min(gamma, 1.0),
     )
 
 
-def coarsened(inverter: Inverter, factor: Factor, tol: float) -> Inverter:
-    """The same with its d×d work in float32, if that is most of the work and its rounding is far below `tol`."""
-    d = inverter.rows.d
-    rounding = float(np.finfo(FLOAT32).eps) * factor.amplification**2 * 2 * math.sqrt(d)
-    if d < _SINGLE_PRECISION_FROM or inverter.m < 4 * d or _extent(factor) > 14 or rounding > tol / 100:
-        return inverter
-    whitener = inverter.whitener.astype(FLOAT32).astype(FLOAT64)
-    limit = (1 / _SINGULAR[FLOAT32] + 10 * d) / min(inverter.gamma, 1.0)
-    return replace(inverter, whitening=Whitening(whitener, inverter.whitening.penalty, True, FLOAT32, rounding, limit))
+def within_tolerance(inverter: Inverter, factor: Factor, tol: float) -> Inverter:
+    """The same with its d×d work in the lowest precision that repays itself, and whose rounding is far below `tol`."""
+    whitening, d = inverter.whitening, inverter.rows.d
+    if whitening.rounding > ROUNDING_SHARE * tol:
+        whitening = replace(whitening, whitener=whitening.whitener.astype(FLOAT64), rounding=0.0)
+    single = float(np.finfo(FLOAT32).eps) * factor.amplification**2 * 2 * math.sqrt(d)
+    is_large = d >= _SINGLE_PRECISION_FROM or has_quick_float32(inverter.rows)
+    if not is_large or inverter.m < 4 * d or _extent(factor) > 14 or single > tol / 100:
+        return replace(inverter, whitening=whitening)
+    tf32 = inverter.rows.backend.with_tf32() is not None and factor.tf32_rounding <= ROUNDING_SHARE * tol
+    coarse = Whitening(
+        whitener=whitening.whitener.astype(FLOAT32).astype(whitening.whitener.dtype, copy=False),
+        penalty=whitening.penalty,
+        gram_first=True,
+        dtype=FLOAT32,
+        rounding=whitening.rounding + single + (factor.tf32_rounding if tf32 else 0.0),
+        trace_limit=(1 / _SINGULAR[FLOAT32] + 10 * d) / min(inverter.gamma, 1.0),
+        tf32=tf32,
+    )
+    return replace(inverter, whitening=coarse)
 
 
 def require_inverse(factor: Factor, matrix: CheckedMatrix) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.algebra import HOST, Algebra
 from .._base.device import fetch, import_cupy, on_device
-from .._base.types import Array, HostArray, lazy
+from .._base.types import FLOAT64, Array, DType, HostArray, lazy
 from .witness import Witness
 
 
@@ -28,15 +28,17 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         if not self.drawn:
             return other
-        own = self._converted(import_cupy().asarray) if on_device(other.grams) and not on_device(self.grams) else self
+        if on_device(self.grams) != on_device(other.grams):
+            put = import_cupy().asarray
+            return self._converted(put) + other._converted(put)
         return type(other)(
-            own.drawn + other.drawn,
-            own.kept + other.kept,
-            own.inverses + other.inverses,
-            own.squares + other.squares,
-            own.grams + other.grams,
-            own.backends | other.backends,
-            own.witness and other.witness and own.witness + other.witness,
+            self.drawn + other.drawn,
+            self.kept + other.kept,
+            self.inverses + other.inverses,
+            self.squares + other.squares,
+            self.grams + other.grams,
+            self.backends | other.backends,
+            self.witness and other.witness and self.witness + other.witness,
         )
 
     def _converted(self, put: Callable[[Array], Array]) -> "Sums":
@@ -59,21 +61,27 @@ class Sums:
     def under(self, algebra: Algebra) -> "Sums":
         return self._converted(algebra.put) if algebra.on_device else self.on_host()
 
-    @property
-    def _count(self) -> Array:
-        return self.kept + (self.kept == 0)
+    def in_precision(self, dtype: DType) -> "Sums":
+        """For products that need no more digits."""
+        inverses, squares, grams = (x.astype(dtype, copy=False) for x in (self.inverses, self.squares, self.grams))
+        return self if dtype == self.grams.dtype else replace(self, inverses=inverses, squares=squares, grams=grams)
+
+    def _per_sketch(self, total: Array) -> Array:
+        count = self.kept + (self.kept == 0)
+        return total / (count.astype(total.dtype) if on_device(count) else count)
 
     @property
     def mean(self) -> Array:
-        return (self.inverses + self.inverses.T) / (2 * self._count)
+        return self._per_sketch(self.inverses + self.inverses.T) / 2
 
     def spread_by(self, algebra: Algebra) -> Array:
         """Σ (Q_k - mean)²."""
-        return self.squares - algebra.outer(self.inverses) / self._count
+        return self.squares - self._per_sketch(algebra.outer(self.inverses))
 
-    def root_by(self, algebra: Algebra, whitener: HostArray) -> Array:
-        """B with B·Bᵀ = whitener·mean·whitenerᵀ."""
-        return algebra.product(algebra.put(whitener), algebra.cholesky(self.mean)[0].T)
+    def root_by(self, algebra: Algebra, whitener: Array) -> Array:
+        """B with B·Bᵀ = whitener·mean·whitenerᵀ, in the whitener's precision."""
+        upper = algebra.cholesky(self.mean.astype(whitener.dtype, copy=False))[0]
+        return algebra.product(algebra.put(whitener), upper.T)
 
     def variance_by(self, algebra: Algebra) -> Array:
         """The whitener may be rough. Measuring against the mean itself, on both sides of the square, undoes that."""
@@ -84,6 +92,25 @@ class Sums:
         """The mean's eigenvalues against the inverse of the mean Gram matrix."""
         upper = algebra.cholesky(self.mean)[0]
         return algebra.eigenvalues(algebra.product(upper, algebra.product(self.grams, upper.T))) / self.drawn
+
+    def moved(self, old: Array, new: Array, algebra: Algebra) -> "Sums":
+        """The sums, kept under the whitener `old`, in the coordinates of another one of the same matrix.
+
+        The squares cannot be carried over exactly unless the change is orthogonal. Their spread is
+        rescaled so that `noise` stays as it is, up to terms of relative order 1/d.
+        """
+        if old is new or not self.drawn:
+            return self
+        sums, xp = self.under(algebra), algebra.xp
+        old, new = (algebra.put(whitener).astype(FLOAT64, copy=False) for whitener in (old, new))
+        if bool((old == new).all()):
+            return sums
+        sizes = abs(new).max(axis=1)[:, None]
+        change = xp.linalg.solve(new / sizes, old / sizes)
+        inverses, back = change @ sums.inverses @ change.T, xp.linalg.inv(change)
+        growth = inverses.trace() / sums.inverses.trace() if sums.kept else 0.0
+        squares = growth * (change @ sums.spread_by(algebra) @ change.T) + sums._per_sketch(inverses @ inverses)
+        return replace(sums, inverses=inverses, squares=squares, grams=back.T @ sums.grams @ back)
 
 
 @dataclass(frozen=True)
@@ -98,21 +125,6 @@ class Moments(Sums):
 
     def on_host(self) -> "Moments":
         return self
-
-    def moved(self, old: HostArray, new: HostArray) -> "Moments":
-        """The sums, kept under the whitener `old`, in the coordinates of another one of the same matrix.
-
-        The squares cannot be carried over exactly unless the change is orthogonal. Their spread is
-        rescaled so that `noise` stays as it is, up to terms of relative order 1/d.
-        """
-        if np.array_equal(old, new):
-            return self
-        sizes = np.abs(new).max(axis=1)[:, None]
-        change = np.linalg.solve(new / sizes, old / sizes)
-        inverses, back = change @ self.inverses @ change.T, np.linalg.inv(change)
-        growth = np.trace(inverses) / np.trace(self.inverses) if self.kept else 0.0
-        squares = growth * (change @ self.spread_by(HOST) @ change.T) + inverses @ inverses / max(self.kept, 1)
-        return replace(self, inverses=inverses, squares=squares, grams=back.T @ self.grams @ back)
 
     @lazy
     def noise(self) -> float:
@@ -140,12 +152,13 @@ class OneSketch:
     def under(self, algebra: Algebra) -> "OneSketch":
         return replace(self, witness=replace(self.witness, rows=algebra.put(self.witness.rows)))
 
-    def as_moments(self, whitener: HostArray, ridge: float) -> Moments:
-        identity = np.eye(len(whitener))
+    def as_sums(self, whitener: Array, ridge: float, algebra: Algebra) -> Sums:
+        identity = algebra.xp.eye(len(whitener))
         grams = identity / self.gamma
         if ridge:
-            grams += (1 - 1 / self.gamma) * HOST.outer(math.sqrt(ridge) * whitener.T)
-        return Moments(1, 1, identity, identity, grams, self.backends, self.on_host().witness)
+            grams += (1 - 1 / self.gamma) * algebra.outer(math.sqrt(ridge) * algebra.put(whitener).T)
+        kind = Sums if algebra.on_device else Moments
+        return kind(1, 1, identity, identity, grams, self.backends, self.under(algebra).witness)
 
 
 def noise_of(kept: int, d: int, variance: float) -> float:
@@ -162,12 +175,12 @@ def noise_of(kept: int, d: int, variance: float) -> float:
     return float(deviation * (1 + deviation / 2))  # the error also counts 1/λ - 1
 
 
-def noise_and_bias(sums: Sums, algebra: Algebra) -> tuple[int, float, float]:
+def noise_and_bias(sums: Sums, algebra: Algebra, dtype: DType = FLOAT64) -> tuple[int, float, float]:
     """The number of kept sketches comes first."""
     if not algebra.on_device:
         moments = sums.on_host()
         return (moments.kept, moments.noise, moments.bias) if moments.kept else (0, math.inf, math.inf)
-    sums = sums.under(algebra)
+    sums = sums.under(algebra).in_precision(dtype)
     kept, variance, ratios = fetch(sums.kept, sums.variance_by(algebra), sums.ratios_by(algebra))
     return int(kept), noise_of(int(kept), len(ratios), float(variance)), error_of_spectrum(ratios)
 

@@ -4,20 +4,21 @@ Whitening, inverting and summing would each take d³ and a d×d matrix. One sket
 inverse is the estimate, and can serve as the whitener of any further sketches.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.types import FLOAT32, FLOAT64, Array, DType
 from .._costs.estimates import single_precision_pays
-from .._factor.factor import Factor, factor_of_full_rank
-from .._factor.rounded import RoundedGram
+from .._factor.factor import Factor
+from .._factor.full_precision import factor_of_full_rank
+from .._factor.rounded import RoundedGram, has_quick_float32
+from .._factor.tf32 import tf32_is_promising
 from .._matrix.checked import CheckedMatrix
-from .._matrix.passes import rounded_gram_of
 from .._matrix.rows import Rows, plain_rows
 
-ROUNDING_SHARE = 0.02  # of tol
+ROUNDING_SHARE = 0.03  # of tol
 _ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out
 
 
@@ -34,10 +35,9 @@ def invert_sketch(
     """`gamma_for` gives γ for an effective dimension. None if the sketch is not finite."""
     source = matrix.rows
     rows = replace(plain_rows(source.backend, sketch, source.dtype), cancellation=source.cancellation)
-    for dtype in (FLOAT32, FLOAT64) if single_precision_pays(rows) else (FLOAT64,):
-        gram = RoundedGram(rows, rounded_gram_of(rows, dtype), dtype)
+    for gram in _from_coarse_to_fine(rows, matrix.ridge, allowed):
         if found := _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed):
-            return Inverted(*found, dtype)
+            return Inverted(*found, gram.dtype)
     if not bool(rows.backend.xp.isfinite(sketch).all()):
         return None
 
@@ -46,6 +46,14 @@ def invert_sketch(
 
     found = _corrected(to_full_precision, rows, matrix.ridge, gamma_for, allowed)
     return None if found is None else Inverted(*found, FLOAT64)
+
+
+def _from_coarse_to_fine(rows: Rows[None], ridge: float, allowed: float) -> Iterator[RoundedGram]:
+    if tf32_is_promising(rows, ridge, allowed):
+        yield RoundedGram.of(rows, FLOAT32, tf32=True)
+    if single_precision_pays(rows) or has_quick_float32(rows):
+        yield RoundedGram.of(rows, FLOAT32)
+    yield RoundedGram.of(rows, FLOAT64)
 
 
 def _corrected(
@@ -66,7 +74,7 @@ def _corrected(
             factor, gamma = factor_at(ridge / better, allowed), better
     if factor is None:
         return None
-    for array, power in ((factor.root, 0.5), (factor.scale, 0.5), (factor.whitener, -0.5)):
+    for array, power in ((factor.root, 0.5), (factor.scale, 0.5), (factor.whitener, -0.5), (factor.deviations, -0.5)):
         array *= gamma**power  # in place, because at thousands of columns a copy would be the peak of memory
     return factor, gamma
 

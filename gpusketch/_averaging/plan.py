@@ -10,7 +10,6 @@ from .._costs.work import sampled_row_work
 from .._families.base import Source, scoring_of, size_range
 from .._families.sampled import FEWEST_NONZEROS
 from .._leverage.prepared import PreparedMatrix
-from .._leverage.subsample import spikiness
 from .bounds.independent_rows import unseen_hits
 from .inversion import Inverter
 from .sizes import chosen_m
@@ -145,7 +144,7 @@ def _row_variance(goal: Goal, d: int, excess: float, nnz: int) -> float:
 def _for_values(prepared: PreparedMatrix, source: Source, wish: Wish, goal: Goal) -> Sizing:
     """Denser rows cost more to draw, and vary less along columns that few rows carry."""
     rows, allowed = prepared.rows, BIAS_SHARE * goal.tol
-    d, excess = rows.d, max(spikiness(rows) - 3, 0.0)
+    d, excess = rows.d, max(float(prepared.matrix.spikiness) - 3, 0.0)
     options = sorted({min(fewest_nonzeros(d) << doublings, d) for doublings in range(d.bit_length())})
     nnz = min(options, key=lambda nnz: _row_variance(goal, d, excess, nnz) * sampled_row_work(rows, nnz))
     adjustable = scoring_of(source.family) is not None and has_open_density(source)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import FLOAT64, HostArray
+from .._base.types import FLOAT64, Array
 from .._matrix.checked import check_vectors
 from .._matrix.inputs import check_names
 from .._matrix.passes import rows_at
@@ -21,7 +20,7 @@ class Target:
 
     spectral: bool = False
     summed: bool = False
-    rows: HostArray | None = None  # None for the unit vectors
+    rows: Array | None = None  # None for the unit vectors; they stay on a device that they come from
     width: int | None = None  # of the caller's rows
     names: Any = None  # of their columns
 
@@ -54,5 +53,5 @@ def check_target(target: Any) -> Target:
     rows = matrix.require_finite()
     if rows.n > 2 * rows.d and rows.n * (rows.d + 64) > _MOST_ENTRIES:
         return replace(SPECTRAL, width=rows.d, names=names)
-    dense = np.asarray(to_host(rows_at(rows, np.arange(rows.n))), FLOAT64)
+    dense = matrix.residence.deliver(rows_at(rows, np.arange(rows.n)).astype(FLOAT64, copy=False))
     return Target(rows=dense[dense.any(axis=1)], width=rows.d, names=names)  # a zero row's value is exact

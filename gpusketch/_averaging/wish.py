@@ -35,7 +35,8 @@ class Goal:
     def rows_needed(self, dimension: float, d: int, variance: float = 2.0) -> float:
         """The q·(m - d) at which a run can hope to stop. `variance` is that of a sketch row's square, along a value."""
         if self.target.spectral:
-            return 1.3 * spectral_rows(dimension, self.tol)  # with the bound's margins
+            # The margins are the bound's. It works on a logarithmic scale, which shows at a large tol.
+            return max(1.3 * spectral_rows(dimension, self.tol), 1.15 * spectral_rows(dimension, math.log1p(self.tol)))
         z = self.normal_quantile(d)
         return 1.2 * variance * (z + z / self.tol) * (z + z / self.tol)
 

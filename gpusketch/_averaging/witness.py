@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.device import import_cupy, on_device
+from .._base.device import array_module
 from .._base.tails import Tails
 from .._base.types import FLOAT32, Array, HostArray
 
@@ -45,7 +45,7 @@ class Witness:
         keys = origins[order, 0]
         ranks = np.arange(len(keys)) - np.searchsorted(keys, keys)
         kept = order[np.sort(np.argsort(ranks, kind="stable")[:size])]
-        rows = (import_cupy() if on_device(self.rows) else np).concatenate([self.rows, other.rows])
+        rows = array_module(self.rows).concatenate([self.rows, other.rows])
         rows = rows if np.array_equal(kept, np.arange(len(rows))) else rows[kept]
         return Witness(rows, origins[kept], self.tails.joined(other.tails), size)
 

@@ -1,6 +1,8 @@
 """Work on single d×d matrices. This does it on the host; a backend may offer a subclass for large ones."""
 
 from collections.abc import Callable
+from functools import cache
+from statistics import NormalDist
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,8 +10,18 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
-from .._base.products import outer_product, product
-from .._base.types import Array, T
+from .._base.products import outer_product, product, spectral_norm
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, T
+from .digest import GOLDEN, mixed
+
+_QUANTILE_BITS = 10
+
+
+@cache
+def _normal_quantiles() -> HostArray:
+    count = 2**_QUANTILE_BITS
+    quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+    return (quantiles / quantiles.std()).astype(FLOAT32)
 
 
 class Algebra:
@@ -20,6 +32,10 @@ class Algebra:
 
     def put(self, array: Array) -> Array:
         return to_host(array)
+
+    def as_whitener(self, whitener: Array) -> Array:
+        """In the precision that later work on it is done in. The host's float64 costs too little to be spared."""
+        return whitener.astype(FLOAT64, copy=False)
 
     def product(self, left: Array, right: Array) -> Array:
         return product(left, right)
@@ -35,6 +51,27 @@ class Algebra:
     def squared_norms(self, rows: Array) -> Array:
         return np.einsum("ij,ij->i", rows, rows)
 
+    def fixed_normals(self, rows: int, columns: int) -> Array:
+        """Nearly normal float32 values, the same on every algebra. They are made in place, and so cross no bus."""
+        return self.put(_normal_quantiles())[self.fixed_words(rows, columns) >> np.uint64(64 - _QUANTILE_BITS)]
+
+    def fixed_words(self, rows: int, columns: int) -> Array:
+        """The start of SplitMix64's stream, as uint64."""
+        return mixed(self.xp.arange(1, rows * columns + 1, dtype=np.uint64) * GOLDEN).reshape(rows, columns)
+
+    def spectral_norms(self, *matrices: Array) -> Array:
+        """Roughly, for matrices of one shape."""
+        return np.array([spectral_norm(matrix) for matrix in matrices])
+
+    def unit_columns(self, gram: Array, ridge: float, shift: float, dtype: DType) -> tuple[Array, Array]:
+        """gram + ridge·I in `dtype`, for columns scaled to unit length and with `shift` added; and their lengths."""
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(gram.diagonal().astype(FLOAT64) + ridge)
+            unit = np.multiply(gram, (1 / scale).astype(gram.dtype), dtype=dtype)
+            unit *= (1 / scale).astype(dtype)[:, None]
+        np.fill_diagonal(unit, 1 + shift)  # the scale holds the ridge
+        return unit, scale
+
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:
         """Upper triangular U with UᵀU = the matrix, and a status that is 0 if there is one."""
         return scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix.T)
@@ -49,6 +86,10 @@ class Algebra:
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
         """The eigenvalues, and the eigenvectors as columns."""
         return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (self.eigenvalues(matrix), matrix)
+
+    def singular_pairs(self, square: Array) -> tuple[Array, Array]:
+        """The singular values, falling, and the right singular vectors as rows."""
+        return scipy.linalg.svd(square, lapack_driver="gesvd")[1:]
 
     def largest_ratio(self, matrix: Array, other: Array) -> Array:
         """The largest xᵀ·matrix·x / xᵀ·other·x."""

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from .._base.checks import check_choice
+from .._base.device import on_device
 from .._base.errors import BackendUnavailableError, warn
 from .._base.types import DType, Matrix
 from .cuda.loader import NoGpuError, load_cuda, place_on_gpu
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
+from .retreat import Footing, current_retreat
 
 
 def _load_numba() -> NumpyBackend:
@@ -41,12 +43,28 @@ def host_backend(name: str) -> NumpyBackend:
     return NumpyBackend()
 
 
+def note_placement(placed: Matrix, name: str) -> None:
+    """Tell the running call what it can fall back on, for a host matrix that the GPU works on."""
+    last_resort = Footing.ON_THE_CPU if requested_backend(name) == "auto" else None
+    current_retreat().fallback = Footing.STREAMED if on_device(placed) else last_resort
+
+
+def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
+    retreat = current_retreat()
+    if retreat.footing is Footing.ON_THE_CPU and name == "auto":
+        raise MemoryError(f"the work does not fit on the GPU ({retreat.cause})")
+    backend, placed = place_on_gpu(data, dtype, streamed=retreat.footing is not Footing.UPLOADED)
+    if not on_device(data):
+        note_placement(placed, name)
+    return backend, placed
+
+
 def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple[Backend, Matrix]:
     """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile."""
 
     def on(chosen: str) -> tuple[Backend, Matrix]:
         if chosen == "cuda":
-            return place_on_gpu(data, dtype)
+            return _on_gpu(name, data, dtype)
         backend = LOADERS[chosen]()
         return backend, backend.adopt(data, dtype)
 

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
+from .._base.halves import is_half
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
@@ -82,7 +83,7 @@ class NumpyBackend(Backend):
         data = to_host(data)
         if scipy.sparse.issparse(data):
             return scipy.sparse.csr_array(data, dtype=dtype)
-        if data.size * dtype.itemsize > _COPY_LIMIT or is_mapped(data):
+        if data.size * dtype.itemsize > _COPY_LIMIT or is_mapped(data) or is_half(data.dtype):
             return data
         return np.require(data, dtype, ["C", "A"])
 
@@ -100,7 +101,7 @@ class NumpyBackend(Backend):
         block.indptr = pointers - pointers[0]
         return block
 
-    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
+    def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
         return data[rows].astype(dtype, copy=False)
 
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
@@ -169,9 +170,8 @@ class NumpyBackend(Backend):
             [np.bincount(block.indices, x, block.shape[1]) for x in (roots * values, values**2, roots > 0)], FLOAT64
         )
 
-    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
-        places = np.flatnonzero(values > threshold)
-        return places, values[places]
+    def above(self, values: Array, threshold: float) -> Array:
+        return np.flatnonzero(values > threshold)
 
     def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
         out, mass = np.empty(len(scores) + 1, np.int64), TOTAL_MASS - rows
@@ -203,6 +203,9 @@ class NumpyBackend(Backend):
 
         self.run(work, range(batch.n_rows), max(1, _PIECE_DRAWS // nnz))
         return out.reshape(batch.count, batch.m, operand.d)
+
+    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+        return draw_entries(table, batch, rows, nnz, law)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
         if operand.root_weights is not None:

@@ -8,8 +8,9 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
+from .._base.halves import BFLOAT16, FLOAT16, BFloat16Matrix
 from .._base.random import Batch, Law
-from .._base.types import FLOAT32, FLOAT64, Array, DType
+from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
 from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Table
@@ -23,6 +24,14 @@ class Case(NamedTuple):
     sparse: bool
     d: int
     product_dtype: DType
+    stored: DType | None = None  # of A's entries, if they are narrower than `dtype`
+    length: int = _N  # of a Hadamard transform
+
+
+def _narrowed(matrix: Array, stored: DType | None) -> Matrix:
+    if stored is not None and stored == BFLOAT16:
+        return BFloat16Matrix((matrix.astype(FLOAT32).view(np.uint32) >> 16).astype(np.uint16))
+    return matrix if stored is None else matrix.astype(stored)
 
 
 class _Trial:
@@ -31,20 +40,30 @@ class _Trial:
     def __init__(self, backend: Backend, case: Case) -> None:
         self.backend, self.case = backend, case
         self.host = np.random.default_rng(0).standard_normal((_N, case.d)).astype(case.dtype)
-        data = scipy.sparse.csr_array(np.triu(self.host, -4)) if case.sparse else self.host
+        data = _narrowed(self.host, case.stored)
+        data = scipy.sparse.csr_array(np.triu(data, -4)) if case.sparse else data
         self.weights, self.edges = (
             backend.asarray(np.linspace(1, 2, _N)),
             backend.asarray(np.arange(_N + 1) ** 2 << (MASS_BITS - 8)),
         )
         self.operand = Operand(backend.adopt(data, case.dtype), case.dtype, self.weights)
-        self.block = backend.block(self.operand.data, range(_N), case.product_dtype)
+
+    @property
+    def block(self) -> Matrix:
+        return self.backend.block(self.operand.data, range(_N), self.case.product_dtype)
+
+    @property
+    def table(self) -> Table:
+        return Table(self.edges, self.backend.asarray([0, _N], np.int32), MASS_BITS)
 
     def _dense(self, rows: int, columns: int, dtype: DType) -> Array:
         return self.backend.asarray(np.random.default_rng(1).standard_normal((rows, columns)), dtype)
 
     def gather(self) -> list[Array]:
-        table = Table(self.edges, self.backend.asarray([0, _N], np.int32), MASS_BITS)
-        return [self.backend.gather(self.operand, table, _BATCH, 11, Law.SIGN)]
+        return [self.backend.gather(self.operand, self.table, _BATCH, 11, Law.SIGN)]
+
+    def draw(self) -> list[Array]:
+        return list(self.backend.draws(self.table, _BATCH, range(1, 9), 11, Law.SIGN, self.case.dtype))
 
     def combine(self) -> list[Array]:
         return [self.backend.combine(self.operand, np.array([[3, 9, 15]], np.int32), np.array([[1.5, 0.0, -2.0]]))]
@@ -96,14 +115,17 @@ class _Trial:
         return [self.backend.guide(self.edges, MASS_BITS - 4, 17)]
 
     def select_above(self) -> list[Array]:
-        return list(self.backend.above(self.weights, 1.5))
+        return [np.sort(to_host(self.backend.above(self.weights, 1.5)))]
 
     def fill(self) -> list[Array]:
         return [self.backend.fill(_BATCH, Law.NORMAL, range(1, 9), range(2, 11), self.case.dtype)]
 
     def hadamard(self) -> list[Array]:
-        self.backend.hadamard(transformed := self.backend.asarray(self.host.copy()))
+        self.backend.hadamard(transformed := self.backend.asarray(self.host[: self.case.length].copy()))
         return [transformed]
+
+    def mirror(self) -> list[Array]:
+        return [self.backend.gram(self.operand.data, None)]
 
     def invert(self) -> list[Array]:
         gram = to_host(self.backend.matmul(self.operand.data.T, self.operand.data))
@@ -112,9 +134,9 @@ class _Trial:
 
 
 _BOTH_LAYOUTS = ("gather", "combine", "scatter", "spread", "survey", "residual")
-_DENSE_ONLY = ("masses", "guide", "select_above", "fill", "hadamard", "invert")
+_DENSE_ONLY = ("masses", "guide", "select_above", "draw", "fill", "hadamard", "invert", "mirror")
 _SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms", "csr_sums")
-_COVERED_BY = {"chain": "scatter", "draw": "gather"}
+_COVERED_BY = {"chain": "scatter"}
 
 
 def failures_in(backend: Backend, name: str, case: Case) -> Iterator[str]:
@@ -126,10 +148,11 @@ def failures_in(backend: Backend, name: str, case: Case) -> Iterator[str]:
 
 
 def parity_failures(backend: Backend) -> list[str]:
-    return [
-        failure
+    trials = [
+        (name, Case(dtype, sparse, 8, dtype))
         for dtype in (FLOAT64, FLOAT32)
         for sparse, names in ((False, _DENSE_ONLY), (True, _SPARSE_ONLY))
         for name in _BOTH_LAYOUTS + names
-        for failure in failures_in(backend, name, Case(dtype, sparse, 8, dtype))
     ]
+    trials += [(name, Case(FLOAT32, False, 8, FLOAT32, half)) for half in (FLOAT16, BFLOAT16) for name in _BOTH_LAYOUTS]
+    return [failure for name, case in trials for failure in failures_in(backend, name, case)]

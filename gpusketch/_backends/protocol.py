@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeAlias
 
 from .._base.device import is_sparse
 from .._base.random import Batch, Law
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from .._base.types import FLOAT64, Array, DType, Matrix, T
 from .algebra import Algebra
 from .digest import digest_keys
 
@@ -16,7 +16,9 @@ PROBE_GROUP = 8
 # Leaves room for rounding up. The few draws beyond the last edge pick no row, and the weights allow for it.
 TOTAL_MASS = 2.0**MASS_BITS * (1 - 2.0**-44)
 LEAST_TOTAL = 1e-280  # of the scores; below it, rows are drawn uniformly
-Digest: TypeAlias = Any  # an int, or a uint64 that is still on the device
+Digest: TypeAlias = Any  # an int, or a uint64 that is still on the device or on its way
+_BLAS_SUM = 800  # OpenBLAS adds a few hundred products in a row, and then those sums
+TF32_EPSILON = 2.0**-10
 SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
@@ -73,7 +75,7 @@ class Balance:
     read: float  # one entry of A from memory
     draw: float  # one random row's number and weight
     pair: float  # one pair of a sparse row's entries, in a Gram matrix
-    host: float  # one multiply-add of d×d work on the host
+    host: float  # one multiply-add's time on the host, which is also what Python's overhead is counted in
     single: float  # one multiply-add of a large float32 product
     scan: float  # one entry of a dense host matrix, in a search for its non-zeros
 
@@ -101,7 +103,7 @@ class Backend(ABC):
         """Consecutive rows in `dtype`. Sparse rows stay sparse; the result may be a view."""
 
     @abstractmethod
-    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
+    def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
         """The rows with these numbers. Sparse ones may come out dense."""
 
     @abstractmethod
@@ -133,8 +135,8 @@ class Backend(ABC):
         """(3, d) for a sparse block: over the stored entries of positive weight, Σ w·x, Σ w·x² and the count."""
 
     @abstractmethod
-    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
-        """The places, in order, of the values above the threshold, and those values."""
+    def above(self, values: Array, threshold: float) -> Array:
+        """The places, in any order, of the values above the threshold."""
 
     @abstractmethod
     def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
@@ -151,13 +153,17 @@ class Backend(ABC):
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[Digest, Array]:
         """From one read of some rows: their digest, and the squared norms of the weighted rows times `probes`.
 
-        `probes` is float64 on the host, with a multiple of PROBE_GROUP columns.
+        `probes` is float64 on the host or this backend's own, with a multiple of PROBE_GROUP columns.
         The norm of a row that is not finite is not finite.
         """
 
     @abstractmethod
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
         """(count, m, d): each row sums nnz rows drawn from `table`, times x / sqrt(nnz·p·m) with x from `law`."""
+
+    @abstractmethod
+    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+        """What `gather` draws for some rows of a batch, as the columns and values that `combine` takes."""
 
     @abstractmethod
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
@@ -200,7 +206,7 @@ class Backend(ABC):
         return total[0]
 
     def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        """`block` for `fastest_gram` and the digest, which may read a layout that the other primitives cannot."""
+        """`block` for `fastest_gram` and the digest, which may read a layout or a dtype that others cannot."""
         return self.block(data, rows, dtype)
 
     def digest(self, operand: Operand) -> Digest:
@@ -216,14 +222,32 @@ class Backend(ABC):
         block = block.astype(FLOAT64, copy=False)
         block = block if shift is None else block - shift
         if root_weights is None:
-            root_weights = self.xp.ones(len(block))
-        else:
-            block = block * root_weights[:, None]
-        return self.xp.stack([self.matmul(block.T, root_weights), self.squared_norms(block.T)])
+            return self.xp.stack([block.sum(axis=0), self.squared_norms(block.T)])
+        block = block * root_weights[:, None]
+        return self.xp.stack([(block * root_weights[:, None]).sum(axis=0), self.squared_norms(block.T)])
 
     def for_size(self, d: int) -> "Backend":
         """Where to work on a few d×d matrices."""
         return self
+
+    def wait(self) -> None:  # noqa: B027
+        """Return once all work is done. Call it before other threads, which may have other streams, see its arrays."""
+
+    def with_tf32(self) -> "Backend | None":
+        """The same backend, but its float32 Gram matrices round the entries to 10 bits. None if that gains nothing."""
+        return None
+
+    def longest_sum(self, n: int) -> int:
+        """The terms that are added one after another in the Gram matrix of n dense rows."""
+        return _BLAS_SUM
+
+    def gram_rows_in_place(self) -> int:
+        """The rows to take at least at a time for a Gram matrix, where a block of them is a view of A."""
+        return 1
+
+    def grams(self, stack: Array) -> Array:
+        """The Gram matrix of each matrix of a stack."""
+        return (stack[0].T @ stack[0])[None] if len(stack) == 1 else stack.transpose(0, 2, 1) @ stack
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         """left @ right. On a GPU, `@` itself may lose the precision of float32."""

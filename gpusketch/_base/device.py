@@ -2,19 +2,24 @@
 
 import itertools
 import sys
+import threading
+import weakref
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .borrowing import borrowed
 from .errors import import_extra
-from .types import Matrix
+from .halves import BFloat16Matrix
+from .types import Array, HostArray, Matrix
 
 _DLPACK_CUDA_TYPES = (2, 13)  # kDLCUDA, kDLCUDAManaged
 
 
 def import_cupy() -> Any:
-    return import_extra("cupy", "cuda12' or 'cuda13")
+    return sys.modules.get("cupy") or import_extra("cupy", "cuda12' or 'cuda13")
 
 
 class SparseOnDevice:
@@ -29,38 +34,127 @@ def is_device_sparse(value: object) -> bool:
 def on_device(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return False
+    if type(value).__module__ == "cupy":  # the common case, and asking for its DLPack device takes a driver call
+        return hasattr(value, "device")
+    if isinstance(value, BFloat16Matrix):
+        return on_device(value.bits)
     if hasattr(value, "__dlpack_device__"):
         return value.__dlpack_device__()[0] in _DLPACK_CUDA_TYPES
     return hasattr(value, "__cuda_array_interface__") or is_device_sparse(value)
 
 
+def array_module(array: Matrix) -> Any:
+    return import_cupy() if on_device(array) else np
+
+
+def device_of(array: Array) -> AbstractContextManager[object]:
+    """Makes the array's GPU the current one, if it is on any."""
+    return import_cupy().cuda.Device(array.device.id) if on_device(array) else nullcontext()
+
+
+def are_together(one: Array, other: Array) -> bool:
+    """Whether both are on the same GPU."""
+    return on_device(one) and on_device(other) and _gpu_of(one) == _gpu_of(other)
+
+
+def _gpu_of(matrix: Matrix) -> int:
+    values = matrix.bits if isinstance(matrix, BFloat16Matrix) else matrix.data if is_sparse(matrix) else matrix
+    return int(values.device.id)
+
+
+def wait_for_device() -> None:
+    """Return once the current stream's work is done, so that any other stream may read or reuse its arrays."""
+    import_cupy().cuda.get_current_stream().synchronize()
+
+
 def as_cupy(value: Any) -> Matrix:
-    """A CuPy view of a device tensor. DLPack comes first because it orders the two streams."""
+    """A CuPy view of a device tensor."""
     cupy = import_cupy()
-    if isinstance(value, cupy.ndarray) or is_device_sparse(value):
-        return value
-    return cupy.from_dlpack(value) if hasattr(value, "__dlpack__") else cupy.asarray(value)
+    is_ours = isinstance(value, cupy.ndarray | BFloat16Matrix) or is_device_sparse(value)
+    return value if is_ours else borrowed(cupy, value)
 
 
 def to_host(value: Matrix) -> Matrix:
-    return as_cupy(value).get() if on_device(value) else value
+    if not on_device(value):
+        return value
+    if isinstance(value, BFloat16Matrix):
+        return BFloat16Matrix(value.bits.get())
+    return fetch(as_cupy(value))[0] if _waiting.values and not is_device_sparse(value) else as_cupy(value).get()
+
+
+class Later:
+    """A small device array that is not needed yet. It comes to the host with its thread's next copy."""
+
+    def __init__(self, array: Array) -> None:
+        self.array, self.ready = array, import_cupy().cuda.get_current_stream().record()
+        _waiting.values.append(weakref.ref(self))
+
+    @property
+    def value(self) -> HostArray:
+        if on_device(array := self.array):
+            with device_of(array):
+                _waiting.values.append(weakref.ref(self))
+                fetch()
+        return np.asarray(self.array)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+        return np.array(self.value, dtype, copy=copy)
+
+    def __int__(self) -> int:
+        return int(self.value)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+def later(value: Array) -> Any:
+    """Something to pass to `int`, `float` or `numpy.asarray` at the last moment."""
+    return Later(value) if on_device(value) else value
+
+
+class _Waiting(threading.local):
+    def __init__(self) -> None:
+        self.values: list[weakref.ref[Later]] = []
+
+
+_waiting = _Waiting()
+
+
+def _take_waiting() -> list[tuple[Later, Array]]:
+    """Those on the current device, once the current stream is behind the ones that make them."""
+    cuda, taken = import_cupy().cuda, []
+    for value in dict.fromkeys(reference() for reference in _waiting.values):
+        if value is not None and on_device(array := value.array) and array.device.id == cuda.runtime.getDevice():
+            cuda.get_current_stream().wait_event(value.ready)
+            taken.append((value, array))
+    _waiting.values.clear()
+    return taken
 
 
 def fetch(*arrays: Any) -> list[Any]:
     """Dense arrays or scalars on the host. Those on a device come in one copy, because each copy waits for it."""
-    remote = [k for k, array in enumerate(arrays) if on_device(array) and array.size]
-    if len(remote) < 2:
-        return list(map(to_host, arrays))
-    cupy, found = import_cupy(), {}
-    starts = list(itertools.accumulate((-(-arrays[k].nbytes // 8) * 8 for k in remote), initial=0))
+    remote = [k for k, array in enumerate(arrays) if on_device(array)]
+    if arrays and not remote:
+        return list(arrays)
+    riders = _take_waiting()
+    found = _in_one_copy([arrays[k] for k in remote] + [array for _, array in riders])
+    for (rider, _), value in zip(riders, found[len(remote) :], strict=True):
+        rider.array = value.copy()
+    by_place = dict(zip(remote, found, strict=False))
+    return [by_place.get(k, array) for k, array in enumerate(arrays)]
+
+
+def _in_one_copy(arrays: list[Array]) -> list[HostArray]:
+    if len(arrays) < 2:
+        return [array.get() for array in arrays]
+    cupy = import_cupy()
+    starts = list(itertools.accumulate((-(-array.nbytes // 8) * 8 for array in arrays), initial=0))
     packed = cupy.empty(starts[-1], np.uint8)
-    for k, at in zip(remote, starts, strict=False):
-        plain = cupy.ascontiguousarray(arrays[k])
-        packed[at:].data.copy_from_device_async(plain.data, plain.nbytes)
+    for array, at in zip(arrays, starts, strict=False):
+        plain = array if array.flags.c_contiguous else array.copy()
+        (packed.data + at).copy_from_device_async(plain.data, plain.nbytes)
     content = packed.get()
-    for k, at in zip(remote, starts, strict=False):
-        found[k] = np.ndarray(arrays[k].shape, arrays[k].dtype, content, at)
-    return [found[k] if k in found else to_host(array) for k, array in enumerate(arrays)]
+    return [np.ndarray(array.shape, array.dtype, content, at) for array, at in zip(arrays, starts, strict=False)]
 
 
 def is_sparse(value: object) -> bool:

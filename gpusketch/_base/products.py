@@ -6,6 +6,7 @@ from .threads import run_in_threads
 from .types import Array, HostArray
 
 _PANEL = 256
+POWER_STEPS = 6
 
 
 def _support(used: Array) -> range:
@@ -54,6 +55,6 @@ def outer_product(root: HostArray) -> HostArray:
 def spectral_norm(matrix: HostArray) -> float:
     """Roughly, by power iteration from the longest row."""
     vector = matrix[np.einsum("ij,ij->i", matrix, matrix).argmax()]
-    for _ in range(6):
+    for _ in range(POWER_STEPS):
         vector = (matrix @ (vector / np.linalg.norm(vector))) @ matrix
     return float(np.sqrt(np.linalg.norm(vector)))

@@ -10,12 +10,14 @@ from .work import (
     exact_cost,
     gram_cost,
     preparation_cost,
+    read_cost,
     sampled_sketch_cost,
     spread_sketch_cost,
     survey_cost,
 )
 
 _DOUBT = 1.4  # the exact product's cost is sure, and LESS's rests on data that have not been read
+_CHEAP_GRAM = 2  # in reads of A; any sketch takes one, and has work of its own
 _TOLERATED_LOSS = 1.1  # against the exact product, on the hardest data
 _MODEST_SKETCH_BYTES, _LARGEST_SKETCH_BYTES = 2**29, 2**31  # between them, a sketch may take a third of what A takes
 _LARGEST_SKETCH_SQUARES = 8  # in d×d matrices, for where those are larger still
@@ -63,6 +65,8 @@ def respread_cost(rows: Shaped, m: float, spread_entries: float) -> float:
 def choose_route(rows: Shaped, demand: Demand) -> Route:
     """Before anything has been read. One sketch is tried only where even a second one would lose little."""
     pooled, costs = demand.pooled_rows, {Route.EXACT: exact_cost(rows, rows.dtype)}
+    if gram_cost(rows, rows.dtype) <= _CHEAP_GRAM * read_cost(rows):
+        return Route.EXACT
     if demand.allows_one_sketch and one_sketch_fits(rows, pooled):
         first = spread_sketch_cost(rows, pooled, 0) + demand.bound_cost
         second = respread_cost(rows, pooled, demand.spread_entries) + demand.bound_cost

@@ -14,6 +14,7 @@ _TRANSFER = 200  # a byte sent from a Dask worker and added (benchmark section `
 # In multiples of d³. LAPACK's triangular routines run at about a third of a product's speed.
 _FACTOR = 1  # a Cholesky factor and its inverse
 _INVERSION = 4  # one of many sketches: whitening, the inverse and the sums
+_DEVICE_FACTORING = 4  # a guess, until `bench/gpu.py` has been run: its panels are factored one after another
 _EIGENVECTORS = 20  # of an average against the pooled inverse, with the products around them
 _PILOT = 10  # a pilot's Gram matrix and factor, and a look at the error
 
@@ -59,7 +60,15 @@ def product_cost(rows: Shaped, columns: int) -> float:
 
 
 def factor_cost(rows: Shaped) -> float:
-    return balance_of(rows).host * _FACTOR * rows.d**3
+    return _square_work(rows) * _FACTOR * rows.d**3
+
+
+def _square_work(rows: Shaped) -> float:
+    """One multiply-add of a factorisation."""
+    balance = balance_of(rows)
+    if not rows.backend.for_size(rows.d).algebra.on_device:
+        return balance.host
+    return min(balance.host, _DEVICE_FACTORING * (1 if rows.dtype == FLOAT64 else balance.single))
 
 
 def exact_cost(rows: Shaped, dtype: DType = FLOAT64) -> float:
@@ -74,7 +83,7 @@ def survey_cost(rows: Shaped, probes: int) -> float:
 def preparation_cost(rows: Shaped) -> float:
     """LESS's pilot, scores and sampler."""
     balance = balance_of(rows)
-    pilot = balance.host * (_PILOT * rows.d**3 + CALL_OVERHEAD)
+    pilot = _square_work(rows) * _PILOT * rows.d**3 + balance.host * CALL_OVERHEAD
     return pilot + survey_cost(rows, PROBE_GROUP) + rows.n * balance.draw
 
 

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-from .._base.types import FLOAT64
+from .._base.types import FLOAT32, FLOAT64
 from .._costs.estimates import single_precision_pays
 from .._matrix.checked import CheckedMatrix
-from .._matrix.fingerprint import Fingerprints, fingerprints_of
+from .._matrix.fingerprint import Fingerprints
 from .._matrix.passes import gram_and_digest_of
-from .factor import Factor, factorize, require_room
-from .rounded import RoundedGram
+from .factor import Factor, require_room
+from .full_precision import factorize
+from .rounded import RoundedGram, has_quick_float32, in_tf32
+from .tf32 import tf32_is_promising
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,20 @@ def solve_exactly(matrix: CheckedMatrix) -> Exact:
     require_room(matrix.rows.d)
     found = matrix.rows.sum(gram_and_digest_of)
     factor = factorize(matrix.rows, matrix.ridge, matrix.labels, gram=found.gram)
-    return Exact(factor, fingerprints_of(matrix.rows, found.digest))
+    return Exact(factor, matrix.fingerprints_with(found.digest))
 
 
 def solve_within(matrix: CheckedMatrix, allowed: float) -> Exact:
     """In A's own precision and with no second Gram matrix, where that keeps the rounding within `allowed`."""
-    rows = matrix.rows
+    rows, ridge = matrix.rows, matrix.ridge
     require_room(rows.d)
-    dtype = rows.dtype if single_precision_pays(rows) else FLOAT64
+    if tf32_is_promising(rows, ridge, allowed):
+        found = rows.map(in_tf32).sum(gram_and_digest_of, FLOAT32)
+        if factor := RoundedGram(rows, found.gram, FLOAT32, found.longest_sum, tf32=True).factor(ridge, allowed):
+            return Exact(factor, matrix.fingerprints_with(found.digest))
+    dtype = rows.dtype if single_precision_pays(rows) or has_quick_float32(rows) else FLOAT64
     found = rows.sum(gram_and_digest_of, dtype)
-    factor = RoundedGram(rows, found.gram, dtype).factor(matrix.ridge, allowed)
+    factor = RoundedGram(rows, found.gram, dtype, found.longest_sum).factor(ridge, allowed)
     if factor is None:
-        factor = factorize(rows, matrix.ridge, matrix.labels, gram=found.gram if dtype == FLOAT64 else None)
-    return Exact(factor, fingerprints_of(rows, found.digest))
+        factor = factorize(rows, ridge, matrix.labels, gram=found.gram if dtype == FLOAT64 else None)
+    return Exact(factor, matrix.fingerprints_with(found.digest))

@@ -5,14 +5,16 @@ of the whitener. Real data often have only a few large ones: an intercept beside
 One pass measures AᵀA along those, at a cost of 2·n·d for each, where a second Gram matrix would cost n·d².
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.products import product
-from .._base.types import FLOAT64, DType, HostArray
+from .._backends.algebra import Algebra
+from .._base.device import later, to_host
+from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import gram_times
 from .._matrix.rows import RowSet
+from .factor import RANK_TOLERANCE, Factor, noise_floor
 
 _MOST_DIRECTIONS = 32
 _OVERSAMPLING = 8  # further vectors in the subspace iteration, which also tell the size of what is left
@@ -20,48 +22,90 @@ _ITERATIONS = 3
 
 
 @dataclass(frozen=True)
-class WeakDirections:
-    basis: HostArray  # orthonormal columns, in whitened coordinates
+class _WeakDirections:
+    basis: Array  # orthonormal columns, in whitened coordinates
     amplification_left: float  # in all other directions
 
 
 @dataclass(frozen=True)
-class Correction:
+class _Correction:
     """The whitened Gram matrix, as measured: I + axes·diag(variances - 1)·axesᵀ."""
 
-    axes: HostArray
+    algebra: Algebra
+    axes: Array
     variances: HostArray
+    deviations: HostArray  # of the whitener once it is corrected
 
-    def applied(self, whitener: HostArray, power: float) -> HostArray:
+    def applied(self, whitener: Array, power: float) -> Array:
         """whitener times that matrix to this power, in float64."""
-        update = product(whitener @ self.axes * (self.variances**power - 1), self.axes.T)
+        along = whitener.astype(FLOAT64, copy=False) @ self.axes
+        update = self.algebra.product(along * self.algebra.put(self.variances**power - 1), self.axes.T)
         update += whitener
         return update
 
 
-def weak_directions(whitener: HostArray, scale: HostArray, limit: float) -> WeakDirections | None:
-    """Those with an amplification above `limit`. None if there are too many."""
-    d = len(scale)
-    most, squares = min(_MOST_DIRECTIONS, d // 8), (scale**2).astype(whitener.dtype)[:, None]
+def mended(
+    first: Factor, rows: RowSet[object], ridge: float, noise: float, allowed: float, dtype: DType
+) -> Factor | None:
+    """A factor with a rounding within `allowed`, after one pass in `dtype` along its weak directions; or None.
+
+    `noise` is the norm of the error in the Gram matrix of unit columns that `first` was made from.
+    """
+    weak = _weak_directions(first, (allowed / noise / 2) ** 0.5)
+    if weak is None:
+        return None
+    whitener = first.whitener.astype(FLOAT64, copy=False)
+    correction = _measured(rows, ridge, replace(first, whitener=whitener), weak.basis, dtype)
+    # What is left is magnified in a direction that turned out much shorter than it had seemed.
+    shortest = min(float(correction.variances.min()), 1.0)
+    pass_rounding = float(np.finfo(dtype).eps) * first.amplification * 2 * rows.d**0.5
+    whitener_rounding = 2 * float(np.finfo(first.whitener.dtype).eps) * first.amplification
+    rounding = noise * weak.amplification_left**2 + pass_rounding + whitener_rounding
+    if not rounding <= allowed * shortest:
+        return None
+    amplification = first.amplification / shortest**0.5
+    if 10 * amplification * max(noise_floor(rows, ridge), RANK_TOLERANCE * rows.d**0.5) >= 1:
+        return None
+    return replace(
+        first,
+        root=correction.applied(first.root.T, 0.5).T,
+        whitener=correction.applied(whitener, -0.5),
+        deviations=correction.deviations,
+        amplification=amplification,
+        known_rounding=rounding / shortest,
+    )
+
+
+def _weak_directions(factor: Factor, limit: float) -> _WeakDirections | None:
+    """Those with an amplification above `limit`, by subspace iteration. None if there are too many."""
+    algebra, whitener, d = factor.algebra, factor.whitener, len(factor.scale)
+    most, qr = min(_MOST_DIRECTIONS, d // 8), algebra.xp.linalg.qr
     if not most:
         return None
-    basis = np.random.default_rng(0).standard_normal((d, most + _OVERSAMPLING)).astype(whitener.dtype)
+    scale = algebra.put(factor.scale)[:, None]
+    squares = (scale**2).astype(whitener.dtype)
+    basis = algebra.fixed_normals(d, most + _OVERSAMPLING).astype(whitener.dtype, copy=False)
     for _ in range(_ITERATIONS):
-        basis = np.linalg.qr(whitener.T @ (squares * (whitener @ basis)))[0]
-    basis = np.linalg.qr(basis.astype(FLOAT64))[0]
-    image = scale[:, None] * (whitener @ basis.astype(whitener.dtype))
-    _, amplifications, turn = np.linalg.svd(image, full_matrices=False)
+        basis = qr(algebra.plain_product(whitener.T, squares * algebra.plain_product(whitener, basis)))[0]
+    basis = qr(basis.astype(FLOAT64))[0]
+    image = scale * algebra.plain_product(whitener, basis.astype(whitener.dtype))
+    _, amplifications, turn = np.linalg.svd(to_host(qr(image, mode="r")))
     count = max(int((amplifications > limit).sum()), 1)
-    return None if count > most else WeakDirections(basis @ turn[:count].T, float(amplifications[count]))
+    return None if count > most else _WeakDirections(basis @ algebra.put(turn[:count].T), float(amplifications[count]))
 
 
-def measured(rows: RowSet[object], ridge: float, whitener: HostArray, weak: HostArray, dtype: DType) -> Correction:
+def _measured(rows: RowSet[object], ridge: float, first: Factor, weak: Array, dtype: DType) -> _Correction:
     """One pass over A, with its products in `dtype`. Outside the weak directions the whitener is taken to be right."""
+    algebra, xp, whitener = first.algebra, first.algebra.xp, first.whitener
     directions = whitener @ weak
     image = rows.sum(gram_times, directions.astype(dtype)) + ridge * directions
     excess = whitener.T @ image - weak
     # The symmetric matrix that agrees with `excess` on the weak directions, and is zero between all others.
-    span = np.linalg.qr(np.hstack([weak, excess]))[0]
+    span = xp.linalg.qr(xp.hstack([weak, excess]))[0]
     half = (span.T @ (excess - weak @ (weak.T @ excess) / 2)) @ (weak.T @ span)
-    changes, turn = np.linalg.eigh(half + half.T)
-    return Correction(span @ turn, 1 + changes)
+    changes, turn = algebra.eigenpairs(half + half.T)
+    axes, variances = span @ turn, later(1 + changes)
+    with np.errstate(all="ignore"):  # a variance may be negative, and the factor is then refused
+        gained = ((whitener @ axes) ** 2 * (1 / (1 + changes) - 1)).sum(axis=1)
+        deviations = np.sqrt(first.deviations**2 + to_host(gained))
+    return _Correction(algebra, axes, np.asarray(variances), deviations)

@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.draws import spread_columns
 from .._backends.protocol import Digest
 from .._base.checks import check_integer
-from .._base.device import to_host
+from .._base.device import later, to_host
 from .._base.random import Batch
 from .._base.tails import SCORE_DOUBT
 from .._base.types import Array, Operator, public
@@ -124,4 +124,4 @@ def unscored_sketch_of(rows: Rows[object], batch: Batch) -> DigestedSketch:
     """One LESS-IC sketch with a single entry for each row, and the rows' digest, from one read."""
     stack, digest = rows.backend.spread_and_digest(rows, batch)
     stack = rows.less_rest(stack, rows.backend.spread, None, batch)
-    return DigestedSketch(stack[0], int(digest))
+    return DigestedSketch(stack[0], later(digest))

@@ -54,6 +54,7 @@ def first_attempt(stages: Stages, request: Request) -> Attempt:
     stored = _stored_sketches(stages, request)
     if goal is not None and (unscored := _unscored_attempt(stages, wish, goal, stored)):
         return unscored
+    matrix.queue_for_a_plan(spikiness=goal is not None and not goal.target.spectral)
     rescored = bool(stored and stored.aim and stored.aim.rescored)
     prepared = _exactly_scored(stages) if rescored else stages.prepared
     source = _source_under(stages, prepared) if rescored else stages.source

@@ -36,13 +36,16 @@ def estimate(stages: Stages, method: Method, request: Request) -> Estimate:
     request.target.require_fit(matrix.rows.d, matrix.labels.columns)
     if method == "exact" and request.checkpoint is not None:
         raise ValueError("method='exact' draws no sketches, so it has nothing to checkpoint; use save() on the result")
+    matrix.queue_for_a_record()
     if method == "sketch":
         record = sketch_to_the_end(stages, request)
     elif method == "exact":
         record = _exact_record(stages, stages.exact)
     else:
         record = _fastest_record(stages, request)
-    return Estimate(record, matrix.residence)
+    matrix.rows.backend.wait()
+    # The result for a host matrix holds no device memory, and so also serves after a fork.
+    return Estimate(record if matrix.residence.device else record.on_host(), matrix.residence)
 
 
 def _fastest_record(stages: Stages, request: Request) -> Record:

@@ -6,23 +6,24 @@ from dataclasses import dataclass, replace
 from .._averaging.inversion import (
     Inverter,
     checked_inverter,
-    coarsened,
     correction_for,
     inverter_under,
     require_inverse,
     resolving,
+    within_tolerance,
 )
 from .._averaging.moments import Moments, OneSketch
 from .._averaging.one_sketch import ROUNDING_SHARE, Inverted, invert_sketch, mixing_rounding
 from .._averaging.sizes import check_sketch_size
 from .._averaging.wish import Goal
 from .._averaging.witness import Witnessing, witness_size
+from .._backends.protocol import Digest
 from .._base.random import Batch
-from .._base.types import FLOAT32, Array, HostArray
+from .._base.types import FLOAT32, Array
 from .._factor.factor import Factor, require_room
 from .._families.base import Source
 from .._families.spread import LESSIC, unscored_sketch_of
-from .._matrix.fingerprint import Fingerprints, fingerprints_of
+from .._matrix.fingerprint import Fingerprints
 from .._results.record import Aim, Record, Run, Settings
 from .attempts import Attempt
 from .records import record_without_sketches, settings_of
@@ -68,7 +69,7 @@ class Opener:
         return self._with_one_sketch(goal) if goal and self.attempt.sizing.first_check == 1 else self._blank()
 
     def _record(
-        self, fingerprints: Fingerprints, whitener: HostArray, rounding: float, sums: Moments | OneSketch
+        self, fingerprints: Fingerprints, whitener: Array, rounding: float, sums: Moments | OneSketch
     ) -> Record:
         goal, aim = self.request.wish.goal, None
         if goal is not None:
@@ -78,7 +79,9 @@ class Opener:
 
     def _finished(self, inverter: Inverter, factor: Factor) -> Inverter:
         goal = self.request.wish.goal
-        return replace(inverter if goal is None else coarsened(inverter, factor, goal.tol), witnessing=self.witnessing)
+        return replace(
+            inverter if goal is None else within_tolerance(inverter, factor, goal.tol), witnessing=self.witnessing
+        )
 
     def _blank(self) -> Opening:
         prepared, sizing = self.attempt.prepared or self.stages.prepared, self.attempt.sizing
@@ -96,7 +99,7 @@ class Opener:
             require_inverse(prepared.factor, matrix)
             check_sketch_size(m, self.request.wish.correction, matrix.ridge, prepared.dimension)
             source = resolving(source, matrix, prepared.factor)
-        sketch, fingerprints = self._draw(source)
+        sketch, digest = self._draw(source)
         found = invert_sketch(matrix, sketch, self._gamma, allowed)
         if found is None:
             matrix.require_finite()
@@ -113,8 +116,9 @@ class Opener:
         witness = self.witnessing.taken(sketch[None], source.key, self._first_sketch)
         if found.dtype == FLOAT32 and mixing_rounding(FLOAT32, factor) <= allowed:
             witness = replace(witness, rows=witness.rows.astype(FLOAT32, copy=False))
-        sums = OneSketch(gamma, witness, frozenset([source.rows.backend.name])).on_host()
+        sums = OneSketch(gamma, witness, frozenset([source.rows.backend.name])).under(factor.algebra)
         rounding = factor.rounding + mixing_rounding(source.rows.dtype, factor)
+        fingerprints = matrix.fingerprints_with(digest) if prepared is None else prepared.fingerprints
         record = self._record(fingerprints, factor.whitener, rounding, sums)
         return Opening(record, factor, lambda: self._finished(inverter_under(factor, matrix, source, m, gamma), factor))
 
@@ -131,12 +135,13 @@ class Opener:
     def _first_sketch(self) -> range:
         return range(self.request.start, self.request.start + 1)
 
-    def _draw(self, source: Source) -> tuple[Array, Fingerprints]:
-        prepared, m = self.attempt.prepared, self.attempt.sizing.m
-        if prepared is not None:
-            return source.sketches(m, self._first_sketch)[0], prepared.fingerprints
+    def _draw(self, source: Source) -> tuple[Array, Digest | None]:
+        """Without a preparation, this first read of A also takes its digest."""
+        m = self.attempt.sizing.m
+        if self.attempt.prepared is not None:
+            return source.sketches(m, self._first_sketch)[0], None
         found = source.rows.sum(unscored_sketch_of, Batch(source.key, m, self.request.start))
-        return found.sketch, fingerprints_of(self.stages.matrix.rows, found.digest)
+        return found.sketch, found.digest
 
     def _gamma(self, dimension: float) -> float:
         prepared, sizing = self.attempt.prepared, self.attempt.sizing

@@ -1,6 +1,6 @@
 """The part of a record that comes from the matrix."""
 
-from .._base.types import HostArray
+from .._base.types import Array
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
 from .._results.record import Record, Settings, problem_of
@@ -11,7 +11,7 @@ def settings_of(matrix: CheckedMatrix, fingerprints: Fingerprints, method: Setti
     return problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.centre is not None) | method
 
 
-def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener: HostArray, rounding: float) -> Record:
+def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener: Array, rounding: float) -> Record:
     rows = matrix.rows
     return Record(
         whitener=whitener,
@@ -23,5 +23,5 @@ def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener:
         rounding=rounding,
         mean=None if matrix.centre is None else matrix.centre.mean,
         total_weight=matrix.total_weight,
-        algebra=rows.backend.for_size(rows.d).algebra,
+        algebra=rows.algebra,
     )

@@ -1,6 +1,7 @@
 """Drawing sketches, plan after plan, until the goal is met or cannot be."""
 
 from dataclasses import dataclass, replace
+from typing import SupportsInt
 
 from .._averaging.bounds.bound import UNKNOWN, Bound
 from .._averaging.cluster import runner_for
@@ -8,6 +9,7 @@ from .._averaging.inversion import Inverter
 from .._averaging.loop import average, report_rejections
 from .._averaging.moments import OneSketch, Sums
 from .._averaging.plan import Plan
+from .._base.device import later
 from .._factor.factor import Factor
 from .._results.record import Record, extended
 from .attempts import (
@@ -117,6 +119,7 @@ class _Run:
         self._goal, self._sizing = opener.request.wish.goal, opener.attempt.sizing
         self._limit = self._sizing.limit(opener.request.wish)
         self._bound, self._change = UNKNOWN, None
+        self._kept: dict[int, SupportsInt] = {}  # by the sketches drawn; it comes from a device with the bound
 
     def outcome(self) -> Outcome:
         checkpoint, goal = self._request.checkpoint, self._goal
@@ -162,13 +165,14 @@ class _Run:
 
     def _draw(self, inverter: Inverter) -> None:
         request, goal, first = self._request, self._goal, self._first
-        self._sums = first.moments_under(inverter.whitener)
+        self._sums = first.sums_under(inverter.whitener, inverter.algebra)
         rounding = first.rounding + isinstance(first.sums, OneSketch) * inverter.whitening.rounding
         self._first = replace(first, whitener=inverter.whitener, sums=None, rounding=rounding)
         looked_at = 1 if isinstance(first.sums, OneSketch) else 0
 
         def is_enough(sums: Sums) -> bool:
             if goal is not None and sums.drawn > looked_at:
+                self._kept = {sums.drawn: later(sums.kept)} if inverter.algebra.on_device else {}
                 self._bound = self._first.bound(sums, goal.target, goal.confidence)
             return sums.drawn > looked_at and self._is_enough(sums.drawn)
 
@@ -189,7 +193,11 @@ class _Run:
 
     def _record(self) -> Record:
         runs, backend = extended(self._first.runs, self._sums.drawn), "+".join(sorted(self._sums.backends))
-        return replace(self._first, sums=self._sums.on_host(), runs=runs, backend=backend)
+        sums = self._sums
+        if self._first.algebra.on_device:
+            kept: SupportsInt = self._kept.get(sums.drawn) or sums.kept
+            sums = replace(sums, kept=int(kept))
+        return replace(self._first, sums=sums.under(self._first.algebra), runs=runs, backend=backend)
 
     def _note(self, sums: Sums, force: bool = False) -> None:
         self._sums = sums

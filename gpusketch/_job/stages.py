@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from .._averaging.inversion import Inverter, checked_inverter
 from .._averaging.sizes import chosen_m
 from .._base.random import Seeding
-from .._base.types import lazy
+from .._base.types import T, lazy
 from .._factor.exact import Exact, solve_exactly
 from .._families.base import Family, Source, make_source, scoring_of, sketch_work
 from .._leverage.preparation import prepare
@@ -21,15 +21,20 @@ class Stages:
 
     @lazy
     def prepared(self) -> PreparedMatrix:
-        return prepare(self.matrix, scoring_of(self.family) or "auto", self.seeding.key)
+        return self._complete(prepare(self.matrix, scoring_of(self.family) or "auto", self.seeding.key))
 
     @lazy
     def source(self) -> Source:
-        return make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared)
+        return self._complete(make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared))
 
     @lazy
     def exact(self) -> Exact:
-        return solve_exactly(self.matrix)
+        return self._complete(solve_exactly(self.matrix))
+
+    def _complete(self, stage: T) -> T:
+        """A `Sketcher`'s threads share the stages, and each may have a stream of its own."""
+        self.matrix.rows.backend.wait()
+        return stage
 
     def with_family(self, family: Family) -> "Stages":
         return self if family == self.family else replace(self, family=family)

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
+from .._base.device import later
 from .._base.random import Batch, Stream
 from .._base.types import FLOAT32, Array, DType
-from .._factor.factor import RANK_TOLERANCE, Factor, factorize
+from .._factor.factor import RANK_TOLERANCE, Factor
+from .._factor.full_precision import factorize
+from .._factor.rounded import rough_float32_factor
 from .._matrix.inputs import Labels
 from .._matrix.passes import gram_of, require_finite
 from .._matrix.rows import Rows, RowSet, plain_rows
@@ -29,24 +30,24 @@ def scatter_of(rows: Rows[object], batch: Batch, nnz: int) -> Array:
     return rows.mixed(rows.backend.scatter, batch, nnz)
 
 
-def factor_of_sketch(rows: RowSet[object], sketch: Array, ridge: float, labels: Labels) -> Factor | None:
+def factor_of_sketch(
+    rows: RowSet[object], sketch: Array, ridge: float, labels: Labels, *, rough: bool = False
+) -> Factor | None:
     """The factor of a sketch of `rows`, or None if the sketch has lost something that A has."""
-    backend = rows.backend
-    if not bool(backend.xp.isfinite(sketch).all()):
+    sketched = replace(plain_rows(rows.backend, sketch, rows.dtype), cancellation=rows.cancellation)
+    is_finite = later(rows.backend.xp.isfinite(sketch).all())
+    if rough and (factor := rough_float32_factor(sketched, ridge)):
+        return factor
+    if not int(is_finite):
         rows.each(require_finite, labels)
         return None
-    factor = factorize(
-        replace(plain_rows(backend, sketch, rows.dtype), cancellation=rows.cancellation),
-        ridge,
-        labels,
-        PILOT_ONE_PASS_LIMIT,
-    )
+    factor = factorize(sketched, ridge, labels, PILOT_ONE_PASS_LIMIT)
     if rows.dtype == FLOAT32:
         return factor if not factor.null.size and resolves(factor, FLOAT32) else None
     if factor.null.size:
         # A column that the sketch lost has no scale to judge by.
         if not bool((abs(sketch).max(axis=0) > 0).all()):
             return None
-        if not np.trace(rows.sum(gram_of, factor.null)) <= RANK_TOLERANCE**2:
+        if not float(rows.sum(gram_of, factor.null).trace()) <= RANK_TOLERANCE**2:
             return None
     return factor

@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from .._backends.protocol import PROBE_GROUP
-from .._base.device import to_host
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
-from .._base.types import FLOAT64
 from .._costs.scores import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .._costs.work import pairs_are_few
-from .._factor.factor import ONE_PASS_LIMIT, Factor, factor_from_gram, factorize, require_room
+from .._factor.factor import ONE_PASS_LIMIT, Factor, require_room
+from .._factor.full_precision import factor_from_gram, factorize
+from .._factor.rounded import rough_float32_factor
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
 from .accuracy import MOST_PROBES, Accuracy
@@ -41,7 +42,7 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
         return _exact(matrix)
     if scoring == "sketch":
         return _accurate(matrix, key) or _exact(matrix)
-    return _coarse(matrix, key) or _exact(matrix)
+    return _coarse(matrix, key) or _exact(matrix, rough_float32_factor(matrix.rows, matrix.ridge))
 
 
 def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatrix:
@@ -49,15 +50,13 @@ def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatri
     factor = factor or factorize(rows, matrix.ridge, matrix.labels)
     in_range = np.abs(np.log10(factor.scale)).max() < 50
     if pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
-        algebra = rows.backend.for_size(rows.d).algebra
         with small_algebra(rows.d):
-            inverse = to_host(algebra.outer(algebra.put(factor.whitener)))
+            inverse = factor.algebra.outer(factor.whitener)
         scored = rows.map(with_scores_from_inverse, inverse)
     else:
-        scored = rows.map(with_scores, factor.whitener, FLOAT64)
-    return PreparedMatrix(
-        matrix, factor, scored, scored.sum(score_total_of) if matrix.ridge else factor.rank, exact=True
-    )
+        scored = rows.map(with_scores, factor.whitener, factor.whitener.dtype)
+    total = scored.sum(score_total_of) if matrix.ridge else None
+    return PreparedMatrix(matrix, factor, scored, factor.rank if total is None else total, True, known_total=total)
 
 
 def _accurate(matrix: CheckedMatrix, key: int, probes: int | None = None) -> PreparedMatrix | None:
@@ -77,7 +76,8 @@ def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     if has_short_rows(rows) and (factor := factor_from_gram(rows, matrix.ridge, matrix.labels)):
         return _exact(matrix, factor)
     probes = 2 * PROBE_GROUP  # rows that a subsample cannot speak for share directions, and so the probes' errors
-    return _subsampled(matrix, key) or _sketched(matrix, key, 8, 1, probes) or _sketched(matrix, key, 16, 8, probes)
+    sketched = partial(_sketched, matrix, key, probes=probes, rough=True)
+    return _subsampled(matrix, key) or sketched(8, 1) or sketched(16, 8)
 
 
 def _subsampled(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
@@ -99,14 +99,17 @@ def _subsampled(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     return replace(prepared, factor=factor, rank=factor.effective_dimension(matrix.ridge))
 
 
-def _sketched(matrix: CheckedMatrix, key: int, multiple: int, nnz: int, probes: int) -> PreparedMatrix | None:
+def _sketched(
+    matrix: CheckedMatrix, key: int, multiple: int, nnz: int, probes: int, *, rough: bool = False
+) -> PreparedMatrix | None:
     """Two reads of A."""
     rows, ridge = matrix.rows, matrix.ridge
     # The correction relies on the effective dimension, which a pilot of 32·d rows gives within 1%.
     m = max((32 if ridge else multiple) * rows.d, 1024)
     if 2 * m > rows.n:
         return None
-    factor = factor_of_sketch(rows, rows.sum(scatter_of, pilot_batch(key, m), nnz)[0], ridge, matrix.labels)
+    sketch = rows.sum(scatter_of, pilot_batch(key, m), nnz)[0]
+    factor = factor_of_sketch(rows, sketch, ridge, matrix.labels, rough=rough)
     return None if factor is None else _scored(matrix, factor, key, probes, excess=1.5)
 
 
@@ -123,7 +126,8 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
     if probes < rank:
         normals = random_values(Batch(key, rank, stream=Stream.PROJECTION), Law.NORMAL, range(rank), range(probes))
         with small_algebra(rank):
-            basis = basis @ np.linalg.qr(normals)[0] * math.sqrt(rank / probes)
+            directions = factor.algebra.put(np.linalg.qr(normals)[0].astype(basis.dtype, copy=False))
+            basis = factor.algebra.plain_product(basis, directions) * math.sqrt(rank / probes)
         # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
         threshold = max(8, rank / probes) * rank / rows.n
     scored: RowSet[Scores]
@@ -139,7 +143,7 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
     if not total < excess * dimension + 0.5:
         return None
     dimension = dimension if dimension > 1e-6 else total  # its terms have cancelled
-    return PreparedMatrix(matrix, factor, scored, dimension, False, probes if probes < rank else 0, digest)
+    return PreparedMatrix(matrix, factor, scored, dimension, False, probes if probes < rank else 0, digest, total)
 
 
 def _accurate_probes(n: int) -> int:

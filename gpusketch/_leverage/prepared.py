@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.protocol import Digest
 from .._base.types import HostArray, lazy
 from .._factor.factor import Factor
 from .._matrix.checked import CheckedMatrix
-from .._matrix.fingerprint import Fingerprints, fingerprints_of
+from .._matrix.fingerprint import Fingerprints
 from .._matrix.rows import RowSet
 from .scores import Scores, histogram_of, score_total_of
 
@@ -22,16 +23,17 @@ class PreparedMatrix:
     rank: float  # with a ridge, the effective dimension
     exact: bool
     probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
-    digest: int | None = None  # of the rows, if the scores' pass found it too
+    digest: Digest | None = None  # of the rows, if the scores' pass found it too
+    known_total: float | None = None  # of the scores, if that has been added up already
     to_scale: bool = False  # whether the scores are leverage scores as they stand
 
-    @lazy
+    @property
     def fingerprints(self) -> Fingerprints:
-        return self.matrix.fingerprints if self.digest is None else fingerprints_of(self.rows, self.digest)
+        return self.matrix.fingerprints if self.digest is None else self.matrix.fingerprints_with(self.digest)
 
     @lazy
     def score_total(self) -> float:
-        return self.rows.sum(score_total_of)
+        return self.rows.sum(score_total_of) if self.known_total is None else self.known_total
 
     @property
     def dimension(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends.digest import digest_keys
 from .._backends.protocol import PROBE_GROUP, Digest
-from .._base.device import fetch, to_host
+from .._base.device import array_module, fetch, later, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import quadratic_forms_of, squared_norms_of
 from .._matrix.rows import Rows
@@ -21,10 +21,10 @@ class Scores:
 
 @dataclass(frozen=True)
 class Surveyed(Scores):
-    digest: int  # of this part's rows
+    digest: Digest  # of this part's rows
 
 
-def with_scores(rows: Rows[object], basis: HostArray, dtype: DType) -> Rows[Scores]:
+def with_scores(rows: Rows[object], basis: Array, dtype: DType) -> Rows[Scores]:
     return rows.knowing(Scores(squared_norms_of(rows, basis, dtype) if basis.size else rows.backend.xp.zeros(rows.n)))
 
 
@@ -32,18 +32,18 @@ def with_zero_scores(rows: Rows[object]) -> Rows[Scores]:
     return rows.knowing(Scores(rows.backend.xp.zeros(rows.n)))
 
 
-def with_scores_from_inverse(rows: Rows[object], inverse: HostArray) -> Rows[Scores]:
+def with_scores_from_inverse(rows: Rows[object], inverse: Array) -> Rows[Scores]:
     return rows.knowing(Scores(quadratic_forms_of(rows, inverse)))
 
 
-def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: HostArray, threshold: float) -> None:
+def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: Array, threshold: float) -> None:
     """Replace large projected scores by whole row norms.
 
     A heavy row can stand alone for a direction of A, so the error in its score does not average out.
     The two are blended, so that rounding cannot make a score jump.
     """
     backend = rows.backend
-    heavy, projected = backend.above(scores, threshold)
+    heavy = backend.above(scores, threshold)
     if not len(heavy):
         return
     right, norms = backend.asarray(whitener, rows.dtype), backend.xp.empty(len(heavy), rows.dtype)
@@ -52,38 +52,39 @@ def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: HostArray, 
         norms[span.start : span.stop] = backend.squared_norms(rows.times_at(heavy[span.start : span.stop], right))
 
     backend.run(work, range(len(heavy)), rows.block_rows(rows.d))
+    projected = scores[heavy]
     with np.errstate(invalid="ignore"):
-        blend = projected + (projected / threshold - 1).clip(0, 1) * (to_host(norms) - projected)
-    scores[backend.asarray(heavy)] = backend.asarray(blend)
+        scores[heavy] = projected + (projected / threshold - 1).clip(0, 1) * (norms - projected)
 
 
-def with_projected_scores(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Scores]:
+def with_projected_scores(rows: Rows[object], basis: Array, whitener: Array, threshold: float) -> Rows[Scores]:
     scored = with_scores(rows, basis, rows.dtype)
     _rescore_heavy_rows(rows, scored.facts.values, whitener, threshold)
     return scored
 
 
-def surveyed(rows: Rows[object], basis: HostArray, whitener: HostArray, threshold: float) -> Rows[Surveyed]:
+def surveyed(rows: Rows[object], basis: Array, whitener: Array, threshold: float) -> Rows[Surveyed]:
     """`with_projected_scores` for a few probes, fused with the digest."""
     backend, scores = rows.backend, rows.backend.xp.empty(rows.n, FLOAT64)
     keys = backend.asarray(digest_keys(rows.d))
-    probes = np.pad(basis, ((0, 0), (0, -basis.shape[1] % PROBE_GROUP)))
+    spare = -basis.shape[1] % PROBE_GROUP
+    probes = array_module(basis).pad(basis, ((0, 0), (0, spare))) if spare else basis
 
     def work(span: range) -> Digest:
         digest, scores[span.start : span.stop] = backend.survey(rows, span, keys, probes)
         return digest
 
-    digest = int(backend.sum(work, range(rows.n), backend.survey_rows(rows)))
+    digest = later(backend.sum(work, range(rows.n), backend.survey_rows(rows)))
     _rescore_heavy_rows(rows, scores, whitener, threshold)
     return rows.knowing(Surveyed(scores, digest))
 
 
-def digest_in(rows: Rows[Surveyed]) -> int:
+def digest_in(rows: Rows[Surveyed]) -> Digest:
     return rows.facts.digest
 
 
 def score_total_of(rows: Rows[Scores]) -> float:
-    return float(rows.facts.values.sum())
+    return float(to_host(rows.facts.values.sum()))
 
 
 def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:

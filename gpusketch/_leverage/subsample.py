@@ -4,16 +4,21 @@ Rows that the sample missed can only make scores too large, which shows in their
 the sample caught: it would stand for thousands, and the scores in its direction would be too small.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from .._backends.protocol import Backend
-from .._base.device import fetch, to_host
-from .._base.random import Batch, Law, Stream, random_values
-from .._base.types import FLOAT64, Array, HostArray
-from .._factor.factor import Factor, factorize
+from .._base.device import later, to_host
+from .._base.random import Batch, Law, Stream
+from .._base.types import FLOAT64, Array
+from .._factor.factor import Factor
+from .._factor.full_precision import factorize
+from .._factor.rounded import RoundedGram
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import rows_at
-from .._matrix.rows import RowSet, plain_rows
+from .._matrix.rows import Rows, plain_rows
+from .._matrix.samples import stratified
 from .pilot import PILOT_ONE_PASS_LIMIT, resolves
 
 _FEWEST_ROWS = 1024
@@ -27,42 +32,79 @@ def subsample_size(d: int) -> int:
     return max((4 if d >= 512 else 8) * d, _FEWEST_ROWS)
 
 
-def stratified(n: int, count: int, key: int) -> HostArray:
-    """One row number from each of `count` equal stretches, so that sorted input is covered evenly."""
-    edges = np.arange(count + 1) * n // count
-    places = random_values(Batch(key, 1, stream=Stream.SUBSAMPLE), Law.UNIFORM, range(1), range(count))[0]
-    return edges[:-1] + (places * np.diff(edges)).astype(np.int64)
+@dataclass(frozen=True)
+class _Sample:
+    backend: Backend
+    values: Array
+    weights: Array
+    key: int
+
+    @property
+    def rows(self) -> Rows[None]:
+        return plain_rows(self.backend, self.values, self.values.dtype, self.backend.xp.sqrt(self.weights))
+
+    def discounts(self, whitener: Array) -> Array:
+        """The factors on the weights that keep each row's leverage within bounds."""
+        spare = self._spare_leverage(whitener)
+        return _HIGHEST_ODDS * spare / self.backend.xp.maximum(1 - spare, _HIGHEST_ODDS * spare)
+
+    def _spare_leverage(self, whitener: Array) -> Array:
+        """1 - leverage for each row, from the residuals of fits to noise: most accurate where it is small."""
+        backend, matmul, dtype, count = self.backend, self.backend.matmul, self.values.dtype, len(self.values)
+        batch = Batch(self.key, count, start=1, stream=Stream.SUBSAMPLE)
+        noise = backend.fill(batch, Law.SIGN, range(count), range(_RESIDUAL_PROBES), dtype)
+        roots = backend.xp.sqrt(self.weights).astype(dtype, copy=False)[:, None]
+        fit = matmul(whitener, matmul(whitener.T, matmul((roots * noise).T, self.values).T))
+        residuals = noise - roots * matmul(self.values, fit)
+        return (residuals**2).mean(axis=1)
 
 
 def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     """None if the sample is no fair picture of A."""
-    rows, count = matrix.rows, subsample_size(matrix.rows.d)
+    rows, count, on_device = matrix.rows, subsample_size(matrix.rows.d), matrix.rows.algebra.on_device
     backend = rows.backend.for_size(rows.d)
-    sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key)), FLOAT64)
-    if (lengths := _lengths_if_spread(backend, sample)) is None:
+    values = backend.asarray(rows_at(rows, stratified(rows.n, count, key)), rows.dtype if on_device else FLOAT64)
+    with np.errstate(all="ignore"):
+        lengths, lumps = _lengths_and_lumps(backend, values)
+        is_spread = later((lumps < 1 / _FEWEST_CARRIERS).all())
+        longest = _LONGEST_ROW * _median_of_positive(backend, lengths)
+        sample = _Sample(backend, values, longest / backend.xp.maximum(lengths, longest) * (rows.n / count), key)
+    # A device does all that an ordinary sample needs before anything is known, and is then waited for once.
+    factor = _factor_if_ordinary(sample, matrix.ridge) if on_device else None
+    if not int(is_spread):
         return None
-    longest = _LONGEST_ROW * np.median(lengths[lengths > 0])
-    weights = longest / np.maximum(lengths, longest) * (rows.n / count)
+    if factor is not None and resolves(factor, rows.dtype):
+        return factor
+    return _discounted_factor(matrix, _Sample(backend, values.astype(FLOAT64, copy=False), sample.weights, key))
 
-    def factor_with(weights: HostArray) -> Factor | None:
-        part = plain_rows(backend, sample, FLOAT64, backend.asarray(np.sqrt(weights)))
-        factor = factorize(part, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT)
-        return factor if not factor.null.size and resolves(factor, rows.dtype) else None
 
-    factor = factor_with(weights)
+def _factor_if_ordinary(sample: _Sample, ridge: float) -> Factor | None:
+    """None unless the sample is well-conditioned in its own precision, and has no row to discount."""
+    gram = RoundedGram.of(sample.rows, sample.values.dtype)
+    queued = gram.queued(ridge)
+    smallest = later(sample.discounts(queued.whitener).min())
+    factor = gram.rough_factor(queued)
+    return factor if float(smallest) == 1 else None
+
+
+def _discounted_factor(matrix: CheckedMatrix, sample: _Sample) -> Factor | None:
+    def factor_of(sample: _Sample) -> Factor | None:
+        factor = factorize(sample.rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT)
+        return factor if not factor.null.size and resolves(factor, matrix.rows.dtype) else None
+
+    factor = factor_of(sample)
     if factor is None:
         return None
-    spare = _spare_leverage(backend, sample, weights, factor, key)
-    discounts = _HIGHEST_ODDS * spare / np.maximum(1 - spare, _HIGHEST_ODDS * spare)
-    if discounts.min() < 1e-3:  # a row that is alone in its direction
+    discounts = sample.discounts(factor.whitener)
+    smallest = float(to_host(discounts.min()))
+    if smallest < 1e-3:  # a row that is alone in its direction
         return None
-    return factor if discounts.min() == 1 else factor_with(weights * discounts)
+    return factor if smallest == 1 else factor_of(replace(sample, weights=sample.weights * discounts))
 
 
-def _lengths_if_spread(backend: Backend, sample: Array) -> HostArray | None:
-    """The rows' squared lengths under unit columns. None if few rows carry some column, or it holds a NaN."""
-    with np.errstate(all="ignore"):
-        totals, lengths = backend.squared_norms(sample.T), backend.xp.empty(len(sample))
+def _lengths_and_lumps(backend: Backend, sample: Array) -> tuple[Array, Array]:
+    """The rows' squared lengths under unit columns, and for each column 1 / the number of rows that carry it."""
+    totals, lengths = backend.squared_norms(sample.T), backend.xp.empty(len(sample))
 
     def work(span: range) -> Array:
         shares = sample[span.start : span.stop] ** 2
@@ -70,33 +112,11 @@ def _lengths_if_spread(backend: Backend, sample: Array) -> HostArray | None:
         lengths[span.start : span.stop] = shares.sum(axis=1)
         return backend.squared_norms(shares.T)
 
-    with np.errstate(all="ignore"):
-        lumps = backend.sum(work, range(len(sample)), max(1, backend.block_bytes // sample[0].nbytes))
-    lumps, lengths = fetch(lumps, lengths)
-    return lengths if (lumps < 1 / _FEWEST_CARRIERS).all() else None
+    return lengths, backend.sum(work, range(len(sample)), max(1, backend.block_bytes // sample[0].nbytes))
 
 
-def _spare_leverage(backend: Backend, sample: Array, weights: HostArray, factor: Factor, key: int) -> HostArray:
-    """1 - leverage for each sampled row, from the residuals of fits to noise: most accurate where it is small."""
-    count, roots = len(weights), np.sqrt(weights)[:, None]
-    batch = Batch(key, count, start=1, stream=Stream.SUBSAMPLE)
-    noise = random_values(batch, Law.SIGN, range(count), range(_RESIDUAL_PROBES))
-    fit = factor.whitener @ (factor.whitener.T @ to_host((backend.asarray(roots * noise).T @ sample).T))
-    residuals = noise - roots * to_host(sample @ backend.asarray(fit))
-    return np.mean(residuals**2, axis=1)
-
-
-def spikiness(rows: RowSet[object]) -> float:
-    """Roughly the largest kurtosis that a column has when single rows are drawn by leverage.
-
-    It is 3 for Gaussian columns, and near d for a rare dummy. It depends on no seed, so runs with different seeds
-    make the same plan, and can be merged.
-    """
-    sample = np.abs(to_host(rows_at(rows, stratified(rows.n, min(rows.n, _FEWEST_ROWS), key=0))))
-    peaks = sample.max(axis=0)
-    if not peaks.all():
-        return float(rows.d)
-    shares = np.square(sample / peaks)
-    shares /= shares.sum(axis=0)
-    chances = shares.mean(axis=1)
-    return float(np.einsum("ij,ij,i->j", shares, shares, 1 / np.where(chances > 1e-30, chances, 1.0)).max())
+def _median_of_positive(backend: Backend, lengths: Array) -> Array:
+    """Without a mask, whose size a device would have to be asked for."""
+    ordered, last = backend.xp.sort(lengths), len(lengths) - 1
+    twice_middle = last + backend.xp.minimum((lengths == 0).sum(), last)
+    return (ordered[twice_middle // 2] + ordered[(twice_middle + 1) // 2]) / 2

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .._base.device import to_host
 from .._base.errors import warn
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import HostArray
 from .._costs.scores import affordable_krylov_passes
-from .._factor.factor import RANK_TOLERANCE, factorize, has_room, require_room
+from .._factor.factor import RANK_TOLERANCE, has_room, require_room
+from .._factor.full_precision import factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of, gram_times
 
@@ -31,12 +33,12 @@ class _Top(NamedTuple):
 
 def _from_factor(matrix: CheckedMatrix, k: int) -> _Top:
     rows, d = matrix.rows, matrix.rows.d
-    gram = rows.sum(gram_of)
+    gram = to_host(rows.sum(gram_of))
     if np.isfinite(gram).all() and gram.max() > 1e-250:
         variances, axes = scipy.linalg.eigh(gram, subset_by_index=(d - k - 1, d - 1))
         if variances[1] > _GRAM_RESOLVES**2 * variances[-1]:
             return _Top(np.sqrt(variances[::-1].clip(0)), axes[:, :0:-1])
-    root = factorize(rows, 0.0, matrix.labels, gram=gram).root
+    root = factorize(rows, 0.0, matrix.labels, gram=gram).on_host().root
     _, values, directions = scipy.linalg.svd(np.vstack([root, np.zeros((d - len(root), d))]), lapack_driver="gesvd")
     values[len(root) :] = 0
     return _Top(values[: k + 1], directions[:k].T)

@@ -8,8 +8,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.device import fetch, to_host
+from .._base.device import later, on_device, to_host
 from .._base.types import FLOAT32, FLOAT64, Array, HostArray
 from .inputs import Labels
 from .passes import product_rows, require_finite, rows_at
@@ -51,14 +52,17 @@ def about_mean(rows: RowSet[Other], mean: HostArray) -> RowSet[Other]:
     return rows.map(_about, shift, mean - shift)
 
 
-def weight_of(rows: Rows[object]) -> HostArray:
+def weight_of(rows: Rows[object]) -> ArrayLike:
     """The total, and the number of rows that have any."""
-    roots = rows.root_weights
-    return np.array([rows.n, rows.n] if roots is None else fetch((roots * roots).sum(), (roots > 0).sum()), FLOAT64)
+    xp, roots = rows.backend.xp, rows.root_weights
+    if roots is None:
+        return np.array([rows.n, rows.n], FLOAT64)
+    return later(xp.stack([(roots * roots).sum(), (roots > 0).sum(dtype=FLOAT64)]))
 
 
-def _sums_of(rows: Rows[object], shift: HostArray) -> HostArray:
-    rows, backend = _about(rows, shift, np.zeros(0)), rows.backend
+def _sums_of(rows: Rows[object], shift: Array) -> HostArray:
+    backend = rows.backend
+    rows = replace(rows, shift=backend.asarray(shift, rows.dtype) if on_device(shift) or shift.any() else None)
 
     def work(span: range) -> Array:
         roots = rows.weights_in(span)
@@ -73,20 +77,25 @@ def _unweighted(rows: Rows[object]) -> Rows[object]:
     return replace(rows, root_weights=None)
 
 
-def _first_guess(rows: RowSet[object]) -> HostArray:
+def _first_guess(rows: RowSet[object]) -> Array:
+    """The columns' medians over a sample, on the rows' algebra."""
     if rows.sparse:
         return np.zeros(rows.d)
-    sample = to_host(rows_at(rows.map(_unweighted), np.arange(0, rows.n, max(rows.n // _SAMPLE, 1))))
-    return np.nan_to_num(np.sort(sample, axis=0)[len(sample) // 2].astype(FLOAT64), posinf=0.0, neginf=0.0)
+    xp, numbers = rows.algebra.xp, np.arange(0, rows.n, max(rows.n // _SAMPLE, 1))
+    sample = rows.algebra.put(rows_at(rows.map(_unweighted), numbers))
+    medians = xp.sort(sample, axis=0)[len(sample) // 2].astype(FLOAT64)
+    return xp.where(xp.isfinite(medians), medians, 0.0)
 
 
 def centred(rows: RowSet[Other], labels: Labels) -> tuple[RowSet[Other], Centre]:
     """It goes on until the shift is within the spread of the mean, so a constant column comes out exactly zero."""
-    (total, count), shift = rows.sum(weight_of), _first_guess(rows)
+    weight, guess = rows.sum(weight_of), _first_guess(rows)
+    first_shift = later(guess)
+    sums = rows.sum(_sums_of, guess)
+    (total, count), shift = np.asarray(weight), np.asarray(first_shift)
     if not 0 < total < math.inf:
         raise ValueError(f"center=True needs weights with a positive, finite sum, and theirs is {total:g}")
-    for _ in range(_MOST_PASSES):
-        sums = rows.sum(_sums_of, shift)
+    for passes in range(1, _MOST_PASSES + 1):
         if not np.isfinite(sums[0]).all():
             rows.each(require_finite, labels)
             raise ValueError(f"the column sums of {labels.name} overflow float64; rescale its columns or weights")
@@ -98,8 +107,9 @@ def centred(rows: RowSet[Other], labels: Labels) -> tuple[RowSet[Other], Centre]
             )
         before, full = shift, sums[2] == count if rows.sparse else True
         shift = np.where(full, before + mean, 0.0).astype(rows.dtype).astype(FLOAT64)
-        if (near | (shift == before)).all():
+        if (near | (shift == before)).all() or passes == _MOST_PASSES:
             break
+        sums = rows.sum(_sums_of, shift)
     rest, known = (before - shift) + mean, (square > 0) & (square < math.inf)
     with np.errstate(over="ignore"):
         ratios = np.abs(rest) / np.where(known, np.fmax(spread, 1e-300), math.inf)

@@ -1,21 +1,26 @@
 """A checked matrix with its ridge and weights, placed on a backend."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, SupportsFloat
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backends.choice import place, requested_backend
+from .._backends.protocol import Digest
 from .._base.checks import check_number, check_switch
-from .._base.device import is_sparse
+from .._base.device import is_sparse, to_host
 from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
 from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
-from .fingerprint import Fingerprints, fingerprints_of
+from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
-from .inputs import Labels, as_input, as_non_negative, as_real_array, column_names, working_dtype
+from .inputs import Labels, as_input, as_non_negative, as_stored_array, column_names, working_dtype
 from .passes import require_finite
 from .residence import Residence
-from .rows import Rows, RowSet, plain_rows
+from .rows import Rows, RowSet, plain_rows, require_one_part
+from .samples import spikiness
 from .transport import detached
 from .zeros import without_zeros
 
@@ -31,17 +36,50 @@ class CheckedMatrix:
     backend_name: str  # as requested
     centre: Centre | None = None  # which `rows` have had taken out
 
+    # On a device, these small values are queued when they are first asked for, and come with a later copy.
+
     @lazy
+    def _weight(self) -> ArrayLike:
+        return self.rows.sum(weight_of)
+
+    @lazy
+    def _weights_digest(self) -> Digest:
+        return self.rows.sum(weights_digest_of)
+
+    @lazy
+    def digest(self) -> Digest:
+        return self.rows.sum(digest_of)
+
+    @lazy
+    def spikiness(self) -> SupportsFloat:
+        return spikiness(self.rows)
+
+    def _queue(self, *names: str) -> None:
+        for name in names if self.rows.algebra.on_device else ():
+            getattr(self, name)
+
+    def queue_for_a_record(self) -> None:
+        self._queue("_weight", "_weights_digest")
+
+    def queue_for_a_plan(self, *, spikiness: bool) -> None:
+        """The scores of centred rows come without their digest."""
+        self._queue(*["spikiness"] * spikiness, *["digest"] * (self.centre is not None))
+
+    @property
     def total_weight(self) -> float:
-        return float(self.rows.sum(weight_of)[0])
+        return float(np.asarray(self._weight)[0])
 
     def centred(self) -> "CheckedMatrix":
         rows, centre = centred(self.rows, self.labels)
         return replace(self, rows=rows, centre=centre, labels=replace(self.labels, centred=True))
 
-    @lazy
+    @property
     def fingerprints(self) -> Fingerprints:
-        return fingerprints_of(self.rows)
+        return self.fingerprints_with(self.digest)
+
+    def fingerprints_with(self, digest: Digest) -> Fingerprints:
+        """For a pass that has found the rows' digest on its way."""
+        return fingerprints_from(digest, self._weights_digest)
 
     def require_finite(self) -> RowSet[object]:
         return self._finite_rows
@@ -67,10 +105,16 @@ class CheckedMatrix:
             return self
         if not _is_tiny(rows.data, self.residence, self.backend_name):
             return self
-        backend, data = place("auto", rows.data, rows.dtype)
-        if backend.name == rows.backend.name:
-            return self
-        return replace(self, rows=detached(rows).attached(backend, data, rows.dtype))
+        moved = self.placed("auto")
+        return self if moved.rows.backend.name == rows.backend.name else moved
+
+    def placed(self, backend_name: str) -> "CheckedMatrix":
+        """The same matrix on another backend."""
+        rows = require_one_part(self.rows, "moving a matrix")
+        backend, data = place(backend_name, to_host(rows.data), rows.dtype)
+        moved = detached(rows).attached(backend, data, rows.dtype)
+        backend.wait()
+        return replace(self, rows=moved)
 
 
 def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
@@ -114,6 +158,6 @@ def check_vectors(X: Any, name: str) -> tuple[CheckedMatrix, Any, bool]:
     """One vector or the rows of a matrix; the names of their entries, if any; and whether it was one vector."""
     names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
     if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
-        X = as_real_array(X, name)
+        X = as_stored_array(X, name)
     single = len(X.shape) == 1
     return check_matrix(X.reshape(1, -1) if single else X, name=name), names, single

@@ -21,6 +21,7 @@ from dask.delayed import Delayed
 from .._backends.choice import place
 from .._backends.numpy_backend import NumpyBackend, tuned_balance
 from .._backends.protocol import Backend, Balance, ignore
+from .._backends.retreat import Retreat
 from .._base.device import is_sparse, to_host
 from .._base.memory import host_memory
 from .._base.random import Batch
@@ -71,6 +72,10 @@ class _Call:
 
 
 def _apply(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
+    return Retreat().run(partial(_applied, call, chunk, known), known.foothold.give_up)
+
+
+def _applied(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
     name, backend_name, dtype = call.placement.name, call.placement.backend_name, call.placement.dtype
     backend, data = known.foothold.placed(
         dtype, lambda: place(backend_name, as_input(aligned(chunk), name).data, dtype)

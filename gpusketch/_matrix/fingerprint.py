@@ -6,8 +6,10 @@ It guards against mix-ups, and is no cryptographic hash. Stored results hold it,
 from dataclasses import replace
 from typing import NamedTuple
 
+from .._backends.protocol import Digest
+from .._base.device import later
 from .._base.types import FLOAT64
-from .rows import Rows, RowSet
+from .rows import Rows
 
 
 class Fingerprints(NamedTuple):
@@ -15,18 +17,16 @@ class Fingerprints(NamedTuple):
     weights: str | None  # None if there are no weights
 
 
-def digest_of(rows: Rows[object]) -> int:
-    return int(rows.backend.digest(rows))
+def digest_of(rows: Rows[object]) -> Digest:
+    return later(rows.backend.digest(rows))
 
 
-def _weights_digest_of(rows: Rows[object]) -> int:
+def weights_digest_of(rows: Rows[object]) -> Digest:
     if rows.root_weights is None:
         return 0
     return digest_of(replace(rows, data=rows.root_weights[:, None], dtype=FLOAT64))
 
 
-def fingerprints_of(rows: RowSet[object], digest: int | None = None) -> Fingerprints:
-    """`digest` is the rows' own, if a pass has found it on its way."""
-    matrix = (rows.sum(digest_of) if digest is None else digest) % 2**64
-    weights = rows.sum(_weights_digest_of) % 2**64
+def fingerprints_from(digest: Digest, weights_digest: Digest) -> Fingerprints:
+    matrix, weights = int(digest) % 2**64, int(weights_digest) % 2**64
     return Fingerprints(f"{matrix:016x}", f"{weights:016x}" if weights else None)

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._base.device import as_cupy
+from .._base.halves import BFloat16Matrix
+
 _NUMERIC_TYPES = ("int", "uint", "float", "double", "halffloat", "bool", "decimal", "array", "object")
 
 
@@ -51,8 +54,11 @@ def table_columns(table: Any) -> list[Any] | None:
 
 
 def from_tensor(tensor: Any) -> Any:
-    """Its values, in a type that NumPy and CuPy have. A dense tensor on a GPU stays there."""
+    """Its values, in a type that the backends read. A dense tensor on a GPU stays there."""
     torch, tensor = sys.modules["torch"], tensor.detach()
+    if tensor.dtype == torch.bfloat16 and tensor.layout == torch.strided:
+        bits = from_tensor(tensor.resolve_neg().view(torch.int16))
+        return BFloat16Matrix((as_cupy(bits) if tensor.is_cuda else bits).view(np.uint16))
     if tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float32, torch.float64):
         tensor = tensor.float()
     if tensor.layout != torch.strided and tensor.ndim == 2:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.device import as_cupy, is_device_sparse, is_sparse, on_device, to_host
+from .._base.device import as_cupy, fetch, is_device_sparse, is_sparse, on_device, to_host
+from .._base.halves import BFLOAT16, BFloat16Matrix
 from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
 from .foreign import check_column_types, from_tensor, is_instance_if_loaded, is_pandas
 from .residence import Residence
@@ -40,7 +41,7 @@ class Input:
 
 
 def working_dtype(stored: DType) -> DType:
-    return FLOAT32 if stored.kind == "f" and stored.itemsize <= 4 else FLOAT64
+    return FLOAT32 if stored == BFLOAT16 or (stored.kind == "f" and stored.itemsize <= 4) else FLOAT64
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
@@ -56,7 +57,7 @@ def as_input(value: Any, name: str = "A") -> Input:
     data = _unwrapped(value, name)
     if is_pandas(data, "DataFrame") and _is_mostly_sparse(data):
         data = _from_sparse_frame(data, name)
-    data = data if is_sparse(data) else as_real_array(data, name)
+    data = data if is_sparse(data) else as_stored_array(data, name)
     check_matrix_shape(data.shape, name)
     if data.shape[0] > _MAX_ROWS:
         raise ValueError(f"{name} has {data.shape[0]} rows; above {_MAX_ROWS}, pass a dask.array chunked by rows")
@@ -96,8 +97,16 @@ def _unwrapped(value: Any, name: str) -> Any:
 
 
 def as_real_array(value: Any, name: str) -> Matrix:
-    """A dense array of any shape, on the side where it already is."""
+    """A dense NumPy or CuPy array of any shape, on the side where it already is."""
+    array = as_stored_array(value, name)
+    return array.astype(FLOAT32) if isinstance(array, BFloat16Matrix) else array
+
+
+def as_stored_array(value: Any, name: str) -> Matrix:
+    """The same, but bfloat16 is left as it is."""
     value = _unwrapped(value, name)
+    if isinstance(value, BFloat16Matrix):
+        return value
     value = value.toarray() if is_sparse(value) else value
     if is_pandas(value, "DataFrame"):
         return _from_frame(value, name)
@@ -119,6 +128,8 @@ def as_real_array(value: Any, name: str) -> Matrix:
             raise ValueError(f"{name} is not rectangular: give every row the same length ({error})") from error
     if array.dtype == object:
         return _from_objects(array, name)
+    if array.dtype.name == "bfloat16":  # that of ml_dtypes, as JAX gives it
+        return BFloat16Matrix(array.view(np.uint16))
     check_real(array.dtype, name)
     return array
 
@@ -201,7 +212,14 @@ def _as_csr(matrix: Matrix, name: str) -> Matrix:
 
 
 def as_values(
-    value: Any, name: str, length: int, *, per: str = "row of A", columns: bool = False, first_row: int = 0
+    value: Any,
+    name: str,
+    length: int,
+    *,
+    per: str = "row of A",
+    columns: bool = False,
+    first_row: int = 0,
+    non_negative: bool = False,
 ) -> Matrix:
     """A finite float64 vector, or with `columns` also a matrix, with `length` rows. Device data stays there."""
     array = as_real_array(value, name)
@@ -210,21 +228,20 @@ def as_values(
     if array.shape[:1] != (length,) or array.ndim > 1 + columns or array.size == 0:
         raise ValueError(f"{name} must have one entry for each {per} ({length}), got shape {array.shape}")
     array = array.astype(np.float64, copy=False)
-    if not float(abs(array).max()) < np.inf:
+    lowest, highest = fetch(array.min(), array.max())
+    if not -np.inf < lowest <= highest < np.inf:
         host = to_host(array)
         index = tuple(np.argwhere(~np.isfinite(host))[0])
         raise ValueError(
             f"{name} holds {describe_non_finite(host[index])} in row {first_row + index[0]}; replace or drop it"
         )
+    if non_negative and lowest < 0:
+        raise ValueError(f"{name} must be non-negative, got {name}[{first_row + int(array.argmin())}]={float(lowest)}")
     return array
 
 
 def as_non_negative(value: Any, name: str, length: int, first_row: int = 0) -> Matrix:
-    array = as_values(value, name, length, first_row=first_row)
-    if float(array.min()) < 0:
-        row = int(array.argmin())
-        raise ValueError(f"{name} must be non-negative, got {name}[{first_row + row}]={float(array[row])}")
-    return array
+    return as_values(value, name, length, first_row=first_row, non_negative=True)
 
 
 def describe_non_finite(value: float) -> str:

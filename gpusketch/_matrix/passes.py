@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest
-from .._base.device import fetch, to_host
+from .._base.device import later, on_device, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray, T
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet
@@ -20,6 +20,8 @@ _SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which k
 
 
 def _gram_rows(rows: Rows[object], columns: int) -> int:
+    if rows.algebra.on_device and not rows.sparse:  # there, memory is what limits a block
+        return rows.block_rows(columns)
     # A block's d×d result has to be mirrored and added, which a taller block does less often.
     dense = max(
         rows.block_rows(columns),
@@ -34,7 +36,9 @@ def _gram_rows(rows: Rows[object], columns: int) -> int:
 def _block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
     """The sum of work on Gram matrices in `dtype`, over blocks of rows."""
     backend = rows.backend
-    if dtype == FLOAT64 or rows.d <= _LARGE_GRAM:
+    if backend.gram_rows_in_place() > 1 and rows.is_read_in_place(dtype):
+        return backend.sum(work, range(rows.n), backend.gram_rows_in_place())
+    if dtype == FLOAT64 or rows.d <= _LARGE_GRAM or backend.algebra.on_device:
         return backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
     # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
     size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
@@ -43,34 +47,36 @@ def _block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> 
         return reduce(iadd, (backend.sum(work, span, size) for span in spans))
 
 
-def gram_of(rows: Rows[object], basis: HostArray | None = None, *, fastest: bool = False) -> HostArray:
-    """(A·basis)ᵀ(A·basis), in float64."""
+def gram_of(rows: Rows[object], basis: Array | None = None, *, fastest: bool = False) -> Array:
+    """(A·basis)ᵀ(A·basis), in float64, on the rows' algebra."""
     right = None if basis is None else rows.backend.asarray(basis, FLOAT64)
 
     def work(span: range) -> Array:
         return rows.gram(span, fastest=fastest) if right is None else rows.backend.gram(rows.times(span, right), None)
 
     size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
-    return np.asarray(to_host(rows.backend.sum(work, range(rows.n), size)))
+    return rows.algebra.put(rows.backend.sum(work, range(rows.n), size))
 
 
 @dataclass(frozen=True)
 class GramAndDigest:
     gram: Array
     digest: Digest
+    longest_sum: int  # the terms that were added one after another
 
     def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
-        return GramAndDigest(self.gram + other.gram, self.digest + other.digest)
+        longest = max(self.longest_sum, other.longest_sum)
+        return GramAndDigest(self.gram + other.gram, self.digest + other.digest, longest)
 
     def __iadd__(self, other: "GramAndDigest") -> "GramAndDigest":
         gram = self.gram
         gram += other.gram
-        return GramAndDigest(gram, self.digest + other.digest)
+        return GramAndDigest(gram, self.digest + other.digest, max(self.longest_sum, other.longest_sum))
 
 
-def rounded_gram_of(rows: Rows[object], dtype: DType) -> HostArray:
-    """AᵀA from products in `dtype`."""
-    return np.asarray(to_host(_block_sum(rows, partial(_block_gram, rows, dtype), dtype)))
+def rounded_gram_of(rows: Rows[object], dtype: DType) -> Array:
+    """AᵀA from products in `dtype`, on the rows' algebra."""
+    return rows.algebra.put(_block_sum(rows, partial(_block_gram, rows, dtype), dtype))
 
 
 def _block_gram(rows: Rows[object], dtype: DType, span: range) -> Array:
@@ -88,18 +94,19 @@ def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDig
         # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
         part = rows.part(span)
         gram = part.gram(range(len(span)), fastest=True, dtype=dtype)
-        return GramAndDigest(gram.astype(FLOAT64, copy=False), backend.survey(part, range(len(span)), keys)[0])
+        digest = backend.survey(part, range(len(span)), keys)[0]
+        return GramAndDigest(gram.astype(FLOAT64, copy=False), digest, backend.longest_sum(len(span)))
 
     total = _block_sum(rows, work, dtype)
-    gram, digest = fetch(total.gram, total.digest)
-    return GramAndDigest(gram, int(digest))
+    digest = later(total.digest)
+    return replace(total, gram=rows.algebra.put(total.gram), digest=digest)
 
 
 def _own_rows(rows: Rows[object], numbers: HostArray) -> Array:
     places = numbers[(numbers >= rows.offset) & (numbers < rows.offset + rows.n), None] - rows.offset
     if not len(places):
         return np.empty((0, rows.d), rows.dtype)
-    return rows.mixed(rows.backend.combine, places.astype(np.int32), np.ones(places.shape))
+    return rows.mixed(rows.backend.combine, places.astype(np.int32), rows.backend.xp.ones(places.shape))
 
 
 def rows_at(rows: RowSet[object], numbers: HostArray) -> Array:
@@ -108,7 +115,7 @@ def rows_at(rows: RowSet[object], numbers: HostArray) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def squared_norms_of(rows: Rows[object], basis: HostArray, dtype: DType) -> Array:
+def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
     """The squared norm of each row of A·basis, with the product taken in `dtype`."""
     backend = rows.backend
     right, norms = backend.asarray(basis, dtype), backend.xp.empty(rows.n, FLOAT64)
@@ -120,7 +127,7 @@ def squared_norms_of(rows: Rows[object], basis: HostArray, dtype: DType) -> Arra
     return norms
 
 
-def quadratic_forms_of(rows: Rows[object], form: HostArray) -> Array:
+def quadratic_forms_of(rows: Rows[object], form: Array) -> Array:
     """aᵀ·form·a for each weighted row of a sparse matrix. It squares the rounding that `squared_norms_of` has."""
     backend = rows.backend
     square, values = backend.asarray(form), backend.xp.empty(rows.n, FLOAT64)
@@ -147,12 +154,11 @@ def product_rows(rows: Rows[object], columns: int) -> int:
     )
 
 
-def gram_times(rows: Rows[object], right: HostArray) -> HostArray:
-    """AᵀA·right, without AᵀA."""
+def gram_times(rows: Rows[object], right: Array) -> Array:
+    """AᵀA·right, without AᵀA. It comes out on the side where `right` is."""
     placed, size = rows.backend.asarray(right), product_rows(rows, right.shape[1])
-    return to_host(
-        rows.backend.sum(lambda span: rows.transposed_times(span, rows.times(span, placed)), range(rows.n), size)
-    )
+    image = rows.backend.sum(lambda span: rows.transposed_times(span, rows.times(span, placed)), range(rows.n), size)
+    return image if on_device(right) else to_host(image)
 
 
 def column_peaks_of(rows: Rows[object]) -> HostArray:

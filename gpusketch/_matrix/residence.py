@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.device import import_cupy, to_host
+from .._base.device import import_cupy, to_host, wait_for_device
 from .._base.types import Array
 
 
@@ -20,4 +20,9 @@ class Residence:
         return import_cupy() if self.device else np
 
     def deliver(self, result: Array) -> Array:
-        return import_cupy().asarray(result) if self.device else to_host(result)
+        """It is complete, so the caller may use it on any stream."""
+        if not self.device:
+            return to_host(result)
+        result = import_cupy().asarray(result)
+        wait_for_device()
+        return result

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
+from .._backends.algebra import Algebra
 from .._backends.protocol import Backend, Operand
 from .._base.device import is_sparse
+from .._base.halves import is_half
 from .._base.random import Batch
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T, lazy
+from .._base.types import FLOAT64, Array, DType, Matrix, T, lazy
 from .inputs import as_values
 
 Facts = TypeVar("Facts", covariant=True)
@@ -32,6 +34,11 @@ class RowSet(ABC, Generic[Facts]):
     cancellation: float  # how many times its spread the largest mean is that products take out afterwards
     dtype: DType
     backend: Backend
+
+    @property
+    def algebra(self) -> Algebra:
+        """Where its d×d matrices are worked on, and kept."""
+        return self.backend.for_size(self.d).algebra
 
     @abstractmethod
     def promoted(self) -> "RowSet[Facts]":
@@ -133,12 +140,15 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         """What `block` leaves to be taken from each row, so that sparse rows stay sparse."""
         return self.rest if self.sparse else None
 
+    @property
+    def _is_untouched(self) -> bool:
+        return self.root_weights is None and self.shift is None and self.rest is None
+
     def is_read_in_place(self, dtype: DType) -> bool:
         """Whether a weighted dense block in `dtype` is a view of A."""
-        untouched = self.root_weights is None and self.shift is None and self.rest is None
-        return bool(
-            untouched and self.data.dtype == dtype and (self.data.flags.c_contiguous or self.data.flags.f_contiguous)
-        )
+        if self.sparse or not self._is_untouched or self.data.dtype != dtype:
+            return False
+        return bool(self.data.flags.c_contiguous or self.data.flags.f_contiguous)
 
     def part(self, span: range) -> "Rows[None]":
         """For the fastest Gram matrix and the digest, which then share one read."""
@@ -149,6 +159,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def block(self, span: range, dtype: DType, *, any_order: bool = False) -> Matrix:
         """Consecutive rows, without their weights, and centred but for `gap`."""
+        any_order = any_order and (self._is_untouched or not is_half(self.data.dtype))
         block = (self.backend.block_in_any_order if any_order else self.backend.block)(self.data, span, dtype)
         block = block if self.shift is None else self.backend.shifted(block, self.shift)
         return block if self.rest is None or self.sparse else block - self.rest.astype(dtype)
@@ -189,7 +200,9 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     @lazy
     def _ones(self) -> Operand:
-        return Operand(self.backend.xp.ones((self.n, 1), self.dtype), self.dtype, self.root_weights, self.offset)
+        ones = self.backend.xp.ones((self.n, 1), self.dtype)
+        self.backend.wait()
+        return Operand(ones, self.dtype, self.root_weights, self.offset)
 
     def mixed(
         self, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
@@ -205,7 +218,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
             out -= mix(self._ones, *args, **kwargs) * self.rest.astype(self.dtype)
         return out
 
-    def times_at(self, numbers: HostArray, right: Array) -> Array:
+    def times_at(self, numbers: Array, right: Array) -> Array:
         """The same for some rows of this part."""
         weights = None if self.root_weights is None else self.root_weights[self.backend.asarray(numbers)]
         picked = replace(self, data=self.backend.picked(self.data, numbers, right.dtype), root_weights=weights)

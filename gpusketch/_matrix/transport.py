@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.protocol import Backend
-from .._base.device import is_sparse, on_device, to_host
+from .._backends.retreat import Footing, current_retreat
+from .._base.device import Later, is_sparse, on_device, to_host
 from .._base.types import Array, DType, HostArray, Matrix, T
 from .rows import Facts, Other, Rows
 
@@ -25,12 +26,17 @@ class Foothold:
         return Foothold, ()
 
     def placed(self, dtype: DType, place: Callable[[], tuple[Backend, Matrix]]) -> tuple[Backend, Matrix]:
-        if dtype in self._placed:
-            return self._placed[dtype]
+        if (held := self._placed.get(dtype)) is not None:
+            current_retreat().fallback = Footing.STREAMED
+            return held
         backend, data = place()
         if on_device(data) and backend.memory() > 2 * bytes_in(data):  # the chunks that come later need room to pass
+            backend.wait()
             self._placed[dtype] = backend, data
         return backend, data
+
+    def give_up(self) -> None:
+        self._placed.clear()
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,8 @@ def bytes_in(value: object) -> int:
 
 def _converted(value: T, convert: Callable[[Array], Array]) -> T:
     """The same value, with every array in it converted."""
+    if isinstance(value, Later):
+        return cast(T, value.value.item() if not value.value.ndim else value.value)
     if is_dataclass(value) and not isinstance(value, type):
         return cast(T, replace(value, **{f.name: _converted(getattr(value, f.name), convert) for f in fields(value)}))
     if isinstance(value, tuple) and not hasattr(value, "_fields"):

@@ -7,6 +7,8 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+from .._backends.algebra import HOST
+from .._base.device import on_device
 from .._base.errors import warn
 from .._base.files import check_writable, remove_leftovers
 from .._base.locks import locked
@@ -58,7 +60,7 @@ class Checkpoint:
         remove_leftovers(self._path)
         if stored.drawn <= first.drawn:
             return first
-        sums = stored.moments_under(first.whitener)
+        sums = stored.sums_under(first.whitener, first.algebra if on_device(first.whitener) else HOST)
         return replace(first, sums=sums, runs=stored.runs, rounding=max(stored.rounding, first.rounding))
 
     def start_over(self) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._averaging.targets import Target, check_target
+from .._backends.algebra import Algebra
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_confidence
 from .._base.device import to_host
 from .._base.files import PathLike, as_path
@@ -147,18 +149,27 @@ class Estimate:
         Its accuracy is ``error_of("spectral")``, and not a `tol` that was for another target.
         """
         check_names(getattr(b, "index", None) if hasattr(b, "iloc") else None, self.columns, "b")
-        right = self._residence.deliver(as_values(b, "b", len(self._record.root), per="column of A", columns=True))
-        root = self._residence.deliver(self._record.root)
-        return root @ (root.T @ right)
+        right = as_values(b, "b", self._d, per="column of A", columns=True)
 
-    def _forms(self, X: Any, mean: HostArray | None) -> Any:
+        def times(algebra: Algebra, root: Array) -> Array:
+            return algebra.plain_product(root, algebra.plain_product(root.T, algebra.put(right)))
+
+        return self._residence.deliver(self._record.from_root(times))
+
+    @property
+    def _d(self) -> int:
+        return len(self._record.whitener)
+
+    @within_device_memory
+    def _forms(self, X: Any, mean: HostArray | None, factor: float = 1.0) -> Any:
         matrix, names, single = check_vectors(X, "X")
         check_names(names, self.columns, "X")
-        if matrix.rows.d != len(self._record.root):
-            raise ValueError(f"X must have {len(self._record.root)} columns, as A has, got shape {np.shape(X)}")
+        if matrix.rows.d != self._d:
+            raise ValueError(f"X must have {self._d} columns, as A has, got shape {np.shape(X)}")
         rows = matrix.require_finite() if mean is None else about_mean(matrix.require_finite(), mean)
-        values = rows.collect(squared_norms_of, self._record.root, FLOAT64)
-        return float(values[0]) if single else self._residence.deliver(values)
+        root = self._record.root_beside(rows)
+        values = rows.collect(squared_norms_of, root, np.result_type(root.dtype, rows.dtype))
+        return float(values[0]) * factor if single else self._residence.deliver(values * factor)
 
     def quadratic_form(self, X: Any) -> Any:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
@@ -175,28 +186,34 @@ class Estimate:
         >>> round(gs.inverse_covariance([[9.0], [11.0]], method="exact", center=True).mahalanobis([13.0]), 9)
         9.0
         """
-        return self._forms(X, self._record.mean) * self._record.weight
+        return self._forms(X, self._record.mean, self._record.weight)
 
     def logdet(self) -> float:
         """The logarithm of the determinant of ``matrix``."""
-        root = self._record.root
-        sizes = np.abs(root).max(axis=1)
-        return 2 * float(np.linalg.slogdet(root / sizes[:, None])[1] + np.log(sizes).sum())
+
+        def of_root(algebra: Algebra, root: Array) -> float:
+            root = root.astype(FLOAT64, copy=False)
+            sizes = abs(root).max(axis=1)
+            return 2 * float(algebra.xp.linalg.slogdet(root / sizes[:, None])[1] + algebra.xp.log(sizes).sum())
+
+        return self._record.from_root(of_root)
 
     def trace(self, C: Any = None) -> float:
         """tr(C·Q) for a (d, d) matrix C, or tr(Q)."""
-        root = self._record.root
         if C is None:
-            return float(np.sum(root * root))
+            return self._record.squared_length
         check_names(column_names(C), self.columns, "C")
-        weights = to_host(as_values(C, "C", len(root), per="column of A", columns=True))
-        if weights.shape != root.shape:
-            raise ValueError(f"C must have shape {root.shape}, got shape {weights.shape}")
-        return float(np.sum(root * (weights @ root)))
+        weights = as_values(C, "C", self._d, per="column of A", columns=True)
+        if weights.shape != (self._d, self._d):
+            raise ValueError(f"C must have shape {self._d, self._d}, got shape {weights.shape}")
+        return self._record.from_root(
+            lambda algebra, root: float((root * algebra.plain_product(algebra.put(weights), root)).sum())
+        )
 
     def diagonal(self) -> Array:
         """The diagonal of the estimate."""
-        return self._residence.deliver(np.einsum("ij,ij->i", self._record.root, self._record.root))
+        squares = self._record.from_root(lambda algebra, root: algebra.squared_norms(root).astype(FLOAT64, copy=False))
+        return self._residence.deliver(squares)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
         return np.array(to_host(self.matrix), dtype=dtype, copy=copy)

@@ -45,11 +45,8 @@ class FittedRows:
     @property
     def parameters(self) -> float:
         """The trace of the hat matrix."""
-        return (
-            self.rows.d
-            + (self.record.mean is not None)
-            - float(np.sum((math.sqrt(self.record.settings["ridge"]) * self.record.root) ** 2))
-        )
+        ridge = self.record.settings["ridge"]
+        return self.rows.d + (self.record.mean is not None) - (ridge * self.record.squared_length if ridge else 0.0)
 
     @property
     def count(self) -> int:
@@ -57,7 +54,7 @@ class FittedRows:
 
     @lazy
     def leverage(self) -> Bounded:
-        values = np.asarray(to_host(self.rows.collect(squared_norms_of, self.record.root, FLOAT64)))
+        values = np.asarray(to_host(self.rows.collect(squared_norms_of, self.record.root_beside(self.rows), FLOAT64)))
         if not np.isfinite(values).all():
             self.rows.each(require_finite, Labels("X", self.record.columns))
         if self.record.mean is not None:  # centring stands for an intercept
@@ -89,8 +86,8 @@ class FittedRows:
     def sandwich(self, factors: HostArray) -> tuple[HostArray, HostArray]:
         """The square roots of the diagonal of Q·Xᵀ·diag(w·e·factor)²·X·Q, and how far Q's error can move each."""
         sizes = np.abs(self.root_weights * self.residuals * factors)
-        root, unit = self.record.root, sizes.max() or 1.0
-        meat = self.rows.with_targets(sizes / unit, "residuals")[0].map(_reweighted).sum(gram_of, root)
+        root, unit = to_host(self.record.root), sizes.max() or 1.0
+        meat = to_host(self.rows.with_targets(sizes / unit, "residuals")[0].map(_reweighted).sum(gram_of, root))
         reach = self.error * math.sqrt(np.linalg.eigvalsh(meat)[-1]) * np.linalg.norm(root, axis=1)
         return unit * np.sqrt(np.einsum("ij,ij->i", root @ meat, root).clip(0)), unit * reach
 

@@ -4,7 +4,9 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .._averaging.moments import Moments
+from .._averaging.moments import Moments, Sums
+from .._backends.algebra import HOST
+from .._base.device import are_together, device_of, on_device, wait_for_device
 from .._base.files import PathLike, as_path
 from .._matrix.residence import Residence
 from .estimate import Estimate
@@ -72,7 +74,8 @@ class _Merger:
     def __init__(self, first: Estimate, name: str) -> None:
         self._record, self._residence, self._name = first._record, first._residence, name
         self._m: int = first.m
-        self._total = Moments.empty(len(first._record.whitener))
+        self._total: Sums = Moments.empty(len(first._record.whitener))
+        self._algebra = self._record.algebra if on_device(self._record.whitener) else HOST
         self._rows_drawn = self._rows_kept = 0
         self._runs: list[tuple[Run, str]] = []
         self._backends: set[str] = set()
@@ -83,8 +86,11 @@ class _Merger:
         shared = ({key: value for key, value in x.settings.items() if key not in chosen} for x in (first, record))
         if found := differences(*shared):
             raise ValueError(f"{self._name} and {name} come from different data or settings: {found}")
-        moments, weight = record.moments_under(first.whitener), m / self._m
-        self._total = (self._total + _reweighted(moments, weight, weight, weight)).on_host()
+        if on_device(record.whitener) and not are_together(record.whitener, first.whitener):
+            record = record.on_host()
+        with device_of(first.whitener):
+            moments, weight = record.sums_under(first.whitener, self._algebra).under(self._algebra), m / self._m
+            self._total += _reweighted(moments, weight, weight, weight)
         self._rows_drawn += m * moments.drawn
         self._rows_kept += m * moments.kept
         self._runs += [(run, name) for run in record.runs]
@@ -99,7 +105,10 @@ class _Merger:
     def result(self) -> Estimate:
         total, m = self._total, self._rows_drawn // self._total.drawn
         kept_weight = self._m * total.kept / self._rows_kept
-        total = _reweighted(total, kept_weight, self._m * total.drawn / self._rows_drawn, self._m / m)
+        with device_of(total.grams):
+            total = _reweighted(total, kept_weight, self._m * total.drawn / self._rows_drawn, self._m / m)
+            if on_device(total.grams):
+                wait_for_device()
         merged = replace(
             self._record,
             sums=total,
@@ -119,7 +128,7 @@ def _chosen_settings(first: Record, second: Record) -> tuple[str, ...]:
     return sizes if aims else ()
 
 
-def _reweighted(moments: Moments, inverses: float, grams: float, witness_squares: float) -> Moments:
+def _reweighted(moments: Sums, inverses: float, grams: float, witness_squares: float) -> Sums:
     """With the inverses, the Gram matrices and the witness's squares each times a factor."""
     if inverses == grams == witness_squares == 1:
         return moments

@@ -13,13 +13,14 @@ from .._averaging.bounds.evidence import Evidence
 from .._averaging.moments import Moments, OneSketch, Sums, error_of_spectrum, noise_and_bias
 from .._averaging.targets import Target
 from .._backends.algebra import HOST, Algebra
-from .._base.device import to_host
+from .._base.device import are_together, device_of, later, on_device, to_host
 from .._base.random import STREAM_VERSION
 from .._base.tails import SCORE_DOUBT
 from .._base.threads import small_algebra
-from .._base.types import Array, DType, HostArray, T, lazy, public
+from .._base.types import FLOAT64, Array, DType, HostArray, T, lazy, public
 from .._base.version import __version__
 from .._matrix.fingerprint import Fingerprints
+from .._matrix.rows import Rows, RowSet
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
 
@@ -50,10 +51,13 @@ class Aim:
 
 @dataclass(frozen=True)
 class Record:
-    """The estimate is whitener·moments.mean·whitenerᵀ."""
+    """The estimate is whitener·sums.mean·whitenerᵀ.
 
-    whitener: HostArray
-    sums: Moments | OneSketch | None  # None for an exact result, whose whitener is exact
+    For a device matrix with many columns its arrays are on the device. Products are made in the whitener's dtype.
+    """
+
+    whitener: Array
+    sums: Sums | OneSketch | None  # None for an exact result, whose whitener is exact
     settings: Settings  # plain values, equal between runs that may be averaged together
     runs: tuple[Run, ...]
     backend: str
@@ -68,18 +72,23 @@ class Record:
     def drawn(self) -> int:
         return 0 if self.sums is None else self.sums.drawn
 
-    def moments_under(self, whitener: HostArray) -> Moments:
-        """The sums as d×d matrices, in the coordinates of a whitener of the same matrix."""
-        if self.sums is None:
-            return Moments.empty(len(whitener))
-        moments = self.sums
-        if isinstance(moments, OneSketch):
-            with small_algebra(len(whitener)):
-                moments = moments.as_moments(self.whitener, self.settings["ridge"])
-        return moments.moved(self.whitener, whitener)
+    def on_host(self) -> "Record":
+        if not on_device(self.whitener):
+            return self
+        with device_of(self.whitener):
+            whitener = later(self.whitener)
+            return replace(self, sums=self.sums and self.sums.on_host(), whitener=np.asarray(whitener))
 
-    def _worked_out(self, work: Callable[[Algebra], T]) -> T:
-        with small_algebra(len(self.whitener)):
+    def sums_under(self, whitener: Array, algebra: Algebra) -> Sums:
+        """The sums as d×d matrices, in the coordinates of a whitener of the same matrix."""
+        sums = self.sums or Moments.empty(len(whitener))
+        if isinstance(sums, OneSketch):
+            with small_algebra(len(whitener)):
+                sums = sums.as_sums(self.whitener, self.settings["ridge"], algebra)
+        return sums.moved(self.whitener, whitener, algebra)
+
+    def worked_out(self, work: Callable[[Algebra], T]) -> T:
+        with small_algebra(len(self.whitener)), device_of(self.whitener):
             return self.algebra.attempt(work)
 
     @property
@@ -91,30 +100,53 @@ class Record:
         return self.total_weight or float(self.settings["shape"][0])
 
     @lazy
-    def root(self) -> HostArray:
-        """B with B·Bᵀ = the estimate."""
-        if not isinstance(moments := self.sums, Moments):
+    def root(self) -> Array:
+        """B with B·Bᵀ = the estimate, on the side where the whitener is."""
+        if not isinstance(sums := self.sums, Sums):
             return self.whitener
-        return self._worked_out(lambda algebra: to_host(moments.under(algebra).root_by(algebra, self.whitener)))
+        root = self.worked_out(lambda algebra: sums.under(algebra).root_by(algebra, self.whitener))
+        return root if on_device(self.whitener) else to_host(root)
+
+    def from_root(self, work: Callable[[Algebra, Array], T]) -> T:
+        """Light work, which is done where the root is."""
+        root = self.root
+        return (
+            self.worked_out(lambda algebra: work(algebra, algebra.put(root))) if on_device(root) else work(HOST, root)
+        )
+
+    def root_beside(self, rows: RowSet[object]) -> Array:
+        """For a pass over some rows, which may be on the host, on Dask's workers or on another GPU."""
+        root = self.root
+        if not on_device(root) or (isinstance(rows, Rows) and are_together(root, rows.data)):
+            return root
+        with device_of(root):
+            return to_host(root)
 
     @property
     def matrix(self) -> Array:
-        return self._worked_out(lambda algebra: algebra.outer(algebra.put(self.root)))
+        root = self.root
+        return self.worked_out(lambda algebra: algebra.outer(algebra.put(root)).astype(FLOAT64, copy=False))
+
+    @lazy
+    def squared_length(self) -> float:
+        """Of the root, which is the trace of the estimate."""
+        return self.from_root(lambda _, root: float((root * root).sum(dtype=FLOAT64)))
 
     @lazy
     def _noise_and_bias(self) -> tuple[float, float]:
         if self.sums is None:
             return 0.0, 0.0
-        if isinstance(self.sums, Moments):
-            return self._worked_out(partial(noise_and_bias, self.sums))[1:]
+        if isinstance(self.sums, Sums):
+            return self.worked_out(partial(noise_and_bias, self.sums, dtype=self.whitener.dtype))[1:]
         # One sketch has no spread. Its bias is what γ leaves of a Gaussian sketch's.
-        m, lost = self.settings["m"], np.linalg.norm(math.sqrt(self.settings["ridge"]) * self.whitener) ** 2
+        m, ridge = self.settings["m"], self.settings["ridge"]
+        lost = ridge * self.squared_length if ridge else 0.0
         return math.inf, error_of_spectrum(np.array([self.sums.gamma * (m - len(self.whitener) + lost - 1) / m]))
 
     @lazy
     def noise(self) -> float:
         if self.sums is not None and self.sums.kept == 1 and self.aim is not None:
-            return self.algebra.attempt(self._evidence(self.sums).typical_error)
+            return self.worked_out(self._evidence(self.sums).typical_error)
         if isinstance(self.sums, Moments) and not self.algebra.on_device:
             return self.sums.noise
         return self._noise_and_bias[0]
@@ -131,7 +163,7 @@ class Record:
 
     def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
         """For sums in this record's coordinates."""
-        return self.algebra.attempt(partial(self._evidence(sums).bound, target, confidence))
+        return self.worked_out(partial(self._evidence(sums).bound, target, confidence))
 
 
 def _peak_of(settings: Settings) -> float:

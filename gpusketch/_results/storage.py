@@ -22,7 +22,8 @@ def write_record(path: Path, record: Record) -> None:
 
 
 def dump_record(file: BinaryIO, record: Record) -> None:
-    sums = record.sums
+    record = record.on_host()
+    sums = record.sums and record.sums.on_host()
     witness = sums.witness if sums else None
     header = {
         "settings": record.settings,
@@ -44,7 +45,7 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         arrays["mean"] = record.mean
     if witness:
         arrays |= {"witness": witness.rows, "witness_origins": witness.origins}
-    dump_archive(file, "result", header, arrays | {"whitener": record.whitener})
+    dump_archive(file, "result", header, arrays | {"whitener": record.whitener.astype(np.float64, copy=False)})
 
 
 def read_record(path: Path) -> Record:

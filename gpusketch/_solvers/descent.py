@@ -7,16 +7,16 @@ huge error for the light rows, which the objective cannot see. So the iteration 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
+from .._base.device import to_host
 from .._base.types import HostArray, public
 from .._factor.factor import Factor
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of
 from .._matrix.rows import Rows, RowSet
-from .directions import curvature_at, times_inverse
+from .directions import curvature_at
 from .hessian import SketchedInverseHessians
 from .line_search import Ray, backtrack
 from .losses import Loss
@@ -99,9 +99,9 @@ class Descent:
             inverse = hessians(replace(self._matrix, rows=self.point.rows))
             if inverse is None or self._structure.is_lost_in(inverse.factor):
                 return False
-            root = projected(inverse.root, self._space_for(inverse.factor))
-            whitened = root.T @ self.point.gradient
-            gap, direction = float(whitened @ whitened) / 2, -root @ whitened
+            root = inverse.root.within(self._space_for(inverse.factor))
+            whitened, uphill = root.whitened_and_solved(self.point.gradient)
+            gap, direction = float(whitened @ whitened) / 2, -uphill
             close, found = self._is_close(gap), backtrack(self.point, direction, self._loss, self._matrix.ridge)
             if found is None or (logarithmic and found[0].movement.lurches):
                 return False
@@ -111,7 +111,7 @@ class Descent:
             # The predictions do not show a direction that mostly the ridge holds.
             shift, size = (np.abs(inverse.factor.scale * vector).max() for vector in (direction, point.x))
             if close and movement.relative <= self._settled and shift <= self._settled * size:
-                return not self._is_blurred([inverse.factor], partial(times_inverse, root))
+                return not self._is_blurred([inverse.factor], root.solve)
             if logarithmic and movement.crawls:
                 return False
             if close or gap <= 1e-8 * self.history[0].gap or len(self.history) > 5 * _PATIENCE:
@@ -172,7 +172,7 @@ class Descent:
         if max(factor.amplification for factor in factors) <= _SAFE_AMPLIFICATION:
             return False
         terms = self.point.rows.map(_with_gradient_terms, self._loss, self.point.rows.n)
-        sizes = np.finfo(float).eps * np.sqrt(terms.sum(gram_of).diagonal())
+        sizes = np.finfo(float).eps * np.sqrt(to_host(terms.sum(gram_of).diagonal()))
         noise = np.random.default_rng(0).standard_normal(self.point.x.shape)
         noise *= by_row(sizes, noise)
         ray = Ray(self.point, solve(noise), self._loss, self._matrix.ridge)

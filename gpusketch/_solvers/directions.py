@@ -8,13 +8,14 @@ import numpy as np
 
 from .._base.device import to_host
 from .._base.types import FLOAT64, Array, HostArray
-from .._factor.factor import Factor, factorize
+from .._factor.factor import Factor
+from .._factor.full_precision import factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
 from .losses import softmax
 from .objective import Fitted, Point
 from .observed import Observed
-from .row_space import projected
+from .roots import InverseRoot
 
 _FORCING = 1e-6  # of the residual, at which conjugate gradients stop
 _MOST_STEPS = 500
@@ -28,10 +29,6 @@ class Curvature:
     solve: Callable[[HostArray], HostArray]
 
 
-def times_inverse(root: HostArray, right: HostArray) -> HostArray:
-    return root @ (root.T @ right)
-
-
 def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Factor], HostArray | None]) -> Curvature:
     parts = (
         [point.rows]
@@ -41,9 +38,9 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
     factors = [factorize(rows, matrix.ridge, matrix.labels) for rows in parts]
     spaces = [space_for(factor) for factor in factors]
     space = next((found for found in spaces if found is not None), None)
-    roots = [projected(factor.whitener, space) for factor in factors]
+    roots = [InverseRoot(factor.algebra, factor.whitener).within(space) for factor in factors]
     if point.x.ndim == 1:
-        return Curvature(factors, partial(times_inverse, roots[0]))
+        return Curvature(factors, roots[0].solve)
     scales = np.column_stack([factor.scale for factor in factors])
     shares = (scales / np.hypot.reduce(scales, axis=1, keepdims=True)) ** 2
     return Curvature(factors, partial(_conjugate_gradients, point.rows.map(_with_chances), matrix.ridge, roots, shares))
@@ -82,7 +79,7 @@ def _hessian_times(rows: Rows[_Chances], vector: HostArray) -> HostArray:
 
 
 def _conjugate_gradients(
-    rows: RowSet[_Chances], ridge: float, roots: list[HostArray], shares: HostArray, right: HostArray
+    rows: RowSet[_Chances], ridge: float, roots: list[InverseRoot], shares: HostArray, right: HostArray
 ) -> HostArray:
     """Among coefficients that add up to zero over the classes, as those of least norm do."""
 
@@ -94,7 +91,7 @@ def _conjugate_gradients(
         return vector - shares * vector.sum(axis=1, keepdims=True)
 
     def preconditioned(vector: HostArray) -> HostArray:
-        return np.column_stack(list(map(times_inverse, roots, vector.T)))
+        return np.column_stack(list(map(InverseRoot.solve, roots, vector.T)))
 
     solution, residual = np.zeros_like(right), balanced(right)
     direction = preconditioned(residual)

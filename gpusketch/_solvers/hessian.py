@@ -17,6 +17,7 @@ from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, RowSet
+from .roots import InverseRoot
 
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 
@@ -40,7 +41,7 @@ def _reweighted(rows: Rows[tuple[object, _Unweighted]]) -> Rows[Scores]:
 
 @dataclass(frozen=True)
 class SketchedInverse:
-    root: HostArray  # root·rootᵀ is close to the inverse Hessian
+    root: InverseRoot  # of the Hessian
     factor: Factor  # of the Hessian that the scores come from
     refreshed: bool  # whether that is this one
 
@@ -65,7 +66,7 @@ class SketchedInverseHessians:
             prepared = prepare(matrix, scoring_of(self._family) or "auto", self._key)
         else:
             rows = matrix.rows.beside(earlier[1]).map(_reweighted)
-            prepared = replace(earlier[0], matrix=matrix, rows=rows, exact=False)
+            prepared = replace(earlier[0], matrix=matrix, rows=rows, exact=False, known_total=None)
         if not prepared.factor.rank:
             return None
         source = make_source(self._family, matrix, self._key, lambda: prepared)
@@ -76,7 +77,8 @@ class SketchedInverseHessians:
         sums = sums_of(inverter, range(self._drawn, self._drawn + self._q), self._runner).under(algebra)
         # The mean whitened Gram matrix is near I while the whitener fits.
         spectrum = 1.0 if earlier is None else algebra.eigenvalues(sums.grams) / sums.drawn
-        kept, root, spectrum = fetch(sums.kept, sums.root_by(algebra, inverter.whitener), spectrum)
+        root = InverseRoot(algebra, sums.root_by(algebra, inverter.whitener))
+        kept, spectrum = fetch(sums.kept, spectrum)
         if not kept and earlier is not None:
             self._earlier = None
             return self(matrix)

@@ -10,13 +10,15 @@ from .._averaging.inversion import make_inverter
 from .._averaging.loop import report_rejections, sums_of
 from .._averaging.plan import tuned_to_noise
 from .._averaging.sizes import check_sketch_size, chosen_m
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_number, check_optional_integer
 from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.random import Batch, Seeding, seeding_from
 from .._base.types import FLOAT64, Array, HostArray, Seed, public
 from .._costs.solvers import has_thin_rows, is_small, preconditioner_rows
-from .._factor.factor import Factor, factor_from_gram, factorize
+from .._factor.factor import Factor
+from .._factor.full_precision import factor_from_gram, factorize
 from .._families.base import Family
 from .._families.registry import family_from
 from .._families.sampled import LESS
@@ -61,6 +63,7 @@ class LstsqResult:
             return deviation * deviation
 
 
+@within_device_memory
 def lstsq(
     A: Any,
     b: Any,
@@ -159,7 +162,7 @@ def _solve_direct(
     factor = unridged = known or factorize(rows, matrix.ridge, matrix.labels)
     if matrix.ridge and may_be_dependent(factor, matrix.ridge):
         unridged = factorize(rows.promoted(), 0.0, matrix.labels)
-    factor = confined(factor, row_space_of(unridged))
+    factor = confined(factor.on_host(), row_space_of(unridged))
     x = np.zeros((rows.d, len(rows.each(_target_peaks)[0])))
     solution = refine(rows, matrix.ridge, factor, factor.whitener, x, tol)
     return replace(solution, steps=0), factor.rank
@@ -190,7 +193,7 @@ def _solve_sketched(
             return None
         unridged = found
     space = row_space_of(unridged)
-    factor = confined(factor, space)
+    factor = confined(factor.on_host(), space)
     root = factor.whitener
 
     # Seminormal equations lose digits, so the sketched problem gets one refinement of its own.

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._averaging.cluster import runner_for
 from .._averaging.sizes import chosen_m
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_client, check_correction, check_integer, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
@@ -39,6 +40,7 @@ class NewtonResult:
     columns: tuple[Any, ...] | None  # X's column names
 
 
+@within_device_memory
 def newton_sketch(
     X: Any,
     y: Any,

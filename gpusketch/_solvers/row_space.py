@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.device import to_host
 from .._base.types import HostArray
 from .._factor.factor import Factor
 from .graded import graded_qr
@@ -26,8 +27,8 @@ def row_space_of(unridged: Factor) -> HostArray | None:
     if not unridged.null.size:
         return None
     if not unridged.rank:
-        return unridged.whitener
-    return graded_qr(unridged.root).row_space()[0]
+        return to_host(unridged.whitener)
+    return graded_qr(to_host(unridged.root)).row_space()[0]
 
 
 def projected(root: HostArray, space: HostArray | None) -> HostArray:

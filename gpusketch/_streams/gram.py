@@ -14,7 +14,9 @@ from .._backends.numpy_backend import NumpyBackend
 from .._base.device import to_host
 from .._base.threads import small_algebra
 from .._base.types import DType, HostArray
-from .._factor.factor import ONE_PASS_LIMIT, Factor, cholesky_factor, factorize
+from .._factor.cholesky import cholesky_factor
+from .._factor.factor import ONE_PASS_LIMIT, Factor
+from .._factor.full_precision import factorize
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.passes import column_peaks_of, rows_at
@@ -60,7 +62,7 @@ class GramSum:
                 return replace(state, plain=plain)
         if rows.n <= rows.d:
             return state.with_root(to_host(rows_at(rows.promoted(), np.arange(rows.n) + n - rows.n)))
-        return state.with_root(factorize(rows.promoted(), 0.0, batch.labels, gram=gram).root)
+        return state.with_root(factorize(rows.promoted(), 0.0, batch.labels, gram=gram).on_host().root)
 
     def factor(self, dtype: DType, ridge: float, labels: Labels) -> tuple[Factor, float]:
         """And the rounding in its inverse."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._averaging.inversion import Inversion, whitening_for
 from .._averaging.loop import report_rejections
-from .._averaging.moments import Moments, Sums
+from .._averaging.moments import Moments, Sums, noise_and_bias
 from .._averaging.sizes import check_sketch_size, default_m
 from .._averaging.wish import DEFAULT_Q
 from .._averaging.witness import Witnessing, witness_size
@@ -15,7 +15,7 @@ from .._base.device import on_device
 from .._base.errors import warn
 from .._base.memory import require_memory
 from .._base.types import FLOAT64, Array, HostArray
-from .._factor.factor import factorize
+from .._factor.full_precision import factorize
 from .._families.base import Family, family_settings, oblivious_tails, size_range, sketch_work
 from .._families.drawn import streamed_source
 from .._matrix.checked import CheckedMatrix
@@ -58,7 +58,8 @@ class SketchSum:
         for part, move in zip((self, other), moves, strict=True):
             if move.any():
                 stack += put(part.of_ones) * put(move)
-        return SketchSum(stack, put(self.of_ones) + put(other.of_ones), self.keys | other.keys)
+        # What is delivered is complete, so the next batch may come on any stream.
+        return SketchSum(stack, put(put(self.of_ones) + put(other.of_ones)), self.keys | other.keys)
 
 
 def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred: bool) -> SketchSum:
@@ -80,7 +81,9 @@ def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred:
     if not bool(rows.backend.xp.isfinite(stack).all()):
         batch.require_finite()
         raise ValueError(f"the sketch overflows {rows.dtype}; rescale the rows, or convert them to float64")
-    return SketchSum(stack, sketched(rows.ones()) if centred else np.zeros(1), frozenset([drawing.key]))
+    of_ones = sketched(rows.ones()) if centred else np.zeros(1)
+    rows.backend.wait()
+    return SketchSum(stack, of_ones, frozenset([drawing.key]))
 
 
 def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labels: Labels) -> Record:
@@ -89,13 +92,13 @@ def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labe
     backend = LOADERS["cuda" if on_device(stack) else "numpy"]()
     check_sketch_size(m, "auto", ridge, 0.0 if ridge else d)
     pooled = plain_rows(backend, stack.reshape(-1, d), tally.dtype, backend.xp.full(q * m, q**-0.5))
-    factor, algebra = factorize(pooled, ridge, labels), backend.for_size(d).algebra
+    factor, algebra = factorize(pooled, ridge, labels), pooled.algebra
     factor.require_full_rank(labels, ridge)
     factor.require_representable()
     check_sketch_size(m, "auto", ridge, dimension := factor.effective_dimension(ridge))
     gamma, key = m / (m - dimension - 1), min(sums.keys)
     inversion, parts = (
-        Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma, algebra)),
+        Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma)),
         list[Sums]([Moments.empty(d)]),
     )
     tails = oblivious_tails(drawing.family, m)
@@ -108,18 +111,16 @@ def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labe
     backend.run(
         work, range(q), backend.batch_size(8 * m * d, m * d * d, q), lambda part: parts.append(parts.pop() + part)
     )
-    moments = parts[0].on_host()
-    report_rejections(q, moments.kept, m)
+    moments = parts[0].under(algebra)
+    kept, noise, _ = noise_and_bias(moments, algebra)
+    report_rejections(q, kept, m)
     rounding = factor.rounding + float(np.finfo(tally.dtype).eps) * factor.amplification
-    if rounding > max(moments.noise, 1e-3):
+    if rounding > max(noise, 1e-3):
         warn(
             f"rounding in the {tally.dtype} sketches leaves an error of about {rounding:.2g}; "
             "pass float64 batches, or ridge="
         )
     record = tally.record(factor.whitener, rounding, ridge, labels.centred, drawing.settings(d))
-    return replace(
-        record,
-        sums=moments,
-        runs=(Run(drawing.seed if sums.keys == {drawing.key} else None, 0, q, key),),
-        algebra=algebra,
-    )
+    run = Run(drawing.seed if sums.keys == {drawing.key} else None, 0, q, key)
+    record = replace(record, sums=replace(moments, kept=kept), runs=(run,), algebra=algebra)
+    return record if tally.device else record.on_host()

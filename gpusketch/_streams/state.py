@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._base.device import to_host
 from .._factor.factor import require_room
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
@@ -73,7 +74,7 @@ class State:
             raise
 
     def _exact_with(self, batch: CheckedMatrix, weighted: bool) -> Contents:
-        gram, before = batch.rows.sum(gram_of, fastest=True), self.contents
+        gram, before = to_host(batch.rows.sum(gram_of, fastest=True)), self.contents
         tally = tally_of(batch, weighted, fingerprinted=False)
         sums = GramSum(np.zeros_like(gram)) if before is None else cast(GramSum, before.sums)
         sums = sums.with_batch(batch, gram, self.n + tally.n)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.protocol import Digest
 from .._base.compensated import Compensated
-from .._base.types import DType, HostArray
+from .._base.types import Array, DType, HostArray
 from .._matrix.centring import Centre
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, digest_of
@@ -61,7 +62,7 @@ class Tally:
             self.device,
         )
 
-    def record(self, whitener: HostArray, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
+    def record(self, whitener: Array, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
         """With no sketches."""
         matrix, weights = (f"{digest:016x}" for digest in self.digests) if self.digests else ("not taken",) * 2
         fingerprints = Fingerprints(matrix, weights if self.weighted else None)
@@ -70,7 +71,7 @@ class Tally:
         return Record(whitener, None, settings, (), backend, self.columns, rounding, mean, self.weight)
 
 
-def _weights_digest_of(rows: Rows[object]) -> int:
+def _weights_digest_of(rows: Rows[object]) -> Digest:
     ones = rows.ones()
     return digest_of(ones if rows.root_weights is None else replace(ones, data=rows.root_weights[:, None]))
 
@@ -80,7 +81,9 @@ def tally_of(batch: CheckedMatrix, weighted: bool, *, fingerprinted: bool) -> Ta
     rows, zero = batch.rows, np.zeros(batch.rows.d)
     if not math.isfinite(batch.total_weight):
         raise ValueError("the weights add up to more than float64 holds; rescale them")
-    digests = (rows.sum(digest_of) % 2**64, rows.sum(_weights_digest_of) % 2**64) if fingerprinted else None
+    digests = None
+    if fingerprinted:
+        digests = int(rows.sum(digest_of)) % 2**64, int(rows.sum(_weights_digest_of)) % 2**64
     return Tally(
         rows.n, rows.d, rows.dtype, batch.labels.columns, batch.total_weight, batch.centre or Centre(zero, zero),
         digests, weighted, frozenset([rows.backend.name]),

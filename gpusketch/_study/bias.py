@@ -13,12 +13,13 @@ from .._averaging.loop import Runner, average
 from .._averaging.moments import Moments, Sums, error_of_spectrum
 from .._averaging.plan import Plan
 from .._averaging.sizes import check_sketch_size, chosen_m
+from .._backends.retreat import within_device_memory
 from .._base.checks import check_client, check_correction, check_flag, check_integer
 from .._base.device import to_host
 from .._base.progress import Bar, progress_bar
 from .._base.random import seeding_from
 from .._base.types import Array, HostArray, Seed
-from .._factor.factor import exact_factor
+from .._factor.full_precision import exact_factor
 from .._families.base import Family, sketch_work
 from .._families.registry import family_from
 from .._job.stages import Stages
@@ -28,6 +29,7 @@ from .result import BiasStudy, StudyRow
 _SINGLES = 25  # sketches whose own errors are measured
 
 
+@within_device_memory
 def bias_study(
     A: Any,
     methods: str | Family | Iterable[str | Family] | Mapping[str, str | Family],
@@ -80,7 +82,10 @@ def bias_study(
     with progress_bar(progress, len(families) * len(sizes) * q) as bar, runner_for(matrix, client) as runner:
         for label, family in families:
             stages = Stages(matrix, family, seeding)
-            rows += [_measure(label, stages.inverter(size, correction), factor.root, q, runner, bar) for size in sizes]
+            rows += [
+                _measure(label, stages.inverter(size, correction), to_host(factor.root), q, runner, bar)
+                for size in sizes
+            ]
     return BiasStudy(tuple(rows))
 
 
@@ -100,7 +105,7 @@ def _labelled(methods: Any) -> list[tuple[str, Family]]:
 
 
 def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Runner, bar: Bar) -> StudyRow:
-    to_truth = root @ inverter.whitener
+    to_truth = root @ to_host(inverter.whitener)
 
     def spectrum(inverse: HostArray) -> HostArray:
         return np.linalg.eigvalsh(to_truth @ inverse @ to_truth.T)

@@ -1,4 +1,4 @@
-"""Compiles kernels with NVRTC, which needs no driver. Run as a module, it prints the table in docs/gpu.md."""
+"""Compiles kernels with NVRTC, which needs no driver. Run as a module, it prints their registers."""
 
 import re
 

@@ -19,7 +19,7 @@ from gpusketch._cli import main
 
 from ..emulator.device import used_bytes
 from ..emulator.simt import Program
-from ..helpers import assert_close, conditioned, dense, gaussian, heavy_tailed, sparse
+from ..helpers import assert_close, conditioned, dense, gaussian, heavy_tailed, run_python, sparse
 
 
 @pytest.fixture
@@ -277,17 +277,42 @@ def test_doctor_lists_gpus(emulated, nvml, capsys):
     assert "Emulated at 00000000:00:00.0: 1 GB free of 2 GB, driver 1.0" in report and "cuda: ok" in report
 
 
+@pytest.mark.slow
+def test_the_hosts_share_is_replayed(emulated):
+    code = "from bench import harness, host_share; harness.TURN_SECONDS = 0; host_share.replay([(500, 4)])"
+    assert len(re.findall(r"500×4 \|.*\| [\d.]+ ms \| [1-9] \|", run_python(code))) == 4
+
+
+@pytest.mark.slow
 def test_the_gpu_benchmark_runs(emulated, nvml, capsys, monkeypatch):
     from bench import gpu, harness
 
     monkeypatch.setattr(harness, "TURN_SECONDS", 0)
-    gpu.run([(300, 8, 32, 2, False), (300, 8, 32, 2, True)], [(300, 8)], energy_seconds=0)
+    gpu.run_kernels([(300, 8, 32, 2, False), (300, 8, 32, 2, True)], energy_seconds=0)
+    gpu.run([(300, 8)])
     report = capsys.readouterr().out
     assert len(re.findall(r"300×8, m=32, q=2 \|.*×.*% .* J \|", report)) == 2
-    assert len(re.findall(r"300×8, float(32|64) \|.*×, 0\.0", report)) == 2
+    assert len(re.findall(r"300×8, float(16|32|64)( \| \S+ ms, \S+){6} \|", report)) == 3
+    assert emulated.products["tf32"]
     assert "spmm" in emulated.calls  # which refuses unsorted indices
 
 
 @pytest.mark.parametrize("variant", {v.name: v for v in VARIANTS[::-1]}.values(), ids=lambda v: v.name)
 def test_the_launcher_reads_signatures_as_the_compiler_does(emulated, variant):
     assert [(p.is_pointer, p.dtype) for p in parameters_of(variant)] == Program(variant.source, variant.name).parameters
+
+
+@pytest.mark.slow
+def test_the_self_check_launches_every_instantiation(emulated, monkeypatch):
+    launched = set()
+
+    def noted(variant, *args, **values):
+        launched.add(variant)
+        launch.launch(variant, *args, **values)
+
+    monkeypatch.setattr("gpusketch._backends.cuda.backend.launch", noted)
+    monkeypatch.setattr(loader, "_lasting_failure", loader._lasting_failure.__wrapped__)
+    for variant in VARIANTS:
+        launched.clear()
+        loader.verify(variant)
+        assert variant in launched

@@ -34,6 +34,13 @@ def test_float32_kernels_do_no_arithmetic_in_float64(variant):
     assert len(found) == 4 * (variant.name == "fill")  # for uniform values, which are asked for in float64
 
 
+@pytest.mark.parametrize("variant", [v for v in VARIANTS if v.name == "survey" and v.vector > 1], ids=str)
+def test_survey_reads_a_in_vectors(variant):
+    loads = re.findall(r"ld\.global[.\w]*\.v(\d)\.[a-z](\d+)", assembly_of(variant))
+    assert 8 * variant.vector * variant.element_dtype.itemsize in {int(count) * int(bits) for count, bits in loads}
+    assert not re.findall(r"ld\.global(\.nc)?\.(f32|[bu]16)", assembly_of(variant))
+
+
 @pytest.mark.parametrize("variant", [v for v in VARIANTS if v.name in ("chain", "scatter")], ids=str)
 def test_scatter_divides_no_64_bit_integers(variant):
     assert not re.findall(r"(div|rem)\.[su]64", assembly_of(variant))

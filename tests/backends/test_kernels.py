@@ -11,10 +11,12 @@ import scipy.linalg
 
 from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
+from gpusketch._backends.cuda.sources import NARROWER, Variant
 from gpusketch._backends.cuda.streaming import StreamingBackend
 from gpusketch._backends.digest import digest_keys
 from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
+from gpusketch._base.halves import BFLOAT16, BFloat16Matrix
 from gpusketch._base.random import Batch, Law
 from gpusketch._leverage.sampler import _with_table
 from gpusketch._leverage.scores import Scores
@@ -212,7 +214,8 @@ def test_csr(cuda, dtype, widened, d, density, width):
 def test_table(cuda, scores):
     def compute(backend):
         edges = backend.edges(backend.asarray(scores), 2 * scores.sum(), 2 * len(scores), 99)
-        return to_host(edges), to_host(backend.guide(edges, 52, 600)), *backend.above(backend.asarray(scores), 1.0)
+        above = np.sort(to_host(backend.above(backend.asarray(scores), 1.0)))
+        return to_host(edges), to_host(backend.guide(edges, 52, 600)), above
 
     for actual, expected in zip(compute(cuda), compute(NumpyBackend()), strict=True):
         assert np.array_equal(actual, expected)
@@ -226,3 +229,34 @@ def test_draws_for_a_streamed_matrix(cuda, dtype, make):
 
     (streaming := StreamingBackend()).block_bytes = 600
     assert_agree(streaming, dtype, compute)
+
+
+NARROW = [(stored, dtype) for dtype, narrower in NARROWER.items() for stored in narrower]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stored", "dtype"), NARROW, ids=str)
+@pytest.mark.parametrize("d", [7, 136])
+def test_narrow_entries_are_read_in_place(cuda, stored, dtype, d):
+    single = gaussian(40, d).astype(np.float32)
+    A = BFloat16Matrix((single.view("u4") >> 16).astype("u2")) if stored == BFLOAT16 else single.astype(stored)
+    assert cuda.adopt(A, dtype).dtype == stored
+
+    def compute(backend):
+        rows, x = rows_on(backend, A, dtype, d % 2), backend.asarray(gaussian(d, 1, 1))
+        digest, norms = backend.survey(rows, range(2, 40), backend.asarray(digest_keys(d)), gaussian(d, 8))
+        sums = [backend.gather(rows, rows.facts, BATCH, 5, Law.SIGN), backend.scatter(rows, BATCH, 2)]
+        return int(digest), [norms, *sums, backend.residual_gradient(rows, range(40), x, None)]
+
+    (digest, actual), expected = compute(cuda), compute(NumpyBackend())
+    assert digest == expected[0]
+    for ours, reference in zip(actual, expected[1], strict=True):
+        assert_close(to_host(ours), reference, 200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("d", [1, 7, 40])
+def test_mirror(cuda, dtype, d):
+    stack = cuda.asarray(gaussian(3 * d, d).reshape(3, d, d), dtype)
+    lower = np.tril(to_host(stack))
+    launch.launch(Variant("mirror", dtype), stack.size, matrices=stack, count=3, d=d)
+    assert np.array_equal(to_host(stack), lower + np.tril(lower, -1).transpose(0, 2, 1))

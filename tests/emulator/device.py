@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 
@@ -14,12 +15,18 @@ class Gpu:
     order: str = "shuffled"
     flushes_subnormals: bool = False
     records_accesses: bool = False  # of gpusketch's own kernels
+    last_blocks: int = 0  # if not 0, a launch of gpusketch's runs only that many of its blocks
+    checks_streams: bool = False  # see streams.py
+    races: list = field(default_factory=list)  # that it has found
+    recorded: list | None = None  # takes the bytes of each download
+    replayed: Iterator | None = None  # gives them again, and all other work on the device is skipped
     uploads: list = field(default_factory=list)  # bytes in each transfer
     downloads: list = field(default_factory=list)  # each one blocks
     pinned: list = field(default_factory=list)  # bytes in each allocation of pinned host memory
     launches: list = field(default_factory=list)  # (kernel, device, stream)
     calls: list = field(default_factory=list)  # of cuBLAS, cuSOLVER, cuSPARSE and Thrust
     products: Counter = field(default_factory=Counter)  # cuBLAS's multiply-adds, by precision
+    factorisations: Counter = field(default_factory=Counter)  # potrf, trsm and syevd, by precision
     compiled: list = field(default_factory=list)
     accesses: list = field(default_factory=list)  # an `Accesses` for each recorded launch
     refusals: int = 0
@@ -28,8 +35,8 @@ class Gpu:
         vars(self).update(vars(Gpu()))
 
     def clear_log(self):
-        for value in vars(self).values():
-            if isinstance(value, list | Counter):
+        for name, value in vars(self).items():
+            if isinstance(value, list | Counter) and name not in ("races", "recorded"):
                 value.clear()
 
 

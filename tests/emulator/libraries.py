@@ -7,15 +7,18 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from . import streams
 from .device import gpu
 from .simt import count_watched_reads
 
 _TYPES = {0: np.dtype(np.float32), 1: np.dtype(np.float64)}  # CUDA_R_32F and CUDA_R_64F
+_FLOAT16, _BFLOAT16 = 2, 14  # CUDA_R_16F and CUDA_R_16BF
 _FAST_TF32, _LOWER = 77, 0
 
 
 def _vector(address, dtype, size):
     dtype = np.dtype(dtype)
+    streams.touch(address)
     return np.frombuffer((ctypes.c_char * (size * dtype.itemsize)).from_address(address), dtype)
 
 
@@ -36,27 +39,53 @@ def _ten_bits(x):
     return ((np.array(x).view(np.uint32) + np.uint32(0x1000)) & np.uint32(0xFFFFE000)).view(np.float32)
 
 
-def _gemm(dtype, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, tf32=False):
-    left, right = _matrix(a, dtype, m, k, lda, ta), _matrix(b, dtype, k, n, ldb, tb)
-    gpu.products["tf32" if tf32 else dtype.name] += m * n * k
-    product = _vector(alpha, dtype, 1) * (_ten_bits(left) @ _ten_bits(right) if tf32 else left @ right)
-    out, kept = _matrix(c, dtype, m, n, ldc), _vector(beta, dtype, 1)[0]
+def _factor(address, kind, rows, columns, pitch, transposed):
+    if kind == _FLOAT16:
+        return _matrix(address, np.float16, rows, columns, pitch, transposed).astype(np.float32)
+    if kind == _BFLOAT16:
+        return (_matrix(address, np.uint16, rows, columns, pitch, transposed).astype(np.uint32) << 16).view(np.float32)
+    return _matrix(address, _TYPES[kind], rows, columns, pitch, transposed)
+
+
+def _product_into(out, left, right, alpha, beta):
+    product, kept = _vector(alpha, out.dtype, 1) * (left @ right), _vector(beta, out.dtype, 1)[0]
     out[:] = product + kept * out if kept else product
 
 
+def _gemm(dtype, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+    gpu.products[dtype.name] += m * n * k
+    left, right = _matrix(a, dtype, m, k, lda, ta), _matrix(b, dtype, k, n, ldb, tb)
+    _product_into(_matrix(c, dtype, m, n, ldc), left, right, alpha, beta)
+
+
 def _gemm_ex(handle, ta, tb, m, n, k, alpha, a, a_type, lda, b, b_type, ldb, beta, c, c_type, ldc, compute, algorithm):
-    assert a_type == b_type == c_type and compute in ((0, 68, 69, _FAST_TF32), (1, 70, 71))[c_type]
-    _gemm(_TYPES[c_type], ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, compute == _FAST_TF32)
+    half = a_type in (_FLOAT16, _BFLOAT16)
+    assert a_type == b_type and c_type == (0 if half else a_type)
+    assert compute in ((68, 69) if half else ((0, 68, 69, _FAST_TF32), (1, 70, 71))[c_type])
+    left, right = _factor(a, a_type, m, k, lda, ta), _factor(b, b_type, k, n, ldb, tb)
+    if compute == _FAST_TF32:
+        left, right = _ten_bits(left), _ten_bits(right)
+    gpu.products["half" if half else "tf32" if compute == _FAST_TF32 else left.dtype.name] += m * n * k
+    _product_into(_matrix(c, _TYPES[c_type], m, n, ldc), left, right, alpha, beta)
+
+
+def _syrk(dtype, handle, uplo, trans, n, k, alpha, a, lda, beta, c, ldc):
+    """The other triangle is neither read nor written."""
+    gpu.products[dtype.name] += n * (n + 1) // 2 * k
+    factor, out = _matrix(a, dtype, n, k, lda, trans), _matrix(c, dtype, n, n, ldc)
+    _product_into(whole := out.copy(), factor, factor.T, alpha, beta)
+    np.copyto(out, whole, where=np.tri(n, dtype=bool) if uplo == _LOWER else np.tri(n, dtype=bool).T)
 
 
 def _gemm_strided(
     handle, ta, tb, m, n, k, alpha, a, a_type, lda, a_step, b, b_type, ldb, b_step, beta, c, c_type, ldc, c_step,
     count, compute, algorithm,
 ):  # fmt: skip
-    for at in range(0, count * _TYPES[c_type].itemsize, _TYPES[c_type].itemsize):
+    size, out_size = _TYPES[a_type].itemsize if a_type in _TYPES else 2, _TYPES[c_type].itemsize
+    for at in range(count):
         _gemm_ex(
-            handle, ta, tb, m, n, k, alpha, a + at * a_step, a_type, lda, b + at * b_step, b_type, ldb, beta,
-            c + at * c_step, c_type, ldc, compute, algorithm,
+            handle, ta, tb, m, n, k, alpha, a + at * size * a_step, a_type, lda, b + at * size * b_step, b_type, ldb,
+            beta, c + at * out_size * c_step, c_type, ldc, compute, algorithm,
         )  # fmt: skip
 
 
@@ -72,6 +101,7 @@ def _geam(dtype, handle, ta, tb, m, n, alpha, a, lda, beta, b, ldb, c, ldc):
 
 def _trsm(dtype, handle, side, uplo, trans, unit, m, n, alpha, a, lda, b, ldb):
     triangle, right = _matrix(a, dtype, *[n if side else m] * 2, lda), _matrix(b, dtype, m, n, ldb)
+    gpu.factorisations[dtype.name] += 1
     trsm = scipy.linalg.get_blas_funcs("trsm", dtype=dtype)
     right[:] = trsm(_vector(alpha, dtype, 1)[0], triangle, right, side, uplo == _LOWER, trans, unit)
 
@@ -84,6 +114,7 @@ def _trsm_batched(dtype, handle, side, uplo, trans, unit, m, n, alpha, a, lda, b
 def _potrf(dtype, handle, uplo, n, a, lda, work, work_size, info):
     """As in cuSOLVER, a failed matrix is left half done, and the other triangle as it was."""
     matrix = _matrix(a, dtype, n, n, lda)
+    gpu.factorisations[dtype.name] += 1
     potrf = scipy.linalg.get_lapack_funcs("potrf", dtype=dtype)
     matrix[:], _vector(info, np.int32, 1)[0] = potrf(matrix, lower=uplo == _LOWER, clean=False)
 
@@ -95,8 +126,29 @@ def _potrf_batched(dtype, handle, uplo, n, a, lda, info, count):
 
 def _syevd(handle, params, vectors, uplo, n, a_type, a, lda, w_type, w, *rest):
     matrix, values = _matrix(a, _TYPES[a_type], n, n, lda), _vector(w, _TYPES[w_type], n)
+    gpu.factorisations[matrix.dtype.name] += 1
     _vector(rest[-1], np.int32, 1)[0] = failed = not np.isfinite(matrix).all()
     values[:], matrix[:] = (np.nan, np.nan) if failed else np.linalg.eigh(matrix, "LU"[uplo])
+
+
+def _geqrf(dtype, handle, m, n, a, lda, tau, work, work_size, info):
+    matrix, geqrf = _matrix(a, dtype, m, n, lda), scipy.linalg.get_lapack_funcs("geqrf", dtype=dtype)
+    matrix[:], _vector(tau, dtype, min(m, n))[:], _, _vector(info, np.int32, 1)[0] = geqrf(matrix)
+
+
+def _orgqr(dtype, handle, m, n, k, a, lda, tau, work, work_size, info):
+    matrix, orgqr = _matrix(a, dtype, m, n, lda), scipy.linalg.get_lapack_funcs("orgqr", dtype=dtype)
+    matrix[:], _, _vector(info, np.int32, 1)[0] = orgqr(matrix, _vector(tau, dtype, k))
+
+
+def _gesvd(dtype, handle, job_u, job_vt, m, n, a, lda, s, u, ldu, vt, ldvt, *rest):
+    """Only the two forms that CuPy asks for without full matrices."""
+    assert m >= n and bytes([job_u, job_vt]) in (b"NN", b"OS")
+    matrix = _matrix(a, dtype, m, n, lda)
+    matrix[:], _vector(s, dtype, n)[:], right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    _vector(rest[-1], np.int32, 1)[0] = 0
+    if job_vt == ord("S"):
+        _matrix(vt, dtype, n, n, ldvt)[:] = right
 
 
 def _getrf(dtype, handle, m, n, a, lda, work, pivots, info):
@@ -128,6 +180,10 @@ def _getri_batched(dtype, handle, n, a, lda, pivots, c, ldc, info, count):
 
 def _lexsort(dtype, order, keys, count, n):
     _vector(order, np.int64, n)[:] = np.lexsort(_vector(keys, dtype, count * n).reshape(count, n))
+
+
+def _sort(dtype, data, keys, shape):
+    _vector(data, dtype, np.prod(shape)).reshape(shape).sort()
 
 
 def _argsort(dtype, order, data, keys, shape):
@@ -180,7 +236,9 @@ def _serve(module, functions, alone=True):
 
     def logged(name, function, *args, **keywords):
         gpu.calls.append(name)
-        with np.errstate(all="ignore"):
+        if gpu.replayed is not None:
+            return None
+        with np.errstate(all="ignore"), streams.operation(name):
             result = function(*args, **keywords)
         count_watched_reads()
         return result
@@ -211,17 +269,19 @@ def install():
 
     handles = {"create": 1, "destroy": None, "setStream": None}
     blas = _in_both_precisions(
-        geam=_geam, gemmBatched=_gemm_batched, trsm=_trsm, trsmBatched=_trsm_batched,
+        geam=_geam, syrk=_syrk, gemmBatched=_gemm_batched, trsm=_trsm, trsmBatched=_trsm_batched,
         getrfBatched=_getrf_batched, getriBatched=_getri_batched, getrsBatched=_getrs_batched,
     )  # fmt: skip
     _serve(cublas, handles | blas | {"gemmEx": _gemm_ex, "gemmStridedBatchedEx": _gemm_strided})
     lapack = _in_both_precisions(
         potrf=_potrf, potrf_bufferSize=1, potrfBatched=_potrf_batched, getrf=_getrf, getrf_bufferSize=1, getrs=_getrs
     )
+    for name, function in {"geqrf": _geqrf, "orgqr": _orgqr, "gesvd": _gesvd}.items():
+        lapack |= _in_both_precisions(**{name: function, f"{name}_bufferSize": 1})
     eigen = {"createParams": 1, "destroyParams": None, "xsyevd_bufferSize": (1, 1), "xsyevd": _syevd}
     _serve(cusolver, handles | lapack | eigen | {"_getVersion": cusolver._getVersion()})
     descriptors = {"createMatDescr": 1, "destroyMatDescr": None}
     _serve(cusparse, handles | descriptors | {"xcsr2coo": _expand_pointers, "xcoo2csr": _compress_rows})
     _serve(cupyx.cusparse, {"spmm": _spmm, "spgemm": _spgemm, "sparseToDense": _to_dense}, alone=False)
     cupy.random.random = lambda size: _on_device(np.random.default_rng(0).random(size)).copy()  # for cuRAND
-    _serve(cupy.cuda.thrust, {"lexsort": _lexsort, "argsort": _argsort}, alone=False)
+    _serve(cupy.cuda.thrust, {"lexsort": _lexsort, "argsort": _argsort, "sort": _sort}, alone=False)

@@ -5,12 +5,13 @@ import itertools
 
 from cupy_backends.cuda.api import _driver_enum, _runtime_enum, driver, runtime
 
+from . import streams
 from .capsules import redirect
 from .device import ATTRIBUTES, allocations, current, gpu, used_bytes
 from .simt import BuildError, Program
 
 _OUT_OF_MEMORY, _INVALID_CONFIGURATION, _BUSY = 2, 9, 46
-_TO_DEVICE, _TO_HOST = 1, 2
+_TO_DEVICE, _TO_HOST, _WITHIN_DEVICE = 1, 2, 3
 _HOST, _DEVICE = 1, 2
 _libc = ctypes.CDLL(None)
 _handles = itertools.count(1000)
@@ -38,6 +39,7 @@ def _malloc(size):
         gpu.refusals += 1
         raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
     allocations[address := _allocate(size)] = size, current.device
+    streams.allocated(address)
     return address
 
 
@@ -49,6 +51,7 @@ def _host_alloc(size, flags):
 
 def _freeing(table):
     def free(address):
+        streams.released(address)
         del table[address]
         _libc.free(ctypes.c_void_p(address))
 
@@ -61,16 +64,33 @@ def _owner(table, address):
 
 
 def _memcpy(target, source, size, kind, stream=0):
-    if kind not in (_TO_DEVICE, _TO_HOST):
+    if kind not in (_TO_DEVICE, _TO_HOST, _WITHIN_DEVICE):
         sides = [_owner(allocations, address) is not None for address in (source, target)]
         kind = {(False, True): _TO_DEVICE, (True, False): _TO_HOST}.get(tuple(sides))
-    if kind:
+    if kind in (_TO_DEVICE, _TO_HOST):
         (gpu.uploads if kind == _TO_DEVICE else gpu.downloads).append(size)
-    ctypes.memmove(target, source, size)
+    if gpu.replayed is not None:
+        if kind == _TO_HOST:
+            content = next(gpu.replayed)
+            assert len(content) == size, "the replay has left the recorded path"
+            ctypes.memmove(target, content, size)
+        return
+    with streams.operation("a copy", stream, (target, source)):
+        ctypes.memmove(target, source, size)
+    if kind == _TO_HOST:
+        streams.synchronize_stream(stream)
+        if gpu.recorded is not None:
+            gpu.recorded.append(ctypes.string_at(target, size))
+
+
+def _memcpy_between_devices(target, target_device, source, source_device, size, stream=0):
+    _memcpy(target, source, size, _WITHIN_DEVICE, stream)
 
 
 def _memset(address, value, size, stream=0):
-    ctypes.memset(address, value, size)
+    if gpu.replayed is None:
+        with streams.operation("memset", stream, (address,)):
+            ctypes.memset(address, value, size)
 
 
 def _memory_type(address):
@@ -121,11 +141,20 @@ def _launch(function, blocks, grid_y, grid_z, threads, block_y, block_z, shared,
         raise runtime.CUDARuntimeError(_INVALID_CONFIGURATION)
     program = _programs[function - 1]
     gpu.launches.append((program.name, current.device, stream))
-    program.launch(blocks, threads, shared, arguments)
+    if gpu.replayed is None:
+        with streams.operation(program.name, stream, program.addresses_in(arguments) if gpu.checks_streams else ()):
+            program.launch(blocks, threads, shared, arguments)
 
 
 def _nothing(*_):
-    """Work is done when it is issued, so there is never anything to wait for."""
+    pass
+
+
+def _new_stream(flags=0, priority=0):
+    handle = _new_handle()
+    if flags:
+        streams.non_blocking.add(handle)
+    return handle
 
 
 def _new_handle(*_):
@@ -133,17 +162,23 @@ def _new_handle(*_):
 
 
 def install():
-    waits = "deviceSynchronize streamSynchronize eventSynchronize streamWaitEvent eventRecord _ensure_context"
     redirect(
         runtime,
         {
-            **dict.fromkeys([*waits.split(), "streamDestroy", "eventDestroy"], _nothing),
-            **dict.fromkeys(["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], _new_handle),
+            **dict.fromkeys(["_ensure_context", "streamDestroy", "eventDestroy"], _nothing),
+            "deviceSynchronize": streams.synchronize_device,
+            "streamSynchronize": streams.synchronize_stream,
+            "eventSynchronize": streams.synchronize_event,
+            "streamWaitEvent": streams.wait_for_event,
+            "eventRecord": streams.record_event,
+            **dict.fromkeys(["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], _new_stream),
             **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], _new_handle),
             **dict.fromkeys(["eventQuery", "streamQuery", "streamIsCapturing"], lambda handle: 0),
             **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda: 13000),
             **dict.fromkeys(["memcpy", "memcpyAsync"], _memcpy),
             **dict.fromkeys(["memset", "memsetAsync"], _memset),
+            "deviceCanAccessPeer": lambda device, peer: 0,
+            **dict.fromkeys(["memcpyPeer", "memcpyPeerAsync"], _memcpy_between_devices),
             "getDeviceCount": lambda: gpu.count,
             "getDevice": lambda: current.device,
             "setDevice": lambda device: setattr(current, "device", device),

@@ -171,7 +171,7 @@ void warp_barrier(unsigned mask, int line) {
 // Returns what went wrong, or an empty string. A kernel without barriers or shuffles needs no fibers.
 extern "C" const char* simt_launch(void (*kernel)(void**), void** values, unsigned blocks, unsigned threads,
                                    unsigned shared_bytes, int order, bool cooperates, bool is_strict, bool flushes,
-                                   accesses::Counts* counts) {
+                                   accesses::Counts* counts, unsigned first_block) {
   entry = kernel;
   arguments = values;
   strict = is_strict;
@@ -185,8 +185,8 @@ extern "C" const char* simt_launch(void (*kernel)(void**), void** values, unsign
     __asan_unpoison_memory_region(shared_memory, shared_bytes);
   }
   const Flushing flushing(flushes);
-  for (unsigned block : sequence(blocks, order)) {
-    blockIdx.x = block;
+  for (unsigned block : sequence(blocks - first_block, order)) {
+    blockIdx.x = first_block + block;
     memset(shared_memory, 0xFF, shared_bytes);  // NaN in either precision
     accesses::start_block();
     cooperates ? run_in_fibers(threads, order) : run_in_turn(threads, order);

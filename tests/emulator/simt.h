@@ -40,6 +40,7 @@ void describe(char*& text) {
   *text++ = std::is_pointer_v<T> ? '*' : '=';
   *text++ = std::is_same_v<Item, float>                ? 'f'
             : std::is_same_v<Item, double>             ? 'd'
+            : std::is_same_v<Item, unsigned short>     ? 'H'
             : std::is_same_v<Item, int>                ? 'i'
             : std::is_same_v<Item, long long>          ? 'q'
             : std::is_same_v<Item, unsigned long long> ? 'Q'

@@ -109,12 +109,22 @@ class Program:
         code = buffer.value.decode()
         return [(kind == "*", np.dtype(letter)) for kind, letter in zip(code[::2], code[1::2], strict=True)]
 
+    def addresses_in(self, arguments):
+        """The pointers among a launch's arguments. Each of CuPy's array structures begins with one."""
+        places = (ctypes.c_void_p * len(parameters := self.parameters)).from_address(arguments)
+        return [
+            ctypes.c_size_t.from_address(place).value
+            for place, (is_pointer, dtype) in zip(places, parameters, strict=True)
+            if is_pointer or dtype.kind == "V"
+        ]
+
     def launch(self, blocks, threads, shared_bytes, arguments):
         ours, accesses = not self._headers, Accesses()
         recording = ours and gpu.records_accesses
         problem = _scheduler().simt_launch(
             self._library(recording).simt_entry, ctypes.c_void_p(arguments), blocks, threads, shared_bytes,
             ORDERS.index(gpu.order) * ours, self._cooperates, ours, gpu.flushes_subnormals, ctypes.byref(accesses),
+            max(blocks - gpu.last_blocks, 0) if ours and gpu.last_blocks else 0,
         )  # fmt: skip
         count_watched_reads()
         if problem:

@@ -8,8 +8,6 @@ jumps of ±2τ/q, at a rate of q·k²/2m, and its tails are heavier. The witness
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -50,6 +48,8 @@ def _with_jumps(laws: Laws, jumps: Jumps, least_weight: float, *, with_none: boo
     """Each law, whose variance includes the jumps', as a mixture over their net number. That is Skellam's law."""
     from scipy.special import ive
 
+    if not len(laws.mean):
+        return laws
     rate = np.minimum(jumps.rate, _HIGHEST_RATE)
     size = jumps.size * np.maximum(jumps.rate / _HIGHEST_RATE, 1.0) ** 0.25
     nets = np.arange(-_MOST_JUMPS, _MOST_JUMPS + 1)
@@ -117,7 +117,7 @@ def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callabl
         both_ways = _chosen(jumps._replace(rate=2 * jumps.rate), chosen)
         parts.append(_with_jumps(laws[chosen], both_ways, least_weight, with_none=False))
     parts += _unseen_parts(pooled, measures, laws, risk, least_weight)
-    mixture = reduce(add, parts)
+    mixture = Laws.joined(parts)
     return lambda error: float(mixture.risks(error).sum()), laws.bias
 
 
@@ -134,15 +134,15 @@ def _unseen_parts(pooled: Pooled, measures: Measures, laws: Laws, risk: float, l
     margin = -NormalDist().inv_cdf(min(risk, 0.05)) * measures.standard_errors
     hidden = np.clip(measures.shares - measures.first + margin, 0.0, measures.shares)
     suspects = np.union1d(np.flatnonzero(measures.missed), [hidden.argmax()])
-    parts = []
-    for count in _unseen_counts(pooled):
-        rate = np.full(len(suspects), pooled.q * count * (count - 1) / (2 * pooled.m))
-        size = 2 * np.minimum(hidden[suspects] / count, _heaviest(pooled)) / pooled.q
-        weighted = replace(laws[suspects], weight=np.full(len(suspects), math.exp(-count * _seen_share(pooled))))
-        parts.append(_with_jumps(weighted, Jumps(rate, size), least_weight, with_none=False))
+    counts = _unseen_counts(pooled)
+    count, each = np.repeat(counts, len(suspects)), np.tile(suspects, len(counts))
+    rate = pooled.q * count * (count - 1) / (2 * pooled.m)
+    size = 2 * np.minimum(hidden[each] / count, _heaviest(pooled)) / pooled.q
+    weighted = replace(laws[each], weight=np.exp(-count * _seen_share(pooled)))
+    missed = _with_jumps(weighted, Jumps(rate, size), least_weight, with_none=False)
     # Two entries that cancel in the witness's sketch leave no trace at all.
     cancelled = Jumps(np.array([1 / pooled.m]), np.array([2 * min(0.5, _heaviest(pooled)) / pooled.q]))
-    return [*parts, _with_jumps(laws[suspects[:1]], cancelled, least_weight, with_none=False)]
+    return [missed, _with_jumps(laws[suspects[:1]], cancelled, least_weight, with_none=False)]
 
 
 def spike(pooled: Pooled, leverage: HostArray, dimension: float, risk: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backends.algebra import HOST, Algebra
 from ..._base.threads import small_algebra
-from ..._base.types import HostArray
+from ..._base.types import Array
 from ..moments import OneSketch, Sums, noise_and_bias
 from ..targets import Target
 from ..witness import Witness
@@ -23,7 +23,7 @@ class Evidence:
     """A run's sums, and what it takes to read them."""
 
     sums: Sums | OneSketch
-    whitener: HostArray
+    whitener: Array
     m: int
     ridge: float
     rounding: float

@@ -1,6 +1,6 @@
 """The law of ρ = truth / pooled for each value, and the chance that an estimate's error passes a limit."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,16 @@ class Laws:
     jump: HostArray  # the size of the rare terms in ρ, beyond what a mean of Gaussian squares has
     weight: HostArray  # in its mixture
 
-    def __getitem__(self, chosen: Any) -> "Laws":
-        return Laws(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    @property
+    def _arrays(self) -> tuple[HostArray, ...]:
+        return self.known, self.mean, self.variance, self.jump, self.weight
 
-    def __add__(self, other: "Laws") -> "Laws":
-        return Laws(*(np.r_[getattr(self, field.name), getattr(other, field.name)] for field in fields(self)))
+    def __getitem__(self, chosen: Any) -> "Laws":
+        return Laws(*(array[chosen] for array in self._arrays))
+
+    @staticmethod
+    def joined(parts: "list[Laws]") -> "Laws":
+        return Laws(*map(np.concatenate, zip(*(part._arrays for part in parts), strict=True)))
 
     @property
     def bias(self) -> float:

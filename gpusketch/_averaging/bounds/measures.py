@@ -113,11 +113,12 @@ def _whitened_vectors(pooled: Pooled, target: Target) -> Array:
     """The target's x in the whitener's coordinates, each scaled as suits the range of floating point."""
     algebra, sizes, axis = pooled.algebra, pooled.sizes, None if target.summed else 1
     if target.rows is not None:
-        rows = target.rows / np.abs(target.rows).max(axis=axis, keepdims=True) * sizes
-        rows /= np.abs(rows).max(axis=axis, keepdims=True)
-        return algebra.product(algebra.put(rows.astype(pooled.dtype, copy=False)), pooled.whitener)
+        rows = algebra.put(target.rows)
+        rows = rows / abs(rows).max(axis=axis, keepdims=True) * sizes
+        rows /= abs(rows).max(axis=axis, keepdims=True)
+        return algebra.product(rows.astype(pooled.dtype, copy=False), pooled.whitener)
     if target.summed:
-        return pooled.whitener * algebra.put((sizes / sizes.max()).astype(pooled.dtype))[:, None]
+        return pooled.whitener * (sizes / sizes.max()).astype(pooled.dtype)[:, None]
     return pooled.whitener
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends.algebra import Algebra
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, lazy
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, lazy
 from ..moments import OneSketch, Sums
 from ..witness import Witness
 
@@ -19,7 +19,7 @@ class Pooled:
     """Its arrays are the algebra's, and nothing here waits for a device."""
 
     algebra: Algebra
-    sizes: HostArray  # of the whitener's rows, which are divided by them to stay within range
+    sizes: Array  # of the whitener's rows, which are divided by them to stay within range
     whitener: Array
     upper: Array | None  # the Cholesky factor of the whitened mean Gram matrix; None if that is the identity
     status: Array  # 0 if that factor exists
@@ -53,7 +53,7 @@ class Pooled:
 
     def ridge_root(self, root: Array) -> Array:
         """B such that BᵀB is the ridge in the coordinates of `root`. The rest of the identity is the data's share."""
-        return root * self.algebra.put((math.sqrt(self.ridge) * self.sizes).astype(self.dtype))[:, None]
+        return root * (math.sqrt(self.ridge) * self.sizes).astype(self.dtype)[:, None]
 
     @lazy
     def dimension(self) -> Array:
@@ -64,7 +64,7 @@ class Pooled:
     def sample(self, root: Array) -> Array:
         """The witness, scaled so that a row's square along a unit direction has the data's share as its mean."""
         xp, rows = self.algebra.xp, self.witness.rows
-        factors = self.algebra.put(math.sqrt(self.gamma * self.m) * self.sizes)
+        factors = math.sqrt(self.gamma * self.m) * self.sizes
         scaled = xp.multiply(rows, factors, out=xp.empty(rows.shape, self.dtype), casting="same_kind")
         sample = self.algebra.product(scaled, root)
         # From here on only moments are taken, which need few digits.
@@ -75,15 +75,14 @@ class Pooled:
         return self.algebra.squared_norms(sample) / self.n_rows
 
 
-def pool(
-    sums: Sums | OneSketch, witness: Witness, whitener: HostArray, m: int, ridge: float, algebra: Algebra
-) -> Pooled:
+def pool(sums: Sums | OneSketch, witness: Witness, whitener: Array, m: int, ridge: float, algebra: Algebra) -> Pooled:
     # A witness in float32 comes with sums that were made in it, and have no more digits.
     single = len(whitener) >= SINGLE_PRECISION_FROM and witness.rows.dtype == FLOAT32
-    dtype, sizes = FLOAT32 if single else FLOAT64, np.maximum(whitener.max(axis=1), -whitener.min(axis=1))
-    unit = np.divide(whitener, sizes[:, None], out=np.empty_like(whitener, dtype), casting="same_kind")
+    dtype, xp, whitener = FLOAT32 if single else FLOAT64, algebra.xp, algebra.put(whitener)
+    sizes = xp.maximum(whitener.max(axis=1), -whitener.min(axis=1))
+    unit = xp.divide(whitener, sizes[:, None], out=xp.empty_like(whitener, dtype), casting="same_kind")
     if isinstance(sums, OneSketch):
         upper, status, gamma = None, 0, sums.gamma
     else:
         (upper, status), gamma = algebra.cholesky((sums.grams / sums.drawn).astype(dtype, copy=False)), 1.0
-    return Pooled(algebra, sizes, algebra.put(unit), upper, status, gamma, ridge, m, sums.drawn, witness)
+    return Pooled(algebra, sizes, unit, upper, status, gamma, ridge, m, sums.drawn, witness)

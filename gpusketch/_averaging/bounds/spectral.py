@@ -9,10 +9,11 @@ where the error is symmetric.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
+from ..._backends.algebra import HOST, Algebra
 from ..._base.device import fetch
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
 from ..moments import OneSketch, Sums
@@ -76,7 +77,7 @@ def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     def times(vectors: Array) -> Array:
         return centre_times(vectors) + algebra.plain_product(rows.T, weights * algebra.plain_product(rows, vectors))
 
-    start = algebra.put(_normals(d, replicates_for(d)).astype(FLOAT32))
+    start = algebra.fixed_normals(d, replicates_for(d))
     tridiagonals = _lanczos(pooled, times, start, min(_STEPS, d))
     status, kept, tridiagonals, offsets, leverage, dimension, spikes = fetch(
         pooled.status, sums.kept, tridiagonals, offsets, leverage if spikes is None else None, pooled.dimension, spikes
@@ -115,7 +116,7 @@ def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
     """One column for each replicate."""
     count, n_rows = len(leverage), pooled.n_rows
     scale = 1 / math.sqrt(count * n_rows) / _overshoot(abs(pooled.dimension) * max(1 / count - 1 / n_rows, 0.0))
-    signs = pooled.algebra.put(_balanced_signs(count, replicates_for(len(pooled.sizes))))
+    signs = _balanced_signs(pooled.algebra, count, replicates_for(len(pooled.sizes)))
     # Rows of more than the mean leverage count for less, which biases their directions. And every row looks shorter
     # in coordinates that it helped to make.
     return (scale * signs + ((leverage - leverage.mean()) / count)[:, None]) / (1 - leverage)[:, None]
@@ -124,25 +125,25 @@ def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
 def _gaussian_stand_in(pooled: Pooled, shares: Array | None, mean_leverage: Array) -> tuple[Array, Array]:
     """Rows and weights for a sketch with columns of length 1. But for collisions, its noise is a Gaussian's."""
     algebra, d = pooled.algebra, len(pooled.sizes)
-    rows = algebra.put(_normals(_GAUSSIAN_ROWS, d).astype(pooled.dtype))
+    rows = algebra.fixed_normals(_GAUSSIAN_ROWS, d).astype(pooled.dtype, copy=False)
     if shares is not None:
         variances, axes = algebra.eigenpairs(shares)
         rows = algebra.product(rows * algebra.xp.sqrt(abs(variances)), axes.T)
     scale = 1 / math.sqrt(_GAUSSIAN_ROWS * pooled.n_rows) / _overshoot(abs(pooled.dimension) / _GAUSSIAN_ROWS)
-    return rows, scale / (1 - mean_leverage) * algebra.put(_balanced_signs(_GAUSSIAN_ROWS, replicates_for(d)))
+    return rows, scale / (1 - mean_leverage) * _balanced_signs(algebra, _GAUSSIAN_ROWS, replicates_for(d))
 
 
-def _normals(rows: int, columns: int) -> HostArray:
-    """From a fixed seed, so that a bound is a function of the sketches alone."""
-    return np.random.default_rng(0).standard_normal((rows, columns), np.float32)
+def _balanced_signs(algebra: Algebra, count: int, replicates: int) -> Array:
+    """Fixed, so that a bound rests on the sketches alone. Each column adds up to zero, which centres the terms."""
+    return _signs_by(algebra, count, replicates) if algebra.on_device else _signs_on_host(count, replicates)
 
 
-@lru_cache(maxsize=4)
-def _balanced_signs(count: int, replicates: int) -> HostArray:
-    """Each column adds up to zero, which centres the rows' terms."""
-    signs = np.resize(np.array([1, -1], np.float32), count)
-    signs[count - count % 2 :] = 0
-    return np.random.default_rng(1).permuted(np.tile(signs[:, None], replicates), axis=0)
+def _signs_by(algebra: Algebra, count: int, replicates: int) -> Array:
+    ranks = algebra.fixed_words(replicates, count).argsort(axis=1).T
+    return ((2 * (ranks % 2) - 1) * (ranks < count - count % 2)).astype(FLOAT32, order="C")
+
+
+_signs_on_host = lru_cache(maxsize=4)(partial(_signs_by, HOST))
 
 
 def _lanczos(pooled: Pooled, times: Callable[[Array], Array], start: Array, steps: int) -> Array:

@@ -1,5 +1,6 @@
 """The primitives on a GPU. All work goes to the caller's current device and stream."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,20 +8,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._base.device import as_cupy, import_cupy, is_sparse, on_device
+from ..._base.device import as_cupy, import_cupy, is_sparse, on_device, to_host, wait_for_device
 from ..._base.errors import TooLargeError
+from ..._base.halves import BFLOAT16, FLOAT16, bits_of, from_bits, is_half
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
-from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, T
 from ..numpy_backend import NumpyBackend
 from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Table, ignore
 from .algebra import DeviceAlgebra
 from .csr import DeviceCsr
+from .grams import gram, grams, longest_sum
 from .launch import (
     DEFAULT_SHARED_BYTES,
     THREADS,
     WARP,
     device_attribute,
+    has_ampere_tensor_cores,
     lanes_for,
     launch,
     require_current_device,
@@ -28,9 +32,11 @@ from .launch import (
 )
 from .libraries import factor_in_place, matmul, triangular_inverses
 from .memory import free_memory, raising_memory_errors, upload
-from .sources import CSR_TILE, HADAMARD_LENGTHS, LOAD_BYTES, WIDE_SLOTS, Variant
+from .sources import CSR_TILE, HADAMARD_LENGTHS, NARROWER, WIDE_SLOTS, Variant, widest_vector
 
-BYTES_PER_ROW = 64  # scores, the sampler and their temporaries
+_BYTES_PER_ROW = 128  # scores, the sampler and their temporaries, with room to spare
+_LARGEST_BLOCK = 2**27  # bytes
+_BLOCKS_IN_MEMORY = 16  # room for a block's temporaries
 _COPIES_PER_SKETCH = 8  # arrays of a sketch's size alive at once, with room to spare
 _BATCH_BYTES = 2**30  # larger batches gain nothing
 _BATCH_WORK = 2e12  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
@@ -39,12 +45,24 @@ _CHAIN_LENGTH = 256  # rows of A that `scatter` adds up for each atomic add
 _RESIDUAL_RUN = 2 * SUM_RUN
 
 
+def working_memory(n: int, d: int) -> int:
+    """The bytes that a call needs on the device beside A: what is known about each row, and a few sketches."""
+    return _BYTES_PER_ROW * n + 32 * max(1024, 16 * d) * d
+
+
+def stored_dtype(data: Matrix, dtype: DType) -> DType:
+    """What the device holds a matrix in, for sums in `dtype`. Narrower floats are widened as they are read."""
+    own = data.data.dtype if is_sparse(data) else data.dtype
+    return own if own in NARROWER[dtype] and not (is_sparse(data) and is_half(own)) else dtype
+
+
 def _matrix_arguments(operand: Operand, span: range | None = None) -> dict[str, Any]:
     data, span = operand.data, span or range(operand.n)
     if is_sparse(data):
         stored = {"values": data.data, "columns": data.indices, "pointers": data.indptr[span.start : span.stop + 1]}
     else:
-        stored = {"values": data[span.start : span.stop], "columns": None, "pointers": None}
+        values = bits_of(data) if is_half(data.dtype) else data
+        stored = {"values": values[span.start : span.stop], "columns": None, "pointers": None}
     return stored | {"d": operand.d, "root_weights": operand.weights_in(span)}
 
 
@@ -52,7 +70,7 @@ def _stream_arguments(batch: Batch) -> dict[str, int]:
     return {"key": batch.key, "stream": batch.stream, "start": batch.start, "m": batch.m}
 
 
-def sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[str, Any]:
+def _sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[str, Any]:
     lookup = {"edges": table.edges, "n": len(table.edges) - 1, "guide": table.guide, "bits": table.shift}
     return (
         lookup
@@ -61,12 +79,18 @@ def sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[st
     )
 
 
-def _mixing_variant(name: str, data: Matrix, dtype: DType) -> Variant:
-    if is_sparse(data):
-        return Variant(name, dtype, sparse=True)
-    aligned = data.data.ptr % LOAD_BYTES == 0 and data.shape[1] * dtype.itemsize % LOAD_BYTES == 0
-    vector = LOAD_BYTES // dtype.itemsize if aligned else 1
-    return Variant(name, dtype, vector=vector, slots=1 if data.shape[1] // vector <= WARP else WIDE_SLOTS)
+def _reader(name: str, data: Matrix, dtype: DType) -> Variant:
+    """The instantiation of one of the kernels that read A."""
+    own, d = stored_dtype(data, dtype), data.shape[1]
+    stored = None if own == dtype else own
+    if is_sparse(data) or name == "residual":
+        return Variant(name, dtype, is_sparse(data), stored=stored)
+    if name == "scatter":
+        return Variant(name, dtype, slots=WIDE_SLOTS, stored=stored)
+    vector, address = widest_vector(dtype, stored), (bits_of(data) if is_half(own) else data).data.ptr
+    vector = 1 if address % (vector * own.itemsize) or d % vector else vector
+    narrow = name == "survey" or (stored is None and d // vector <= WARP)
+    return Variant(name, dtype, vector=vector, slots=1 if narrow else WIDE_SLOTS, stored=stored)
 
 
 def _piece_rows(part: Operand, m: int, nnz: float) -> int:
@@ -76,12 +100,28 @@ def _piece_rows(part: Operand, m: int, nnz: float) -> int:
 
 class CudaBackend(Backend):
     name: ClassVar[str] = "cuda"
-    block_bytes = 2**27
-    algebra = DeviceAlgebra()
+    block_bytes = _LARGEST_BLOCK
 
     def __init__(self, verify: Callable[[Variant], None] = ignore) -> None:
         """`verify` sees each kernel before it is used, and raises if it cannot be trusted."""
-        self.xp, self._verify = import_cupy(), verify
+        self.xp, self._verify, self._tf32 = import_cupy(), verify, False
+
+    @property
+    def algebra(self) -> DeviceAlgebra:  # type: ignore[override]
+        return DeviceAlgebra(self._launch)
+
+    def _fit_blocks_into(self, free: int) -> None:
+        self.block_bytes = max(min(self.block_bytes, free // _BLOCKS_IN_MEMORY), 2**10)
+
+    def wait(self) -> None:
+        wait_for_device()
+
+    def with_tf32(self) -> Backend | None:
+        if not has_ampere_tensor_cores():
+            return None
+        coarse = copy.copy(self)
+        coarse.block_bytes, coarse._tf32 = self.block_bytes, True
+        return coarse
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._verify,)
@@ -97,23 +137,31 @@ class CudaBackend(Backend):
         n, d = data.shape
         if is_sparse(data) and data.nnz >= 2**31:
             raise TooLargeError(f"A has {data.nnz} stored entries, and the GPU takes 2**31 - 1; use backend='numba'")
-        if on_device(data):
-            require_current_device(data.data if is_sparse(data) else data, "A")
-        else:
-            stored = data.nnz * (dtype.itemsize + 4) if is_sparse(data) else n * d * dtype.itemsize
+        free = self.memory()
+        if not on_device(data):
+            itemsize = stored_dtype(data, dtype).itemsize
+            stored = data.nnz * (itemsize + 4) if is_sparse(data) else n * d * itemsize
             fix = "use float32, a larger GPU, a dask.array over several, or backend='numba'"
-            require_memory(f"A, {n}×{d}, with its scores on the GPU,", stored + BYTES_PER_ROW * n, self.memory(), fix)
+            # Where even streaming would leave too little for d×d matrices, only calls without any can succeed.
+            reserve = working_memory(n, d) if working_memory(n, d) <= free else _BYTES_PER_ROW * n
+            require_memory(f"A, {n}×{d}, and the work on it on the GPU,", stored + reserve, free, fix)
+            free -= stored
+        self._fit_blocks_into(free)
         placed = self._placed(data, dtype)
         # Every sketched call needs these. Their failure shows now, while "auto" can still take the CPU.
-        for variant in _mixing_variant("gather", placed, dtype), Variant("survey", dtype, is_sparse(data)):
-            self._verify(variant)
+        for name in ("gather", "survey"):
+            self._verify(_reader(name, placed, dtype))
         return placed
 
     def _placed(self, data: Matrix, dtype: DType) -> Matrix:
+        stored = stored_dtype(data, dtype)
+        values = data.data if is_sparse(data) else bits_of(data) if is_half(stored) else data
+        if on_device(values):
+            require_current_device(values, "A")
         if not is_sparse(data):
-            return self.asarray(data, dtype)
+            return from_bits(self.asarray(values), stored) if is_half(stored) else self.asarray(values, stored)
         indices, pointers = (self.asarray(part, np.int32) for part in (data.indices, data.indptr))
-        return DeviceCsr(self.asarray(data.data, dtype), indices, pointers, data.shape, data.nnz, dtype, self._launch)
+        return DeviceCsr(self.asarray(values, stored), indices, pointers, data.shape, data.nnz, dtype, self._launch)
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         return (
@@ -123,13 +171,22 @@ class CudaBackend(Backend):
         )
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        return data.rows(rows, dtype) if is_sparse(data) else data[rows.start : rows.stop].astype(dtype, copy=False)
+        block = self._rows_as_stored(data, rows, dtype)
+        return block if is_sparse(block) else block.astype(dtype, copy=False)
 
-    def picked(self, data: Matrix, rows: HostArray, dtype: DType) -> Matrix:
-        return self.combine(Operand(data, dtype), rows[:, None].astype(np.int32), np.ones((len(rows), 1)))
+    def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        """cuBLAS multiplies half precision as it is, exactly, and adds in float32."""
+        readable = data.dtype == FLOAT16 or (data.dtype == BFLOAT16 and has_ampere_tensor_cores())
+        in_place = readable and dtype == FLOAT32 and on_device(data)
+        return data[rows.start : rows.stop] if in_place else self.block(data, rows, dtype)
+
+    def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
+        return self.combine(Operand(data, dtype), rows[:, None].astype(np.int32), self.xp.ones((len(rows), 1)))
 
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
-        return replace(block, shift=self.asarray(shift, block.data.dtype)) if is_sparse(block) else block - shift
+        if is_sparse(block):
+            return replace(block, shift=self.asarray(shift, block.data.dtype))
+        return block - shift
 
     def memory(self) -> int:
         return free_memory()
@@ -161,7 +218,16 @@ class CudaBackend(Backend):
         block = block.toarray() if is_sparse(block) else block
         if root_weights is not None:
             block = block * root_weights[:, None]
-        return matmul(block.T, block)
+        return gram(block, self._launch, tf32=self._tf32)
+
+    def grams(self, stack: Array) -> Array:
+        return grams(stack, self._launch, tf32=self._tf32)
+
+    def longest_sum(self, n: int) -> int:
+        return longest_sum(n)
+
+    def gram_rows_in_place(self) -> int:
+        return 2**21  # fewer blocks take fewer launches, and these still keep the sums short
 
     def quadratic_forms(self, block: Matrix, form: Array) -> Array:
         return block.quadratic_forms(form)
@@ -183,18 +249,17 @@ class CudaBackend(Backend):
         width, lanes = 0 if probes is None else probes.shape[1], lanes_for(operand.width / 4)
         digest, norms = self.xp.zeros((), np.uint64), self.xp.empty(len(span) if width else 0, FLOAT64)
         self._launch(
-            Variant("survey", operand.dtype, is_sparse(operand.data)), len(span) * lanes, digest=digest, norms=norms,
+            _reader("survey", operand.data, operand.dtype), len(span) * lanes, digest=digest, norms=norms,
             **_matrix_arguments(operand, span), lanes=lanes, count=len(span), offset=operand.offset + span.start,
             keys=keys, probes=None if probes is None else self.asarray(probes.T, operand.dtype), width=width,
         )  # fmt: skip
         return digest, norms
 
-    def above(self, values: Array, threshold: float) -> tuple[HostArray, HostArray]:
-        pairs, count = self.xp.empty((len(values), 2)), self.xp.zeros((), np.int32)
-        arguments = {"pairs": pairs, "count": count, "values": values, "n": len(values), "threshold": threshold}
+    def above(self, values: Array, threshold: float) -> Array:
+        places, count = self.xp.empty(len(values), np.int32), self.xp.zeros((), np.int32)
+        arguments = {"places": places, "count": count, "values": values, "n": len(values), "threshold": threshold}
         self._launch(Variant("select_above", FLOAT64), len(values), **arguments)
-        places, found = pairs[: int(count)].get().T
-        return np.sort(places).astype(np.int64), found[np.argsort(places)]
+        return places[: int(to_host(count))]
 
     def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
         out = self.xp.empty(len(scores) + 1, np.int64)
@@ -210,7 +275,7 @@ class CudaBackend(Backend):
         return out
 
     def _mix(self, name: str, operand: Operand, n_rows: int, **source: Any) -> Array:
-        dtype, d, variant = operand.dtype, operand.d, _mixing_variant(name, operand.data, operand.dtype)
+        dtype, d, variant = operand.dtype, operand.d, _reader(name, operand.data, operand.dtype)
         if variant.sparse:
             lanes = lanes_for(operand.width)
             threads_per_row, shared = WARP * -(-d // CSR_TILE), THREADS // WARP * min(d, CSR_TILE) * dtype.itemsize
@@ -223,8 +288,15 @@ class CudaBackend(Backend):
         return out
 
     def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
-        source = sampler_arguments(table, batch, nnz, law)
+        source = _sampler_arguments(table, batch, nnz, law)
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
+
+    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+        indices, weights = self.xp.empty((len(rows), nnz), np.int32), self.xp.empty((len(rows), nnz))
+        window = {"indices": indices, "weights": weights, "first_row": rows.start, "n_rows": len(rows)}
+        threads = len(rows) * -(-nnz // 2)
+        self._launch(Variant("draw", dtype), threads, **window, **_sampler_arguments(table, batch, nnz, law))
+        return indices, weights
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:
         listed = {"indices": self.asarray(columns), "weights": self.asarray(values), "nnz": values.shape[1]}
@@ -244,8 +316,12 @@ class CudaBackend(Backend):
     def _scatter_rows(self, operand: Operand) -> int:
         return operand.n
 
+    def _rows_as_stored(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        """On the device, for the kernels that read A."""
+        return data.rows(rows, dtype) if is_sparse(data) else data[rows.start : rows.stop]
+
     def _part(self, operand: Operand, span: range) -> Operand:
-        data = self.block(operand.data, span, operand.dtype)
+        data = self._rows_as_stored(operand.data, span, operand.dtype)
         return Operand(data, operand.dtype, operand.weights_in(span), operand.offset + span.start, operand.shift)
 
     def _scatter_into(self, out: Array, part: Operand, batch: Batch, nnz: int) -> None:
@@ -262,7 +338,7 @@ class CudaBackend(Backend):
         (count, m, d), sparse = out.shape, part.sparse
         lanes = WARP if sparse else lanes_for(d / WIDE_SLOTS)
         self._launch(
-            Variant("scatter", part.dtype, sparse, slots=1 if sparse else WIDE_SLOTS),
+            _reader("scatter", part.data, part.dtype),
             len(heads) * lanes,
             shared_bytes=sparse * THREADS // WARP * min(d, CSR_TILE) * 2 * part.dtype.itemsize,
             out=out,
@@ -289,7 +365,7 @@ class CudaBackend(Backend):
         ends, entries = None, part.n
         if counts is not None:
             ends, roots = counts.cumsum(dtype=np.int64), 1.0 if part.root_weights is None else part.root_weights
-            entries, part = int(ends[-1]), replace(part, root_weights=roots / self.xp.sqrt(counts))
+            entries, part = int(to_host(ends[-1])), replace(part, root_weights=roots / self.xp.sqrt(counts))
         if entries >= 2**31:
             raise TooLargeError(f"S has {entries} entries, and the GPU takes 2**31 - 1; lower nnz_per_column")
         piece_rows, links = _piece_rows(part, batch.m, entries / part.n), self.xp.empty(entries, np.uint64)
@@ -324,7 +400,7 @@ class CudaBackend(Backend):
         run = max(_RESIDUAL_RUN, int(_RESIDUAL_RUN * d / max(operand.width, 1) / groups) * sparse)
         parts = self.xp.empty((-(-len(span) // (groups * run)), d + 1))
         self._launch(
-            Variant("residual", operand.dtype, sparse), len(parts) * threads, threads=threads,
+            _reader("residual", operand.data, operand.dtype), len(parts) * threads, threads=threads,
             shared_bytes=8 * (d + 1) * (1 if sparse else groups), out=parts, **_matrix_arguments(operand, span),
             n=len(span), lanes=lanes, x=x, target=target, run=run,
         )  # fmt: skip
@@ -351,7 +427,7 @@ class CudaBackend(Backend):
         shared = d * (d + 1) * grams.dtype.itemsize
         if shared > shared_memory_limit():
             statuses, roots = factor_in_place(grams), triangular_inverses(grams)
-            inverses = matmul(roots, roots.transpose(0, 2, 1))
+            inverses = CudaBackend(self._verify).grams(roots.transpose(0, 2, 1))  # never in TF32
             return inverses, (statuses == 0) & self.xp.isfinite(inverses[:, 0, 0])  # a NaN may not set the status
         succeeded, threads = self.xp.empty(count, bool), WARP * min(max(d // 8, 1), 16)
         arguments = {"matrices": grams, "succeeded": succeeded, "count": count, "d": d}

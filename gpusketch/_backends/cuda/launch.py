@@ -33,6 +33,17 @@ def device_attribute(name: str) -> int:
     return _attributes(cupy, cupy.cuda.runtime.getDevice())[name]
 
 
+def has_ampere_tensor_cores() -> bool:
+    """TF32 and bfloat16 products came with compute capability 8.0."""
+    cupy = import_cupy()
+    return _capability(cupy, cupy.cuda.runtime.getDevice()) >= 80
+
+
+@cache
+def _capability(cupy: Any, device: int) -> int:
+    return int(cupy.cuda.Device(device).compute_capability)
+
+
 def shared_memory_limit() -> int:
     return device_attribute("MaxSharedMemoryPerBlockOptin")
 

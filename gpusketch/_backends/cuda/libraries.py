@@ -1,11 +1,24 @@
 """cuBLAS and cuSOLVER, called directly. CuPy's own `@` obeys CUPY_TF32, and its Cholesky drops the status."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.device import import_cupy
-from ..._base.types import FLOAT32, Array
+from ..._base.halves import BFLOAT16, FLOAT16, bits_of, is_half
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix
+
+_CUDA_TYPES = {FLOAT32: 0, FLOAT64: 1, FLOAT16: 2, BFLOAT16: 14}  # cudaDataType
+# cuBLAS takes its scalars by address.
+_SCALARS = {dtype: np.array([0, 1], dtype) for dtype in (FLOAT32, FLOAT64)}
+_ZERO = {dtype: values.ctypes.data for dtype, values in _SCALARS.items()}
+_ONE = {dtype: values[1:].ctypes.data for dtype, values in _SCALARS.items()}
+_MATRICES_PER_COLUMN = 1 / 32
+
+
+def are_few_and_large(count: int, d: int) -> bool:
+    """Batched routines are tuned for many small matrices. One large matrix fills the device by itself."""
+    return count <= max(_MATRICES_PER_COLUMN * d, 1)
 
 
 def _for_blas(matrix: Array) -> tuple[Array, bool, int]:
@@ -19,6 +32,49 @@ def _for_blas(matrix: Array) -> tuple[Array, bool, int]:
     return matrix.copy(), False, columns
 
 
+class _Layout(NamedTuple):
+    """A C-ordered matrix or stack, as cuBLAS takes it."""
+
+    address: int
+    dtype: DType
+    transposed: bool
+    pitch: int
+    step: int = 0  # in entries, from one matrix of a stack to the next
+
+    def arguments(self, k: int | None) -> tuple[int, ...]:
+        """For matrix k of the stack, or with None for all of them."""
+        if k is None:
+            return self.address, _CUDA_TYPES[self.dtype], self.pitch, self.step
+        return self.address + k * self.step * self.dtype.itemsize, _CUDA_TYPES[self.dtype], self.pitch
+
+
+def _layout(matrix: Array, transposed: bool, pitch: int) -> _Layout:
+    step = matrix.strides[0] // matrix.itemsize if matrix.ndim == 3 else 0
+    return _Layout(matrix.data.ptr, matrix.dtype, transposed, pitch, step)
+
+
+def _compute_type(dtype: DType, tf32: bool) -> int:
+    blas = import_cupy().cuda.cublas
+    if dtype == FLOAT64:
+        return int(blas.CUBLAS_COMPUTE_64F)
+    return int(blas.CUBLAS_COMPUTE_32F_FAST_TF32 if tf32 else blas.CUBLAS_COMPUTE_32F)
+
+
+def _multiply(out: Array, left: _Layout, right: _Layout, inner: int, *, tf32: bool = False) -> None:
+    """out = left @ right. cuBLAS is column-major, so it gets outᵀ = rightᵀ·leftᵀ."""
+    cuda, (m, n), dtype = import_cupy().cuda, out.shape[-2:], out.dtype
+    count, target = len(out) if out.ndim == 3 else 1, _layout(out, False, n)
+    head = cuda.get_cublas_handle(), int(right.transposed), int(left.transposed), n, m, inner, _ONE[dtype]
+    kept = _ZERO[dtype]
+    tail = _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
+    if not are_few_and_large(count, min(m, n)):
+        operands = *right.arguments(None), *left.arguments(None), kept, *target.arguments(None)
+        cuda.cublas.gemmStridedBatchedEx(*head, *operands, count, *tail)
+        return
+    for k in range(count):
+        cuda.cublas.gemmEx(*head, *right.arguments(k), *left.arguments(k), kept, *target.arguments(k), *tail)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """left @ right in their full precision, for matrices or stacks of them. A transpose is not copied."""
     cupy = import_cupy()
@@ -30,24 +86,75 @@ def matmul(left: Array, right: Array) -> Array:
         raise ValueError(f"shapes {left.shape} and {right.shape} cannot be multiplied")
     if not (left.size and right.size):
         return cupy.zeros((*stack, m, n), dtype)
-    blas, runtime, out = cupy.cuda.cublas, cupy.cuda.runtime, cupy.empty((*stack, m, n), dtype)
-    kind, compute = (
-        (runtime.CUDA_R_32F, blas.CUBLAS_COMPUTE_32F)
-        if dtype == FLOAT32
-        else (runtime.CUDA_R_64F, blas.CUBLAS_COMPUTE_64F)
-    )
-    # cuBLAS is column-major, so it gets outᵀ = rightᵀ·leftᵀ.
-    first, second = (_for_blas(x.astype(dtype, copy=False)) for x in (right, left))
-    a, b, c = (
-        (x.data.ptr, kind, pitch, *[x.strides[0] // x.itemsize if x.ndim == 3 else 0] * len(stack))
-        for x, _, pitch in (first, second, (out, False, n))
-    )
-    one, zero = np.ones(1, dtype), np.zeros(1, dtype)
-    (blas.gemmStridedBatchedEx if stack else blas.gemmEx)(
-        cupy.cuda.get_cublas_handle(), int(first[1]), int(second[1]), n, m, k, one.ctypes.data, *a, *b,
-        zero.ctypes.data, *c, *stack, compute, blas.CUBLAS_GEMM_DEFAULT,
-    )  # fmt: skip
+    out = cupy.empty((*stack, m, n), dtype)
+    readable = [_for_blas(x.astype(dtype, copy=False)) for x in (left, right)]
+    _multiply(out, _layout(*readable[0]), _layout(*readable[1]), k)
     return out
+
+
+def power_steps(stack: Array, vectors: Array) -> None:
+    """Fill vectors[1:] from vectors[0], one for each matrix: times the matrices and their transposes, in turn."""
+    cuda, (count, height, width), dtype = import_cupy().cuda, stack.shape, stack.dtype
+    handle, kind, length = cuda.get_cublas_handle(), _CUDA_TYPES[dtype], vectors.shape[2]
+    tail = _compute_type(dtype, tf32=False), cuda.cublas.CUBLAS_GEMM_DEFAULT
+    first_matrix, matrix_bytes = stack.data.ptr, height * width * dtype.itemsize
+    first_vector, vector_bytes = vectors.data.ptr, length * dtype.itemsize
+    for k in range(len(vectors) - 1):
+        shape = (0, 0, width, 1, height) if k % 2 else (1, 0, height, 1, width)
+        for j in range(count):
+            matrix, source = first_matrix + j * matrix_bytes, first_vector + (k * count + j) * vector_bytes
+            operands = matrix, kind, width, source, kind, length
+            target = source + count * vector_bytes, kind, length
+            cuda.cublas.gemmEx(handle, *shape, _ONE[dtype], *operands, _ZERO[dtype], *target, *tail)
+
+
+class Slabs:
+    """The rows of a matrix, in float32, float64 or half precision, cut into slabs of one height."""
+
+    def __init__(self, rows: Matrix, height: int) -> None:
+        self._held, transposed, pitch = _for_blas(bits_of(rows) if is_half(rows.dtype) else rows)
+        self.n, self.d = rows.shape
+        self.height = height
+        self.sum_dtype = FLOAT64 if rows.dtype == FLOAT64 else FLOAT32
+        self._first = _Layout(self._held.data.ptr, rows.dtype, transposed, pitch, height * (1 if transposed else pitch))
+
+    def _slab(self, k: int) -> tuple[_Layout, int]:
+        """And its number of rows."""
+        return self._first._replace(address=self._first.arguments(k)[0]), min(self.height, self.n - k * self.height)
+
+    @property
+    def count(self) -> int:
+        return -(-self.n // self.height)
+
+    def lower_gram_into(self, out: Array) -> None:
+        """Only the lower triangle is written, by half the multiplications."""
+        cuda, dtype, first = import_cupy().cuda, self.sum_dtype, self._first
+        syrk, handle = _routine(cuda.cublas, "syrk", out), cuda.get_cublas_handle()
+        head = handle, cuda.cublas.CUBLAS_FILL_MODE_UPPER, int(first.transposed), self.d  # in column-major terms
+        one, zero, step = _ONE[dtype], _ZERO[dtype], first.step * dtype.itemsize
+        for k in range(self.count):
+            height = min(self.height, self.n - k * self.height)
+            syrk(*head, height, one, first.address + k * step, first.pitch, one if k else zero, out.data.ptr, self.d)
+
+    def gram_into(self, out: Array, tf32: bool) -> None:
+        """By general products, which alone take TF32 and half precision."""
+        cuda, dtype, first, d = import_cupy().cuda, self.sum_dtype, self._first, self.d
+        head = cuda.get_cublas_handle(), int(first.transposed), int(not first.transposed), d, d
+        tail = out.data.ptr, _CUDA_TYPES[dtype], d, _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
+        gemm, one, zero = cuda.cublas.gemmEx, _ONE[dtype], _ZERO[dtype]
+        kind, step = _CUDA_TYPES[first.dtype], first.step * first.dtype.itemsize
+        for k in range(self.count):
+            slab = first.address + k * step, kind, first.pitch
+            gemm(*head, min(self.height, self.n - k * self.height), one, *slab, *slab, one if k else zero, *tail)
+
+    def separate_grams(self, tf32: bool) -> Array:
+        """One for each slab. With few columns, only all of them at once keep the device busy."""
+        out, whole = import_cupy().empty((self.count, self.d, self.d), self.sum_dtype), self.n // self.height
+        for first, part in ((0, out[:whole]), (whole, out[whole:])):
+            if len(part):
+                slab, height = self._slab(first)
+                _multiply(part, slab._replace(transposed=not slab.transposed), slab, height, tf32=tf32)
+        return out
 
 
 def _routine(library: Any, name: str, stack: Array) -> Any:
@@ -63,29 +170,30 @@ def factor_in_place(stack: Array) -> Array:
     cupy, (count, d, _) = import_cupy(), stack.shape
     solver, handle, statuses = cupy.cuda.cusolver, cupy.cuda.Device().cusolver_handle, cupy.empty(count, np.int32)
     triangle = cupy.cuda.cublas.CUBLAS_FILL_MODE_LOWER  # in column-major terms
-    if count > 1:
+    if not are_few_and_large(count, d):
         addresses = _addresses(stack)
         _routine(solver, "potrfBatched", stack)(handle, triangle, d, addresses.data.ptr, d, statuses.data.ptr, count)
         return statuses
     work = cupy.empty(_routine(solver, "potrf_bufferSize", stack)(handle, triangle, d, stack.data.ptr, d), stack.dtype)
-    _routine(solver, "potrf", stack)(
-        handle, triangle, d, stack.data.ptr, d, work.data.ptr, len(work), statuses.data.ptr
-    )
+    for k in range(count):
+        matrix, status = stack.data.ptr + k * stack.strides[0], statuses.data.ptr + k * statuses.itemsize
+        _routine(solver, "potrf", stack)(handle, triangle, d, matrix, d, work.data.ptr, len(work), status)
     return statuses
 
 
 def triangular_inverses(stack: Array) -> Array:
     """Of the upper triangles of a C-ordered stack."""
     cupy, (count, d, _) = import_cupy(), stack.shape
-    blas, one, out = cupy.cuda.cublas, np.ones(1, stack.dtype), cupy.zeros(stack.shape, stack.dtype)
+    blas, one, out = cupy.cuda.cublas, _ONE[stack.dtype], cupy.zeros(stack.shape, stack.dtype)
     out.reshape(count, -1)[:, :: d + 1] = 1
     problem = (
         cupy.cuda.get_cublas_handle(), blas.CUBLAS_SIDE_LEFT, blas.CUBLAS_FILL_MODE_LOWER, blas.CUBLAS_OP_N,
-        blas.CUBLAS_DIAG_NON_UNIT, d, d, one.ctypes.data,
+        blas.CUBLAS_DIAG_NON_UNIT, d, d, one,
     )  # fmt: skip
-    if count > 1:
+    if are_few_and_large(count, d):
+        for at in range(0, stack.nbytes, d * d * stack.itemsize):
+            _routine(blas, "trsm", stack)(*problem, stack.data.ptr + at, d, out.data.ptr + at, d)
+    else:
         triangles, inverses = _addresses(stack), _addresses(out)
         _routine(blas, "trsmBatched", stack)(*problem, triangles.data.ptr, d, inverses.data.ptr, d, count)
-    else:
-        _routine(blas, "trsm", stack)(*problem, stack.data.ptr, d, out.data.ptr, d)
     return out

@@ -46,12 +46,13 @@ def load_cuda() -> CudaBackend:
     return CudaBackend(verify)
 
 
-def place_on_gpu(data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
+def place_on_gpu(data: Matrix, dtype: DType, *, streamed: bool = False) -> tuple[Backend, Matrix]:
     """A host matrix that does not fit stays where it is, and is streamed."""
     backend = load_cuda()
     try:
-        with raising_memory_errors():
-            return backend, backend.adopt(data, dtype)
+        if on_device(data) or not streamed:
+            with raising_memory_errors():
+                return backend, backend.adopt(data, dtype)
     except MemoryError:
         if on_device(data):
             raise
@@ -86,9 +87,8 @@ def _not_now(error: Exception) -> BackendUnavailableError:
 def _lasting_failure(cupy: Any, process: int, device: int, variant: Variant) -> str:
     """Whatever else goes wrong may pass, so it is raised, and not remembered."""
     d = (7 if variant.vector == 1 else 8) + 256 * (variant.slots > 1)  # a width that takes this instantiation
+    case = Case(variant.dtype, variant.sparse, d, variant.wide_dtype, variant.stored, length=variant.slots)
     try:
-        return "; ".join(
-            failures_in(CudaBackend(), variant.name, Case(variant.dtype, variant.sparse, d, variant.wide_dtype))
-        )
+        return "; ".join(failures_in(CudaBackend(), variant.name, case))
     except cupy.cuda.compiler.CompileException as error:
         return f"{type(error).__name__}: {error}"

@@ -11,11 +11,10 @@ from ..._base.random import Batch, Law
 from ..._base.types import Array, DType, Matrix
 from ..numpy_backend import NumpyBackend
 from ..protocol import Backend, Balance, Digest, Operand, Table, ignore
-from .backend import BYTES_PER_ROW, CudaBackend, sampler_arguments
+from .backend import CudaBackend, stored_dtype, working_memory
 from .sources import Variant
 
 _LINK_SLOWNESS = 50  # device memory against PCIe, by their data sheets
-_BLOCKS_IN_MEMORY = 16  # room for a block's temporaries
 
 
 class StreamingBackend(CudaBackend):
@@ -23,25 +22,24 @@ class StreamingBackend(CudaBackend):
 
     def __init__(self, verify: Callable[[Variant], None] = ignore) -> None:
         super().__init__(verify)
-        self.block_bytes = max(min(self.block_bytes, self.memory() // _BLOCKS_IN_MEMORY), 2**10)
+        self._fit_blocks_into(self.memory())
 
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
         if on_device(data):
             return super().adopt(data, dtype)
         n, d = data.shape
-        needed, fix = (
-            2 * BYTES_PER_ROW * n + 32 * max(1024, 16 * d) * d,
-            "use a dask.array over several GPUs, or backend='numba'",
-        )
-        require_memory(f"the scores and sums of A, {n}×{d}, on the GPU,", needed, self.memory(), fix)
-        return NumpyBackend().adopt(data, dtype) if is_sparse(data) else data
+        fix = "use a dask.array over several GPUs, or backend='numba'"
+        require_memory(f"the scores and sums of A, {n}×{d}, on the GPU,", working_memory(n, d), self.memory(), fix)
+        return NumpyBackend().adopt(data, stored_dtype(data, dtype)) if is_sparse(data) else data
 
-    def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+    def _rows_as_stored(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
         if on_device(data):
-            return super().block(data, rows, dtype)
-        return self._placed(
-            NumpyBackend().block(data, rows, dtype) if is_sparse(data) else data[rows.start : rows.stop], dtype
-        )
+            return super()._rows_as_stored(data, rows, dtype)
+        block = NumpyBackend().block(data, rows, data.dtype) if is_sparse(data) else data[rows.start : rows.stop]
+        return self._placed(block, dtype)
+
+    def gram_rows_in_place(self) -> int:
+        return 1
 
     def balance(self, dtype: DType) -> Balance:
         resident = super().balance(dtype)
@@ -67,12 +65,9 @@ class StreamingBackend(CudaBackend):
         out = self.xp.empty((batch.n_rows, operand.d), operand.dtype)
 
         def work(rows: range) -> None:
-            indices, weights = self.xp.empty((len(rows), nnz), np.int32), self.xp.empty((len(rows), nnz))
-            self._launch(
-                Variant("draw", operand.dtype), len(rows) * -(-nnz // 2), indices=indices, weights=weights,
-                first_row=rows.start, n_rows=len(rows), **sampler_arguments(table, batch, nnz, law),
-            )  # fmt: skip
-            out[rows.start : rows.stop] = self.combine(operand, indices, weights)
+            out[rows.start : rows.stop] = self.combine(
+                operand, *self.draws(table, batch, rows, nnz, law, operand.dtype)
+            )
 
         self.run(work, range(batch.n_rows), max(1, self.block_bytes // (12 * nnz)))
         return out.reshape(batch.count, batch.m, operand.d)

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..._base.halves import is_half
 from ..._base.types import FLOAT64, DType, HostArray, Matrix
 from ..numpy_backend import is_plain
 from ..protocol import Operand
 from .gather import MAX_LOOKAHEAD
+from .halves import as_records
 
 _PREFETCH_BYTES = 2048
 
@@ -26,11 +28,13 @@ def kernel_matrix(data: Matrix, dtype: DType) -> Any:
         return tuple(frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
     if is_plain(data, dtype):
         return frozen(data.reshape(-1))
+    if is_half(data.dtype):
+        return frozen(as_records(data))
     return frozen(data) if is_readable(data) else None
 
 
 def is_readable(array: HostArray) -> bool:
-    return bool(array.dtype.isnative and array.flags.aligned and array.dtype.char not in "eg")
+    return bool(array.dtype.char not in "egV" and array.dtype.isnative and array.flags.aligned)
 
 
 def is_by_columns(data: Matrix) -> bool:

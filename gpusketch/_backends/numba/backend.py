@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse
 
+from ..._base.halves import is_half
 from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
@@ -29,6 +30,7 @@ from .dense import column_sums, copy_columns, find_nonzeros
 from .gather import gather
 from .guide import fill_guide
 from .hadamard import transform_panels
+from .halves import widen
 from .narrow import narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import add_product, add_transposed_product
@@ -105,6 +107,10 @@ class NumbaBackend(NumpyBackend):
     name: ClassVar[str] = "numba"
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
+        if is_half(data.dtype):
+            out = np.empty((len(rows), data.shape[1]), dtype)
+            widen(out, kernel_matrix(data[rows.start : rows.stop], dtype))
+            return out
         if not is_by_columns(data):
             return super().block(data, rows, dtype)
         out = np.empty((len(rows), data.shape[1]), data.dtype)

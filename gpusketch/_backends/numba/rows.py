@@ -9,6 +9,7 @@ from typing import Any
 from numba import types, uint64
 from numba.extending import overload
 
+from .halves import number
 from .simd import add_scaled, prefetch
 
 _OPTIONS = {"forceinline": True, "_nrt": False}
@@ -40,7 +41,7 @@ def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead
 
     def strided(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         for j in range(d):
-            out[uint64(at + j)] += scale * matrix[uint64(row), uint64(j)]
+            out[uint64(at + j)] += scale * number(matrix[uint64(row), uint64(j)])
 
     def compressed(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         values, columns, pointers = matrix
@@ -62,7 +63,7 @@ def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead
     def strided_shifted(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         values, shift = matrix
         for j in range(d):
-            out[uint64(at + j)] += scale * (values[uint64(row), uint64(j)] - shift[j])
+            out[uint64(at + j)] += scale * (number(values[uint64(row), uint64(j)]) - shift[j])
 
     def compressed_shifted(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         (values, columns, pointers), shift = matrix

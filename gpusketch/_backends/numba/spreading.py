@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.halves import is_half
 from ..._base.random import Batch
 from ..._base.threads import thread_count
 from ..._base.types import HostArray
@@ -27,6 +28,7 @@ from .survey import digest_of_terms
 _SLAB_ROWS = 2**20  # whose entries are sorted at once, in about 8 MB
 _MAPPED_SLAB_BYTES = 2**28  # a slab is read in random order, so it has to stay in the page cache
 _CONVERTED_SLAB_BYTES = 2**26
+_FEWEST_HALF_SLABS = 8  # a widened one then takes a quarter of what A takes
 _TASK_BYTES = 2**24  # read in one call, which makes Python's share small
 
 
@@ -58,6 +60,8 @@ def _slabs(backend: NumpyBackend, operand: Operand) -> Iterator[Operand]:
     if not in_place or (is_mapped(data) and not by_columns):
         room = _MAPPED_SLAB_BYTES if in_place else _CONVERTED_SLAB_BYTES
         size = min(size, max(1, int(room / row_bytes(operand))))
+    if is_half(data.dtype):
+        size = min(size, -(-operand.n // _FEWEST_HALF_SLABS))
     buffer = np.empty((0 if in_place else min(size, operand.n), operand.d), dtype)
     for at in range(0, operand.n, size):
         rows = range(at, min(at + size, operand.n))

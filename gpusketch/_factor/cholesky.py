@@ -1,0 +1,58 @@
+"""A Cholesky factor and its inverse, queued on an algebra. One small copy then tells whether they exist."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends.algebra import Algebra
+from .._base.device import fetch
+from .._base.types import FLOAT32, FLOAT64, Array
+from .factor import Factor
+
+
+@dataclass(frozen=True)
+class QueuedCholesky:
+    algebra: Algebra
+    root: Array
+    whitener: Array
+    scale: Array
+    status: Array
+    unit_squares: Array  # of the whitener's rows, for columns of unit length
+    norms: Array  # of that whitener, and on a device in float32 also of that root
+
+    def checked(self) -> Factor | None:
+        """None if the matrix is not positive definite to working precision."""
+        status, scale, squares, norms = fetch(self.status, self.scale, self.unit_squares, self.norms)
+        # The power iteration takes fourth powers.
+        if status or not math.sqrt(squares.max()) < min(1e50, float(np.finfo(squares.dtype).max) ** 0.2):
+            return None
+        return Factor(
+            algebra=self.algebra,
+            root=self.root,
+            whitener=self.whitener,
+            null=np.empty((len(scale), 0)),
+            scale=scale,
+            deviations=np.sqrt(squares, dtype=FLOAT64) / scale,
+            amplification=float(norms[0]),
+            stretch=float(norms[1]) if len(norms) > 1 else math.inf,
+        )
+
+
+def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Array | None = None) -> QueuedCholesky:
+    """`unit_gram` is of columns that were divided by `scale`, and then perhaps whitened by the root `earlier`."""
+    root, status = algebra.cholesky(algebra.put(unit_gram))
+    with np.errstate(all="ignore"):
+        root = root if earlier is None else algebra.product(root, earlier)
+        inverse = algebra.triangular_inverse(root)
+        # Only there does a choice of precision rest on the largest singular value too.
+        measured = (inverse, root) if algebra.on_device and root.dtype == FLOAT32 else (inverse,)
+        squares, norms = algebra.squared_norms(inverse), algebra.spectral_norms(*measured)
+        placed = algebra.put(scale)
+        root *= placed
+        inverse /= placed[:, None]
+    return QueuedCholesky(algebra, root, inverse, scale, status, squares, norms)
+
+
+def cholesky_factor(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Array | None = None) -> Factor | None:
+    return queue_cholesky(algebra, unit_gram, scale, earlier).checked()
