@@ -13,8 +13,8 @@ PYTEST := OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n auto --maxprocess
 .PHONY: demo test test-quick lint bench clean
 
 demo: $(VENV)/.has-demo
-	$(BIN)/python examples/flights.py
 	$(BIN)/python examples/diamonds.py
+	$(BIN)/python examples/flights.py
 
 test: $(VENV)/.has-test
 	$(PYTEST) $(ARGS)

@@ -7,7 +7,21 @@ import scipy
 
 from gpusketch._base.threads import thread_count
 
-from . import auto, calibration, families, files, gpu, host_share, less, leverage, paper, scaling, solvers, whole_call
+from . import (
+    auto,
+    calibration,
+    families,
+    files,
+    gpu,
+    host_share,
+    less,
+    leverage,
+    paper,
+    regression,
+    scaling,
+    solvers,
+    whole_call,
+)
 
 SECTIONS = {
     "real": auto.run_real,
@@ -26,6 +40,8 @@ SECTIONS = {
     "startup": whole_call.run_startup,
     "calibration": calibration.run,
     "families": families.run,
+    "regress": regression.run,
+    "effects": regression.run_fixed_effects,
     "lstsq": solvers.run,
     "logistic": solvers.run_logistic,
     "workers": scaling.run_workers,

@@ -6,6 +6,9 @@ from . import datasets, diagnostics, stats
 from ._api.accumulator import Accumulator
 from ._api.functions import inverse_covariance, inverse_estimates, sketch, spectral_error
 from ._api.leverage import leverage_scores
+from ._api.lstsq import LstsqResult, lstsq
+from ._api.newton import NewtonResult, newton_sketch
+from ._api.regress import regress
 from ._api.sketcher import Sketcher
 from ._base.errors import BackendUnavailableError, RankDeficientError, SketchWarning
 from ._base.version import __version__
@@ -15,13 +18,12 @@ from ._families.independent import LESSBernoulli, SparseIID
 from ._families.sampled import LESS, LESSUniform, Leverage, Uniform
 from ._families.spread import LESSIC
 from ._families.transformed import LESSRHT, SRHT
+from ._regression.result import Regression
 from ._results import old_pickles as _old_pickles
 from ._results.estimate import Estimate
 from ._results.merging import load, merge
 from ._results.record import Run
-from ._solvers.descent import NewtonStep
-from ._solvers.lstsq import LstsqResult, lstsq
-from ._solvers.newton import NewtonResult, newton_sketch
+from ._solvers.newton.descent import NewtonStep
 from ._study.bias import bias_study
 from ._study.result import BiasStudy, StudyRow
 
@@ -45,6 +47,7 @@ __all__ = [
     "NewtonStep",
     "Rademacher",
     "RankDeficientError",
+    "Regression",
     "Run",
     "SketchWarning",
     "Sketcher",
@@ -63,6 +66,7 @@ __all__ = [
     "lstsq",
     "merge",
     "newton_sketch",
+    "regress",
     "sketch",
     "spectral_error",
     "stats",

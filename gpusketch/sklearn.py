@@ -12,6 +12,8 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from ._api.lstsq import lstsq
+from ._api.newton import DEFAULT_TOL, newton_sketch
 from ._base.checks import check_flag, check_number
 from ._base.device import is_sparse, on_device, to_host
 from ._base.errors import import_extra
@@ -19,12 +21,11 @@ from ._base.halves import is_half
 from ._base.types import Array, HostArray, Matrix
 from ._costs.solvers import is_small
 from ._matrix.checked import check_matrix
+from ._matrix.constant import WithConstant
 from ._matrix.inputs import as_input, as_non_negative
 from ._matrix.residence import Residence
 from ._matrix.rows import require_one_part
-from ._solvers.losses import MULTINOMIAL, softmax
-from ._solvers.lstsq import lstsq
-from ._solvers.newton import DEFAULT_TOL, newton_sketch
+from ._solvers.newton.losses import MULTINOMIAL, softmax
 
 import_extra("sklearn", "sklearn")
 
@@ -85,18 +86,14 @@ class _Linear(BaseEstimator):
             return X, 0.0
         largest = max(1.0, math.sqrt(ridge / weights.mean()), float(X.max()), -float(X.min()))
         constant = 2.0 ** (40 + math.frexp(largest)[1])
-        xp = _array_module(X)
-        column = xp.full((X.shape[0], 1), constant)
-        return (
-            scipy.sparse.hstack([X, column], "csr") if scipy.sparse.issparse(X) else xp.hstack([X, column])
-        ), constant
+        return WithConstant(X, constant), constant
 
     def _options(self) -> dict[str, Any]:
         seed = check_random_state(self.random_state).randint(2**31)
         return {"method": self.method, "m": self.m, "q": self.q, "tol": self.tol, "rng": seed, "backend": self.backend}
 
     def _store(self, x: HostArray, constant: float) -> None:
-        self.coef_, self.intercept_ = (x[:-1].T, x[-1] * constant) if constant else (x.T, 0.0)
+        self.coef_, self.intercept_ = (x[1:].T, x[0] * constant) if constant else (x.T, 0.0)
 
     def _fit_newton(self, X: Matrix, y: HostArray, weights: HostArray, loss: Any, ridge: float) -> int:
         (design, constant), options = self._design(X, ridge, weights), self._options()
@@ -154,9 +151,11 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
             design, constant, targets = X - centre, 0.0, targets - level
         else:
             design, constant = self._design(X, alphas.max(), weights)
-        x, self.n_iter_ = np.empty((design.shape[1], len(alphas))), 0
+        x, self.n_iter_ = np.empty((X.shape[1] + bool(constant), len(alphas))), 0
+        given_weights = None if sample_weight is None else weights  # weights cost a copy of each block
         for alpha in np.unique(alphas):
-            fit = lstsq(design, targets[:, alphas == alpha], ridge=alpha, weights=weights, **self._options())
+            chosen = targets if (alphas == alpha).all() else targets[:, alphas == alpha]
+            fit = lstsq(design, chosen, ridge=alpha, weights=given_weights, **self._options())
             x[:, alphas == alpha], self.n_iter_ = to_host(fit.x), max(self.n_iter_, fit.n_iter)
         single = len(alphas) == 1
         self._store(x[:, 0] if single else x, constant)

@@ -24,8 +24,10 @@ from ._base.errors import import_extra
 from ._base.types import HostArray
 from ._matrix.foreign import is_pandas
 from ._matrix.inputs import as_values, check_names
+from ._regression.estimated_rows import EstimatedRows, estimated_rows
+from ._regression.fitted_rows import HC_POWERS
+from ._regression.statistic import Bounded, Statistic, two_sided_quantile
 from ._results.estimate import Estimate, error_bound, record_of, residence_of
-from ._results.fitted_rows import Bounded, FittedRows, fitted_rows
 
 __all__ = [
     "Influence",
@@ -38,26 +40,6 @@ __all__ = [
     "standard_errors",
     "v_optimality",
 ]
-
-
-@dataclass(frozen=True)
-class Statistic:
-    """A value, and how far the sketch may have moved it.
-
-    Attributes
-    ----------
-    value
-        A float, an array, or a pandas object if the input had labels.
-    error : float
-        A bound on the relative error of all its entries at once, at the function's `confidence`.
-        For an interval, that of the width.
-    bounds : tuple
-        Two values between which the exact one lies, if `error` holds. For intervals, the narrowest and widest.
-    """
-
-    value: Any
-    error: float
-    bounds: tuple[Any, Any]
 
 
 @dataclass(frozen=True)
@@ -155,14 +137,10 @@ def confidence_intervals(
     confidence: float = 0.95,
 ) -> Statistic:
     """(d, 2) intervals around the coefficients: Student's t with `df` degrees of freedom, or normal."""
-    from scipy.special import ndtri, stdtrit
-
-    if check_number("level", level) >= 1:
-        raise ValueError(f"level must be between 0 and 1, got level={level}")
+    quantile = two_sided_quantile(level, None if df is None else check_number("df", df))
     deviations, error = _deviations(estimate, scale, confidence)
     check_names(coefficients.index if hasattr(coefficients, "iloc") else None, estimate.columns, "coefficients")
     centre = to_host(as_values(coefficients, "coefficients", len(deviations), per="column of A"))
-    quantile = ndtri((1 + level) / 2) if df is None else stdtrit(check_number("df", df), (1 + level) / 2)
 
     def intervals(stretch: float) -> Any:
         half = quantile * deviations * stretch
@@ -190,19 +168,8 @@ def v_optimality(estimate: Estimate, X: Any, *, confidence: float = 0.95) -> Sta
     return _statistic(value, _error_of(estimate, X, confidence, summed=True))
 
 
-def _between(values: Bounded, wrap: Callable[[HostArray], Any]) -> Statistic:
-    """`low` and `high` are by size, and have the value's sign."""
-    with np.errstate(all="ignore"):
-        error = np.nanmax(np.r_[1.0, values.value / values.low, values.high / values.value]) - 1
-    ends = np.minimum(values.low, values.high), np.maximum(values.low, values.high)
-    return Statistic(wrap(values.value), float(error), (wrap(ends[0]), wrap(ends[1])))
-
-
-def _fitted(estimate: Estimate, X: Any, residuals: Any, weights: Any, confidence: float) -> FittedRows:
-    fitted = fitted_rows(record_of(_checked(estimate)), X, residuals, weights, check_confidence(confidence))
-    if fitted.leverage and fitted.count <= fitted.parameters:
-        raise ValueError(f"X has {fitted.count} rows for as many coefficients, so its residuals say nothing; add rows")
-    return fitted
+def _fitted(estimate: Estimate, X: Any, residuals: Any, weights: Any, confidence: float) -> EstimatedRows:
+    return estimated_rows(record_of(_checked(estimate)), X, residuals, weights, check_confidence(confidence))
 
 
 @within_device_memory
@@ -216,7 +183,8 @@ def robust_standard_errors(
     X, residuals
         The matrix of the estimate, and y - X·coefficients.
     kind : {"HC0", "HC1", "HC2", "HC3"}
-        ω is e², e²·n / (n - d), e² / (1 - h) or e² / (1 - h)². A row of leverage 1 makes the last two NaN.
+        ω is e², e²·n / (n - d), e² / (1 - h) or e² / (1 - h)². The last two are NaN for the coefficients
+        that depend on a row of leverage 1.
     weights : array_like, (n,), optional
         Those of a weighted fit. Or leave them out, and pass X and the residuals times their square roots.
 
@@ -228,16 +196,8 @@ def robust_standard_errors(
     >>> gs.stats.robust_standard_errors(est, X, [1, -1, 1, -1], kind="HC0").value
     array([0.5])
     """
-    power = {"HC0": 0, "HC1": 0, "HC2": 0.5, "HC3": 1}[check_choice("kind", kind, ("HC0", "HC1", "HC2", "HC3"))]
-    fitted, wrap = _fitted(estimate, X, residuals, weights, confidence), partial(_by_column, estimate)
-    factors = [np.array(math.sqrt(fitted.count / (fitted.count - fitted.parameters)) if kind == "HC1" else 1.0)]
-    if power:
-        slack = fitted.slack(f"the {kind} errors are NaN")
-        factors = [x**-power for x in ((slack.value, slack.high, slack.low) if estimate.q else (slack.value,))]
-    if np.isnan(factors[0]).any():
-        return replace(_between(Bounded(*np.full((3, fitted.rows.d), np.nan)), wrap), error=math.inf)
-    (value, _), (low, down), (high, up) = ([fitted.sandwich(x) for x in factors] * 3)[:3]
-    return _between(Bounded(value, (low - down).clip(0), high + up), wrap)
+    kind, fitted = check_choice("kind", kind, HC_POWERS), _fitted(estimate, X, residuals, weights, confidence).fitted
+    return fitted.robust_errors(kind, np.arange(fitted.rows.d)).statistic(partial(_by_column, estimate))
 
 
 @within_device_memory
@@ -255,9 +215,9 @@ def influence(
     >>> gs.stats.influence(gs.inverse_covariance(X, method="exact"), X, [3, -1, -1, -1]).loo_residuals.value.round(2)
     array([ 4.  , -1.33, -1.33, -1.33])
     """
-    fitted = _fitted(estimate, X, residuals, weights, confidence)
-    leverage, slack = fitted.leverage, fitted.slack("only the leverage is given there, and the rest is NaN")
-    weighted = fitted.root_weights * fitted.residuals
+    fitted, given = _fitted(estimate, X, residuals, weights, confidence)
+    fitted.warn_of_lone_rows("only the leverage is given there, and the rest is NaN")
+    leverage, slack, weighted = fitted.leverage, fitted.slack, fitted.residuals
     with np.errstate(invalid="ignore"):  # a perfect fit has no scale
         scaled = weighted / scipy.linalg.norm(weighted) * math.sqrt(fitted.count - fitted.parameters)
 
@@ -268,11 +228,11 @@ def influence(
 
     def statistic(formula: Callable[[HostArray, HostArray], HostArray]) -> Statistic:
         """Each grows in size with the leverage."""
-        return _between(Bounded(*map(formula, leverage, (slack.value, slack.high, slack.low))), wrap)
+        return Bounded(*map(formula, leverage, (slack.value, slack.high, slack.low))).statistic(wrap)
 
     return Influence(
-        _between(leverage, wrap),
-        statistic(lambda h, rest: fitted.residuals / rest),
+        leverage.statistic(wrap),
+        statistic(lambda h, rest: given / rest),
         statistic(lambda h, rest: scaled / np.sqrt(rest)),
         statistic(lambda h, rest: (scaled / rest) ** 2 * h / fitted.parameters),
     )

@@ -1,5 +1,6 @@
-// Aᵀ·diag(w)·(b - A·x) and the squared residual, from one read of A: a row's second use finds it in cache.
-// A block sums `run` rows for each of its groups of lanes, and writes d + 1 values. Short runs keep the rounding small.
+// Aᵀ·diag(w)·(b - A·x) and the weighted sums of the residuals and their squares, from one read of A.
+// A row's second use finds it in cache.
+// A block sums `run` rows for each of its groups of lanes, and writes d + 2 values. Short runs keep the rounding small.
 #include "lanes.cuh"
 
 extern "C" __global__ void residual(double* __restrict__ out, const element* __restrict__ values,
@@ -9,11 +10,11 @@ extern "C" __global__ void residual(double* __restrict__ out, const element* __r
   const int lane = threadIdx.x % lanes, group = threadIdx.x / lanes, groups = blockDim.x / lanes;
   const int copies = SPARSE ? 1 : groups;  // sparse rows seldom meet in a column, so they share their sums
   double* sums = reinterpret_cast<double*>(shared_memory);
-  double* mine = sums + (SPARSE ? 0 : group * (d + 1));
+  double* mine = sums + (SPARSE ? 0 : group * (d + 2));
   for (i64 task = blockIdx.x; task * groups * run < n; task += gridDim.x) {
-    for (int j = threadIdx.x; j < copies * (d + 1); j += blockDim.x) sums[j] = 0;
+    for (int j = threadIdx.x; j < copies * (d + 2); j += blockDim.x) sums[j] = 0;
     __syncthreads();
-    double squares = 0;
+    double plain = 0, squares = 0;
     for (i64 top = task * groups * run; top < min((task + 1) * groups * run, n); top += groups) {
       const i64 i = min(top + group, n - 1);
       const i64 begin = SPARSE ? pointers[i] : i * d, end = SPARSE ? pointers[i + 1] : begin + d;
@@ -23,18 +24,22 @@ extern "C" __global__ void residual(double* __restrict__ out, const element* __r
       const double rest = (target ? target[i] : 0.0) - sum_over(fit, lanes);
       if (top + group >= n) continue;
       const double weighted = root_weights ? rest * (root_weights[i] * root_weights[i]) : rest;
+      plain += weighted;
       squares += weighted * rest;
       for (i64 at = begin + lane; at < end; at += lanes) {
         const double term = weighted * number(values[at]);
         SPARSE ? atomicAdd(mine + columns[at], term) : mine[at - begin] += term;
       }
     }
-    if (lane == 0) atomicAdd(mine + d, squares);
+    if (lane == 0) {
+      atomicAdd(mine + d, plain);
+      atomicAdd(mine + d + 1, squares);
+    }
     __syncthreads();
-    for (int j = threadIdx.x; j <= d; j += blockDim.x) {
+    for (int j = threadIdx.x; j < d + 2; j += blockDim.x) {
       double total = 0;
-      for (int copy = 0; copy < copies; ++copy) total += sums[copy * (d + 1) + j];
-      out[task * (d + 1) + j] = total;
+      for (int copy = 0; copy < copies; ++copy) total += sums[copy * (d + 2) + j];
+      out[task * (d + 2) + j] = total;
     }
     __syncthreads();
   }

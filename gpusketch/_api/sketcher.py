@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from .._backends.retreat import Retreat
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.files import PathLike
 from .._base.random import seeding_from
-from .._base.types import Array, Operator, Seed, T, lazy, public
+from .._base.types import Array, Operator, Seed, T, public
 from .._families.base import Family
 from .._job.job import check_method, estimate
 from .._job.request import open_request
@@ -60,10 +60,9 @@ class Sketcher:
     ) -> None:
         (self._method, family), seeding = check_method(method), seeding_from(rng)
         skip_zeros = self._method != "sketch"
-        self._retreat = Retreat()
-        self._evacuated: Stages | None = None
+        self._retreat, self._is_evacuated = Retreat(), False
 
-        def prepare() -> None:
+        def prepare() -> Stages:
             matrix = check_matrix(
                 A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros
             )
@@ -74,19 +73,21 @@ class Sketcher:
             else:
                 matrix.require_finite()
             matrix.rows.backend.wait()
-            self._stages = stages
+            return stages
 
-        self._retreat.run(prepare, lambda: None)
+        self._held = self._retreat.run(prepare, lambda: None)
 
-    @lazy
+    @property
     def _stages(self) -> Stages:
-        """Worked out afresh after the GPU has run out of memory."""
-        evacuated = cast(Stages, self._evacuated)
-        return replace(evacuated, matrix=evacuated.matrix.placed(evacuated.matrix.backend_name))
+        """After the GPU has run out of memory, they are worked out afresh from the copy on the host."""
+        stages = self._held
+        if self._is_evacuated:
+            stages = self._held = replace(stages, matrix=stages.matrix.placed(stages.matrix.backend_name))
+            self._is_evacuated = False
+        return stages
 
     def _evacuate(self) -> None:
-        if stages := vars(self).pop("_stages", None):
-            self._evacuated = replace(stages, matrix=stages.matrix.placed("numpy"))
+        self._held, self._is_evacuated = replace(self._held, matrix=self._held.matrix.placed("numpy")), True
 
     def _in_memory(self, work: Callable[[], T]) -> T:
         """A matrix that has had to leave the GPU stays away, unless that did not help."""
@@ -101,7 +102,7 @@ class Sketcher:
 
     def _ready_for(self, m: int, count: int) -> Stages:
         require_sketching(None if self._method == "exact" else self._stages.family)
-        stages = self._stages = self._stages.suited_to_drawing(m, count)
+        stages = self._held = self._stages.suited_to_drawing(m, count)
         return stages
 
     def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
@@ -154,7 +155,7 @@ class Sketcher:
                 stages = self._stages
                 if self._method == "sketch":
                     drawing = drawing_work(stages.family, stages.matrix.rows, request.wish)
-                    stages = self._stages = stages.suited_to(drawing)
+                    stages = self._held = stages.suited_to(drawing)
                 return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)
 
         return self._in_memory(work)

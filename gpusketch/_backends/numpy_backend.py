@@ -170,6 +170,14 @@ class NumpyBackend(Backend):
             [np.bincount(block.indices, x, block.shape[1]) for x in (roots * values, values**2, roots > 0)], FLOAT64
         )
 
+    def group_sums(self, block: Matrix, factors: Array, groups: Array) -> tuple[Array, Array]:
+        present, places = np.unique(groups, return_inverse=True)
+        members = scipy.sparse.csr_array((factors, (places, np.arange(len(groups)))), (len(present), len(groups)))
+        return present, _dense(members @ block)
+
+    def add_at(self, out: Array, groups: Array, sums: Array) -> None:
+        out[groups] += sums
+
     def above(self, values: Array, threshold: float) -> Array:
         return np.flatnonzero(values > threshold)
 

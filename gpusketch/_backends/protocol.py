@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
 
 from .._base.device import is_sparse
 from .._base.random import Batch, Law
@@ -46,6 +48,7 @@ class Operand:
     root_weights: Array | None = None
     offset: int = 0
     shift: Array | None = None
+    margin: int = field(default=0, kw_only=True)  # columns that `spread` may leave free before the others, to be filled
 
     @property
     def n(self) -> int:
@@ -267,20 +270,36 @@ class Backend(ABC):
         """How many rows to give `survey` at a time."""
         return max(1, int(self.block_bytes / (8 * max(operand.width, PROBE_GROUP))))
 
+    def blend_at(self, values: Array, places: Array, better: Array, threshold: float) -> None:
+        """Move the values at these places towards `better`: not at all at the threshold, and fully from twice that."""
+        old = values[places]
+        with np.errstate(invalid="ignore"):
+            values[places] = old + (old / threshold - 1).clip(0, 1) * (better - old)
+
+    def group_sums(self, block: Matrix, factors: Array, groups: Array) -> tuple[Array, Array]:
+        """Group numbers, and beside each a dense sum of some of that group's rows times their factors."""
+        block = block.toarray() if is_sparse(block) else block
+        return groups, block * factors[:, None]
+
+    def add_at(self, out: Array, groups: Array, sums: Array) -> None:
+        """Add what `group_sums` gave to the rows of `out`."""
+        self.xp.add.at(out, groups, sums)
+
     def residual_rows(self, operand: Operand, columns: int) -> int:
         """How many rows to give `residual_gradient` at a time."""
         rows = int(self.block_bytes / (8 * max(operand.width, columns, 1)))
         return max(1, rows // SUM_RUN) * SUM_RUN
 
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
-        """Aᵀ·diag(w)·(target - A·x) over some rows, in float64, with the squared residuals as a last row."""
+        """Aᵀ·diag(w)·r for r = target - A·x over some rows, in float64; and then two more rows, Σ w·r and Σ w·r²."""
         block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
-        residual = -(block @ x) if target is None else target - block @ x
+        residual = -self.matmul(block, x) if target is None else target - self.matmul(block, x)
         weighted = residual if weights is None else residual * (weights**2)[:, None]
         runs = 0 if is_sparse(block) or x.shape[1] > SUM_RUN else len(span) // SUM_RUN
         split = runs * SUM_RUN
-        gradient = block[split:].T @ weighted[split:] if split else block.T @ weighted
+        gradient = self.transposed_matmul(block[split:] if split else block, weighted[split:])
         if runs:
             stacked = weighted[:split].reshape(runs, SUM_RUN, -1).transpose(0, 2, 1)
             gradient += (stacked @ block[:split].reshape(runs, SUM_RUN, -1)).sum(axis=0).T
-        return self.xp.concatenate([gradient, (weighted * residual).sum(axis=0)[None]])
+        totals = weighted.sum(axis=0)[None], (weighted * residual).sum(axis=0)[None]
+        return self.xp.concatenate([gradient, *totals])

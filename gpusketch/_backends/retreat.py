@@ -40,8 +40,12 @@ class Retreat:
             try:
                 return work()
             except Exception as error:
-                if self.fallback is None or not _is_out_of_memory(error):
+                if not _is_out_of_memory(error) or (self.fallback is None and isinstance(error, MemoryError)):
                     raise
+                if self.fallback is None:
+                    raise MemoryError(
+                        f"the GPU is out of memory ({error}); free some, or use backend='numba'"
+                    ) from error
                 self.footing, self.fallback, self.cause = self.fallback, None, str(error)
             finally:
                 _current.reset(token)

@@ -59,6 +59,11 @@ def product_cost(rows: Shaped, columns: int) -> float:
     return rows.n * rows.width * columns * (1 if rows.width == rows.d else _SPARSE_PRODUCT)
 
 
+def gradient_cost(rows: Shaped, columns: int) -> float:
+    """One pass for Aᵀ·(b - A·x). Its arithmetic overlaps with the read only in part."""
+    return read_cost(rows) + 2 * product_cost(rows, columns) + transfer_cost(rows, rows.parts * columns)
+
+
 def factor_cost(rows: Shaped) -> float:
     return _square_work(rows) * _FACTOR * rows.d**3
 

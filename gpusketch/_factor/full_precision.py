@@ -47,12 +47,13 @@ def factorize(
 
 
 def factor_from_gram(
-    rows: RowSet[object], ridge: float, labels: Labels, limit: float = ONE_PASS_LIMIT
+    rows: RowSet[object], ridge: float, labels: Labels, limit: float = ONE_PASS_LIMIT, gram: Array | None = None
 ) -> Factor | None:
     """None where the Gram matrix cannot be trusted. For sparse rows, a second pass costs far more than the first."""
     require_room(rows.d)
     with small_algebra(rows.d):
-        return _trusted(_first_pass(rows, rows.sum(gram_of), ridge, labels), rows, ridge, limit)
+        first = _first_pass(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels)
+        return _trusted(first, rows, ridge, limit)
 
 
 def factor_of_full_rank(rows: RowSet[object], ridge: float, labels: Labels) -> Factor:

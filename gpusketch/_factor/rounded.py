@@ -38,14 +38,14 @@ class RoundedGram:
         return cls(rows, rounded_gram_of(multiplied, dtype), dtype, rows.backend.longest_sum(rows.n), tf32)
 
     @property
-    def _noise(self) -> float:
+    def noise(self) -> float:
         """The norm of the error in the Gram matrix of unit columns."""
         roundings = _SYSTEMATIC_ROUNDING * self.longest_sum + 2 * math.sqrt(self.rows.d)
         return float(np.finfo(self.dtype).eps) * roundings * self.rows.cancellation**2
 
     def factor(self, ridge: float, allowed: float) -> Factor | None:
         """One whose rounding is within `allowed`. None if this precision cannot give that, or A is not finite."""
-        rows, noise = self.rows, self._noise
+        rows, noise = self.rows, self.noise
         with small_algebra(rows.d):
             first = self._in_range(self.queued(ridge))
             if first is None and not self.tf32:  # the rounding may have made it indefinite, which a shift undoes
@@ -64,7 +64,7 @@ class RoundedGram:
     def rough_factor(self, queued: QueuedCholesky) -> Factor | None:
         """One that serves only as coordinates, so that its own rounding is no part of any result."""
         factor = self._in_range(queued)
-        return factor if factor is not None and self._noise * factor.amplification**2 <= _ROUGH else None
+        return factor if factor is not None and self.noise * factor.amplification**2 <= _ROUGH else None
 
     def queued(self, ridge: float, shift: float = 0.0) -> QueuedCholesky:
         algebra = self.rows.algebra

@@ -122,6 +122,6 @@ class DigestedSketch:
 
 def unscored_sketch_of(rows: Rows[object], batch: Batch) -> DigestedSketch:
     """One LESS-IC sketch with a single entry for each row, and the rows' digest, from one read."""
-    stack, digest = rows.backend.spread_and_digest(rows, batch)
-    stack = rows.less_rest(stack, rows.backend.spread, None, batch)
+    stack, digest = rows.backend.spread_and_digest(rows.stored, batch)
+    stack = rows.finish_mixing(stack, rows.backend.spread, None, batch)
     return DigestedSketch(stack[0], later(digest))

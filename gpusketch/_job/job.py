@@ -42,13 +42,13 @@ def estimate(stages: Stages, method: Method, request: Request) -> Estimate:
     elif method == "exact":
         record = _exact_record(stages, stages.exact)
     else:
-        record = _fastest_record(stages, request)
+        record = fastest_record(stages, request)
     matrix.rows.backend.wait()
     # The result for a host matrix holds no device memory, and so also serves after a fork.
     return Estimate(record if matrix.residence.device else record.on_host(), matrix.residence)
 
 
-def _fastest_record(stages: Stages, request: Request) -> Record:
+def fastest_record(stages: Stages, request: Request) -> Record:
     goal, family = request.wish.goal, automatic_family(stages.matrix.rows, request)
     if family is not None and (record := sketch_if_it_pays(stages.with_family(family), request)):
         return record

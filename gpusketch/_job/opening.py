@@ -140,7 +140,10 @@ class Opener:
         m = self.attempt.sizing.m
         if self.attempt.prepared is not None:
             return source.sketches(m, self._first_sketch)[0], None
-        found = source.rows.sum(unscored_sketch_of, Batch(source.key, m, self.request.start))
+        batch = Batch(source.key, m, self.request.start)
+        found = source.rows.sum(unscored_sketch_of, batch)
+        if self.request.watch_sketch is not None:
+            self.request.watch_sketch(found.sketch, batch)
         return found.sketch, found.digest
 
     def _gamma(self, dimension: float) -> float:

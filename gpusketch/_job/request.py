@@ -1,6 +1,6 @@
 """The checked request for an estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -16,8 +16,8 @@ from .._base.checks import (
     check_start,
 )
 from .._base.files import as_path
-from .._base.random import Seeding
-from .._base.types import Client
+from .._base.random import Batch, Seeding
+from .._base.types import Array, Client
 from .._results.checkpoint import Checkpoint, open_checkpoint
 
 
@@ -29,6 +29,8 @@ class Request:
     progress: bool | None
     checkpoint: Checkpoint | None
     client: Client | None
+    # Sees a sketch with one entry for each row of A, and its batch, before it is let go.
+    watch_sketch: Callable[[Array, Batch], None] | None = None
 
     def reseeded(self, seeding: Seeding) -> Seeding:
         return seeding if self.checkpoint is None else self.checkpoint.reseeded(seeding)

@@ -14,6 +14,7 @@ import scipy.sparse
 from .._base.types import HostArray, Matrix
 
 _ROUNDING = 1e-14  # of a diagonal entry, as the Gram matrix is formed
+_EPSILON = float(np.finfo(float).eps)
 _LEAST_PROGRESS = 0.03  # the share of the columns that a round must take
 _GROWTH = 4  # of the entries, at most
 _SWEEPS = 4
@@ -32,6 +33,11 @@ class _Round:
 class Elimination:
     rounds: tuple[_Round, ...]
     rest: Matrix  # the Schur complement
+
+    @property
+    def dependent(self) -> int:
+        """The number of columns that turned out to depend on others."""
+        return sum(int((step.reciprocals == 0).sum()) for step in self.rounds)
 
     def solve(self, right: HostArray, solve_rest: Callable[[HostArray], HostArray]) -> HostArray:
         """One solution, if there are many."""
@@ -80,10 +86,10 @@ def eliminate(gram: Matrix) -> Elimination:
         reciprocals, rows = np.zeros(len(gone)) if dependent.any() else 1 / pivots[gone], gram[kept]
         coupling = rows[:, gone]
         multipliers = coupling @ scipy.sparse.diags_array(reciprocals)
-        gram, doubt = (
-            (rows[:, kept] - multipliers @ coupling.T).tocsr(),
-            doubt[kept] + multipliers.power(2) @ doubt[gone],
-        )
+        gram = (rows[:, kept] - multipliers @ coupling.T).tocsr()
+        # A long sum of equal terms, as an intercept's over all of a factor's dummies, rounds the same way each time.
+        summing = _EPSILON * np.diff(coupling.indptr) * pivots[kept]
+        doubt = doubt[kept] + multipliers.power(2) @ doubt[gone] + summing
         rounds.append(_Round(gone, kept, reciprocals, multipliers))
     gram.sum_duplicates()
     return Elimination(tuple(rounds), gram)

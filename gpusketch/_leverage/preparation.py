@@ -131,7 +131,13 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
         # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
         threshold = max(8, rank / probes) * rank / rows.n
     scored: RowSet[Scores]
-    if probes <= 2 * PROBE_GROUP and rank and factor.amplification <= _SURVEY_LIMIT and matrix.centre is None:
+    if (
+        probes <= 2 * PROBE_GROUP
+        and rank
+        and factor.amplification <= _SURVEY_LIMIT
+        and matrix.centre is None
+        and rows.is_plain
+    ):
         scored = survey = rows.map(surveyed, basis, factor.whitener, threshold)
         digest = survey.sum(digest_in)
     else:

@@ -52,9 +52,7 @@ def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: Array, thre
         norms[span.start : span.stop] = backend.squared_norms(rows.times_at(heavy[span.start : span.stop], right))
 
     backend.run(work, range(len(heavy)), rows.block_rows(rows.d))
-    projected = scores[heavy]
-    with np.errstate(invalid="ignore"):
-        scores[heavy] = projected + (projected / threshold - 1).clip(0, 1) * (norms - projected)
+    backend.blend_at(scores, heavy, norms, threshold)
 
 
 def with_projected_scores(rows: Rows[object], basis: Array, whitener: Array, threshold: float) -> Rows[Scores]:

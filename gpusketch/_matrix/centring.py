@@ -57,7 +57,8 @@ def weight_of(rows: Rows[object]) -> ArrayLike:
     xp, roots = rows.backend.xp, rows.root_weights
     if roots is None:
         return np.array([rows.n, rows.n], FLOAT64)
-    return later(xp.stack([(roots * roots).sum(), (roots > 0).sum(dtype=FLOAT64)]))
+    with np.errstate(over="ignore"):
+        return later(xp.stack([(roots * roots).sum(), (roots > 0).sum(dtype=FLOAT64)]))
 
 
 def _sums_of(rows: Rows[object], shift: Array) -> HostArray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, SupportsFloat
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._backends.choice import place, requested_backend
@@ -14,9 +15,10 @@ from .._base.errors import RankDeficientError
 from .._base.types import Client, Matrix, lazy
 from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
+from .constant import WithConstant, bordered, with_first_column
 from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
-from .inputs import Labels, as_input, as_non_negative, as_stored_array, column_names, working_dtype
+from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, working_dtype
 from .passes import require_finite
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows, require_one_part
@@ -68,6 +70,11 @@ class CheckedMatrix:
     @property
     def total_weight(self) -> float:
         return float(np.asarray(self._weight)[0])
+
+    @property
+    def weighted_rows(self) -> int:
+        """The number of rows with a positive weight."""
+        return int(np.asarray(self._weight)[1])
 
     def centred(self) -> "CheckedMatrix":
         rows, centre = centred(self.rows, self.labels)
@@ -140,18 +147,28 @@ def check_matrix(
             A, ridge=ridge, weights=weights, backend=backend, name=name, client=client, skip_zeros=skip_zeros
         ).centred()
     ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
+    A, constant = (A.matrix, A.value) if isinstance(A, WithConstant) else (A, None)
     if is_dask_array(A):
-        from .chunked import chunked_rows
+        from .chunked import chunked_rows, chunks_with_constant
 
-        return CheckedMatrix(chunked_rows(A, name, weights, backend, client), ridge, Labels(name), Residence(), backend)
+        chunked = chunked_rows(A, name, weights, backend, client)
+        chunked = chunked if constant is None else chunks_with_constant(chunked, constant)
+        return CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend)
     check_same_index(**{name: A, "weights": weights})
-    given = without_zeros(A, name, local_name) if skip_zeros else as_input(A, name)
+    given = A if isinstance(A, Input) else without_zeros(A, name, local_name) if skip_zeros else as_input(A, name)
+    if constant is not None and is_sparse(given.data):
+        given, constant = replace(given, data=with_first_column(_host_csr(given.data), constant)), None
     dtype = working_dtype(given.data.dtype)
     weights = None if weights is None else as_non_negative(weights, "weights", given.data.shape[0])
     tiny = not given.scanned and _is_tiny(given.data, given.residence, backend)
     chosen, data = place(local_name, given.data, dtype, tiny=tiny)
     rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
+    rows = rows if constant is None else bordered(rows, constant)
     return CheckedMatrix(rows, ridge, given.labels, given.residence, backend)
+
+
+def _host_csr(matrix: Matrix) -> Matrix:
+    return scipy.sparse.csr_array(to_host(matrix))
 
 
 def check_vectors(X: Any, name: str) -> tuple[CheckedMatrix, Any, bool]:

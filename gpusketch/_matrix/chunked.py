@@ -27,6 +27,7 @@ from .._base.memory import host_memory
 from .._base.random import Batch
 from .._base.threads import confined_to_this_thread
 from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
+from .constant import with_first_column
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
 from .shares import share_of, stack_of
@@ -229,6 +230,19 @@ class ChunkedRows(RowSet[Facts]):
     ) -> Array:
         parts = zip(_persisted(self._tasks(function, args, kwargs), self.client), self.heights, strict=True)
         return dask.array.concatenate([dask.array.from_delayed(part, (height,), FLOAT64) for part, height in parts])
+
+
+def _with_constant(chunk: Matrix, value: float) -> Matrix:
+    chunk = to_host(as_input(aligned(chunk)).data)
+    if is_sparse(chunk):
+        return with_first_column(chunk, value)
+    return np.concatenate([np.full((len(chunk), 1), value, working_dtype(chunk.dtype)), chunk], axis=1)
+
+
+def chunks_with_constant(rows: ChunkedRows[None], value: float) -> ChunkedRows[None]:
+    """Each task copies its own chunk, which is small."""
+    chunks = [dask.delayed(_with_constant)(chunk, value) for chunk in rows.chunks]
+    return replace(rows, chunks=chunks, d=rows.d + 1, width=rows.width + 1)
 
 
 def chunked_rows(A: Any, name: str, weights: Any, backend_name: str, client: Client | None) -> ChunkedRows[None]:

@@ -3,12 +3,10 @@
 It guards against mix-ups, and is no cryptographic hash. Stored results hold it, so it must not change.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from .._backends.protocol import Digest
 from .._base.device import later
-from .._base.types import FLOAT64
 from .rows import Rows
 
 
@@ -18,13 +16,13 @@ class Fingerprints(NamedTuple):
 
 
 def digest_of(rows: Rows[object]) -> Digest:
-    return later(rows.backend.digest(rows))
+    return later(rows.backend.digest(rows.stored))
 
 
 def weights_digest_of(rows: Rows[object]) -> Digest:
     if rows.root_weights is None:
         return 0
-    return digest_of(replace(rows, data=rows.root_weights[:, None], dtype=FLOAT64))
+    return digest_of(rows.weighting(rows.root_weights[:, None]))
 
 
 def fingerprints_from(digest: Digest, weights_digest: Digest) -> Fingerprints:

@@ -68,6 +68,11 @@ def from_tensor(tensor: Any) -> Any:
     return tensor.to_dense().resolve_neg() if tensor.is_cuda else tensor.to_dense().numpy(force=True)
 
 
+def pandas_index(*values: Any) -> Any:
+    """The row labels of the first pandas object among them, or None."""
+    return next((x.index for x in values if is_pandas(x, "DataFrame") or is_pandas(x, "Series")), None)
+
+
 def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, so pandas objects must agree about which row is which."""
     labelled = [(name, x.index) for name, x in arguments.items() if is_pandas(x, "Series") or is_pandas(x, "DataFrame")]

@@ -33,7 +33,7 @@ def _gram_rows(rows: Rows[object], columns: int) -> int:
     return most if rows.n <= most else -(-rows.n // (2 * -(-rows.n // (2 * most))))
 
 
-def _block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
+def gram_block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
     """The sum of work on Gram matrices in `dtype`, over blocks of rows."""
     backend = rows.backend
     if backend.gram_rows_in_place() > 1 and rows.is_read_in_place(dtype):
@@ -76,7 +76,7 @@ class GramAndDigest:
 
 def rounded_gram_of(rows: Rows[object], dtype: DType) -> Array:
     """AᵀA from products in `dtype`, on the rows' algebra."""
-    return rows.algebra.put(_block_sum(rows, partial(_block_gram, rows, dtype), dtype))
+    return rows.algebra.put(gram_block_sum(rows, partial(_block_gram, rows, dtype), dtype))
 
 
 def _block_gram(rows: Rows[object], dtype: DType, span: range) -> Array:
@@ -88,16 +88,16 @@ def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDig
     """Both from one read, with the products in `dtype`."""
     rows = part_without_zeros(rows)
     backend, dtype = rows.backend, FLOAT64 if rows.sparse else dtype
-    keys = backend.asarray(digest_keys(rows.d))
+    keys = backend.asarray(digest_keys(rows.stored.d))
 
     def work(span: range) -> GramAndDigest:
         # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
         part = rows.part(span)
         gram = part.gram(range(len(span)), fastest=True, dtype=dtype)
-        digest = backend.survey(part, range(len(span)), keys)[0]
+        digest = backend.survey(part.stored, range(len(span)), keys)[0]
         return GramAndDigest(gram.astype(FLOAT64, copy=False), digest, backend.longest_sum(len(span)))
 
-    total = _block_sum(rows, work, dtype)
+    total = gram_block_sum(rows, work, dtype)
     digest = later(total.digest)
     return replace(total, gram=rows.algebra.put(total.gram), digest=digest)
 

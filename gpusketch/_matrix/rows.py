@@ -36,6 +36,11 @@ class RowSet(ABC, Generic[Facts]):
     backend: Backend
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the rows are just as they are stored, but for their weights."""
+        return True
+
+    @property
     def algebra(self) -> Algebra:
         """Where its d×d matrices are worked on, and kept."""
         return self.backend.for_size(self.d).algebra
@@ -105,6 +110,19 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     def parts(self) -> int:  # type: ignore[override]
         return 1
 
+    @property
+    def is_plain(self) -> bool:
+        return self.shift is None and self.rest is None and self.stored is self
+
+    @property
+    def stored(self) -> "Rows[object]":
+        """The columns that `data` holds, which is what a backend's primitives read."""
+        return self
+
+    def weighting(self, values: Array) -> "Rows[None]":
+        """Other float64 columns, with these rows' weights and numbers."""
+        return Rows(values, FLOAT64, self.root_weights, self.offset, backend=self.backend, facts=None)
+
     def knowing(self, facts: Other) -> "Rows[Other]":
         return cast("Rows[Other]", replace(self, facts=facts))  # type: ignore[arg-type]
 
@@ -113,8 +131,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         return replace(self, data=self.backend.adopt(self.data, FLOAT64), dtype=FLOAT64, shift=shift)
 
     def ones(self) -> "Rows[None]":
-        ones = self.backend.xp.ones((self.n, 1))
-        return Rows(ones, FLOAT64, self.root_weights, self.offset, backend=self.backend, facts=None)
+        return self.weighting(self.backend.xp.ones((self.n, 1)))
 
     def with_targets(self, value: Any, name: str, *, columns: bool = False) -> tuple["Rows[Targets]", tuple[int, ...]]:
         values = self.backend.asarray(as_values(value, name, self.n, per="row of the matrix", columns=columns))
@@ -198,6 +215,30 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         half = (block.T @ weights - weights.sum() / 2 * self.gap)[:, None] * self.gap
         return gram - (half + half.T)
 
+    def gram_and_product(
+        self, span: range, left: Array, *, fastest: bool = False, dtype: DType = FLOAT64
+    ) -> tuple[Array, Array]:
+        """`gram` and `transposed_times`, from one conversion of the rows."""
+        if self.gap is not None:
+            return self.gram(span, fastest=fastest, dtype=dtype), self.transposed_times(span, left)
+        roots = self.weights_in(span)
+        block = self.block(span, dtype, any_order=fastest and not is_half(self.data.dtype))
+        roots = None if roots is None else roots.astype(dtype, copy=False)
+        gram = (self.backend.fastest_gram if fastest else self.backend.gram)(block, roots)
+        return gram, self.backend.transposed_matmul(block, left if roots is None else left * roots[:, None])
+
+    def residual_gradient(self, span: range, x: Array, target: Array | None) -> Array:
+        """Aᵀ·diag(w)·(target - A·x) over some rows, in float64, with the weighted squared residuals as a last row."""
+        xp = self.backend.xp
+        if self.shift is None and self.rest is None:
+            sums = self.backend.residual_gradient(self, span, x, target)
+            return xp.concatenate([sums[:-2], sums[-1:]])
+        residual = -self.times(span, x)
+        if target is not None:
+            roots = self.weights_in(span)
+            residual += target if roots is None else target * roots[:, None]
+        return xp.concatenate([self.transposed_times(span, residual), (residual * residual).sum(axis=0)[None]])
+
     @lazy
     def _ones(self) -> Operand:
         ones = self.backend.xp.ones((self.n, 1), self.dtype)
@@ -208,12 +249,12 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
         self, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
         """The backend's `gather`, `combine`, `scatter` or `spread` of the centred rows."""
-        return self.less_rest(mix(self, *args, **kwargs), mix, *args, **kwargs)
+        return self.finish_mixing(mix(self.stored, *args, **kwargs), mix, *args, **kwargs)
 
-    def less_rest(
+    def finish_mixing(
         self, out: Array, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
-        """Take, in place, what is left of the mean from rows that have been mixed."""
+        """Finish stored rows that have been mixed: take from them, in place, what is left of the mean."""
         if self.rest is not None:
             out -= mix(self._ones, *args, **kwargs) * self.rest.astype(self.dtype)
         return out

@@ -13,6 +13,7 @@ from .._backends.protocol import Backend
 from .._backends.retreat import Footing, current_retreat
 from .._base.device import Later, is_sparse, on_device, to_host
 from .._base.types import Array, DType, HostArray, Matrix, T
+from .constant import Bordered, bordered
 from .rows import Facts, Other, Rows
 
 
@@ -49,6 +50,7 @@ class Detached(Generic[Facts]):
     shift: HostArray | None = None
     rest: HostArray | None = None
     cancellation: float = 1.0
+    constant: float | None = None
     foothold: Foothold = field(default_factory=Foothold)
 
     def __sizeof__(self) -> int:
@@ -61,7 +63,7 @@ class Detached(Generic[Facts]):
     def attached(self, backend: Backend, data: Matrix, dtype: DType) -> Rows[Facts]:
         here = _converted(self, backend.asarray)
         shift = None if self.shift is None else backend.asarray(self.shift, dtype)
-        return Rows(
+        rows = Rows(
             data,
             dtype,
             here.root_weights,
@@ -72,12 +74,13 @@ class Detached(Generic[Facts]):
             rest=here.rest,
             cancellation=self.cancellation,
         )
+        return rows if self.constant is None else bordered(rows, self.constant)
 
 
 def detached(rows: Rows[Other]) -> Detached[Other]:
-    return _converted(
-        Detached(rows.root_weights, rows.offset, rows.facts, rows.shift, rows.rest, rows.cancellation), to_host
-    )
+    constant = rows.constant if isinstance(rows, Bordered) else None
+    known = Detached(rows.root_weights, rows.offset, rows.facts, rows.shift, rows.rest, rows.cancellation, constant)
+    return _converted(known, to_host)
 
 
 def on_host(value: T) -> T:

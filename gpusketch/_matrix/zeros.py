@@ -40,7 +40,7 @@ def without_zeros(value: Any, name: str, backend_name: str) -> Input:
 
 def part_without_zeros(rows: Rows[Other]) -> Rows[Other]:
     """The same for one chunk of a dask.array. Centred rows have no zeros to skip."""
-    found = _from_array(rows.data, rows.backend.name) if rows.shift is None and rows.rest is None else None
+    found = _from_array(rows.data, rows.backend.name) if rows.is_plain else None
     return rows if found is None else replace(rows, data=rows.backend.adopt(found, rows.dtype))
 
 

@@ -19,11 +19,21 @@ class InverseRoot:
         basis = self.algebra.put(space)
         return InverseRoot(self.algebra, basis @ (basis.T @ self.matrix))
 
+    def deviations(self) -> HostArray:
+        """The lengths of its rows, which are the roots of the inverse's diagonal."""
+        xp = self.algebra.xp
+        sizes = xp.maximum(abs(self.matrix).max(axis=1), 1e-300) if self.matrix.size else xp.ones(len(self.matrix))
+        return to_host(sizes * xp.sqrt(self.algebra.squared_norms(self.matrix / sizes[:, None])))
+
     def whitened_and_solved(self, right: HostArray) -> list[HostArray]:
         """Bᵀ·right, and B·Bᵀ·right."""
         whitened = self.algebra.plain_product(self.matrix.T, self.algebra.put(right))
         return fetch(whitened, self.algebra.plain_product(self.matrix, whitened))
 
-    def solve(self, right: HostArray) -> HostArray:
+    def times(self, right: Array) -> Array:
+        """B·Bᵀ·right, on the algebra."""
         whitened = self.algebra.plain_product(self.matrix.T, self.algebra.put(right))
-        return to_host(self.algebra.plain_product(self.matrix, whitened))
+        return self.algebra.plain_product(self.matrix, whitened)
+
+    def solve(self, right: HostArray) -> HostArray:
+        return to_host(self.times(right))

@@ -4,10 +4,6 @@ The solution of least norm lies there, and so does every ridge solution. Outside
 place, and a small ridge is no match for the rounding in a gradient.
 """
 
-from dataclasses import replace
-
-import numpy as np
-
 from .._base.device import to_host
 from .._base.types import HostArray
 from .._factor.factor import Factor
@@ -33,12 +29,3 @@ def row_space_of(unridged: Factor) -> HostArray | None:
 
 def projected(root: HostArray, space: HostArray | None) -> HostArray:
     return root if space is None else space @ (space.T @ root)
-
-
-def confined(factor: Factor, space: HostArray | None) -> Factor:
-    """The factor with its whitener kept to that space."""
-    if space is None:
-        return factor
-    whitener = projected(factor.whitener, space)
-    amplification = float(np.linalg.norm(factor.scale[:, None] * whitener, 2)) if space.size else 1.0
-    return replace(factor, whitener=whitener, amplification=amplification)

@@ -96,7 +96,13 @@ def test_a_row_of_leverage_1(options, offset):
     for statistic in (found.loo_residuals, found.studentized, found.cooks_distance):
         assert statistic.value.index[statistic.value.isna()].tolist() == ["site 17"]
     with pytest.warns(gs.SketchWarning, match="'site 17'.*HC3 errors are NaN"):
-        assert gs.stats.robust_standard_errors(est, X, residuals).value.isna().all()
+        errors = gs.stats.robust_standard_errors(est, X, residuals)
+    assert errors.value.isna().tolist() == [offset > 0, False, False, False, False, True]
+    expected = sm.OLS(np.delete(y, 17), np.delete(X.to_numpy(), 17, axis=0)[:, :5]).fit().HC3_se[1:]
+    assert (errors.bounds[0][1:5] <= expected * (1 + 1e-9)).all() and (
+        expected * (1 - 1e-9) <= errors.bounds[1][1:5]
+    ).all()
+    assert errors.error < (2 if est.q else 1e-6)
     assert gs.stats.robust_standard_errors(est, X, residuals, kind="HC1").value.notna().all()
 
 
@@ -126,3 +132,29 @@ def test_there_is_no_temporary_the_size_of_x():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < X.nbytes / 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("wild", [1e3, 1e5, 1e9, 1e12])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_one_wild_target_leaves_the_other_groups_errors_alone(kind, wild, form):
+    group = np.arange(2000) % 4
+    X, residuals = np.c_[np.ones(2000), np.eye(4)[group][:, 1:]], gaussian(2000, 1)[:, 0]
+    residuals[3] = wild
+    factor = {"HC0": 1, "HC1": 2000 / 1996, "HC2": 500 / 499, "HC3": (500 / 499) ** 2}[kind]
+    variances = factor * np.bincount(group, residuals**2) / 500**2
+    expected = np.sqrt(variances + np.r_[0, [variances[0]] * 3])
+    found = gs.stats.robust_standard_errors(gs.inverse_covariance(X, method="exact"), form(X), residuals, kind=kind)
+    np.testing.assert_allclose(found.value, expected, rtol=1e-9)
+    assert (found.bounds[0] <= expected).all() and (expected <= found.bounds[1]).all()
+
+
+def test_rows_of_weight_0_do_not_count_once_the_weights_are_multiplied_in():
+    X, y, w = problem()
+    w[::3], kept = 0, np.arange(400) % 3 > 0
+    scaled, target = X * np.sqrt(w)[:, None], y * np.sqrt(w)
+    fit, est = sm.OLS(target[kept], scaled[kept]).fit(), gs.inverse_covariance(X, method="exact", weights=w)
+    residuals = target - scaled @ fit.params
+    np.testing.assert_allclose(gs.stats.robust_standard_errors(est, scaled, residuals, kind="HC1").value, fit.HC1_se)
+    cooks = gs.stats.influence(est, scaled, residuals).cooks_distance.value
+    np.testing.assert_allclose(cooks[kept], influence_of(fit)["cooks_distance"])

@@ -74,9 +74,9 @@ def test_far_rows_are_scattered(far_rows):
 def test_far_rows_give_their_residual(far_rows, emulated):
     (rows, operand), cuda, emulated.last_blocks = far_rows, CudaBackend(), 1
     x, d, run = gaussian(operand.d, 1), operand.d, operand.n // 256
-    parts = cuda.xp.empty((run, d + 1))
+    parts = cuda.xp.empty((run, d + 2))
     matrix = {"values": operand.data, "columns": None, "pointers": None, "d": d, "n": operand.n, "root_weights": None}
-    sizes = {"threads": 32, "shared_bytes": 8 * (d + 1), "lanes": 32, "run": 256}
+    sizes = {"threads": 32, "shared_bytes": 8 * (d + 2), "lanes": 32, "run": 256}
     launch.launch(Variant("residual", FLOAT32), 32 * run, out=parts, x=cuda.asarray(x), target=None, **matrix, **sizes)
     assert_close(parts[-1, :d].get(), -(rows.T @ (rows @ x))[:, 0])
 

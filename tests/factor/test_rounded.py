@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import gpusketch as gs
-from gpusketch._factor import factor
+from gpusketch._factor import full_precision
 
 from ..helpers import conditioned, gaussian, student
 
@@ -69,5 +69,5 @@ def test_sparse_rows_keep_their_digits_without_a_dense_gram_matrix(monkeypatch):
     levels = np.arange(4000) % 40
     A = np.column_stack([np.eye(40)[levels], levels + 1e-3 * gaussian(4000, 1)[:, 0]])
     assert np.linalg.cond(A / np.linalg.norm(A, axis=0)) > 1e4
-    monkeypatch.delattr(factor, "_gram_with_ridge")
+    monkeypatch.delattr(full_precision, "_gram_with_ridge")
     assert true_error(gs.inverse_covariance(scipy.sparse.csr_array(A), method="exact"), A) < 1e-10

@@ -54,7 +54,7 @@ def assert_within(scores, exact, tol, confidence):
 @pytest.mark.parametrize("forms_gram", [True, False])
 @pytest.mark.parametrize("ridge", [0.0, 0.5])
 def test_fixed_effects(design, forms_gram, ridge, monkeypatch):
-    monkeypatch.setattr("gpusketch._leverage.many_columns._MOST_PAIRS", 1e7 * forms_gram)
+    monkeypatch.setattr("gpusketch._leverage.sparse_equations._MOST_PAIRS", 1e7 * forms_gram)
     A = DESIGNS[design]()
     weights = np.random.default_rng(1).lognormal(size=A.shape[0])
     scores = gs.leverage_scores(A, tol=0.25, weights=weights, ridge=ridge, rng=0)
@@ -79,7 +79,7 @@ def test_chunks_give_the_same_scores():
 
 
 def test_an_iteration_that_falls_short_says_so(monkeypatch, capsys):
-    monkeypatch.setattr("gpusketch._leverage.many_columns._MOST_STEPS", 2)
+    monkeypatch.setattr("gpusketch._leverage.sparse_equations._MOST_STEPS", 2)
     with pytest.warns(gs.SketchWarning, match="did not converge"):
         gs.leverage_scores(DESIGNS["many movers"](), tol=0.5, progress=True)
     assert "probe" in capsys.readouterr().err

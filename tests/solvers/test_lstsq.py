@@ -60,9 +60,9 @@ def test_dependent_columns_give_the_least_norm(backend, options, n, zero_column)
     assert fit.rank == min(n, 5)
 
 
-def test_a_large_problem_is_sketched_and_tol_saves_passes():
+def test_a_sketch_needs_fewer_passes_under_tol():
     A, b = coherent(30_000, 64), gaussian(30_000, 1, 1)[:, 0]
-    full, rough = gs.lstsq(A, b, rng=0), gs.lstsq(A, b, tol=1e-4, rng=0)
+    full, rough = gs.lstsq(A, b, m=2048, rng=0), gs.lstsq(A, b, m=2048, tol=1e-4, rng=0)
     assert_close(full.x, direct(A, b), 1e-13)
     assert 0 < rough.n_iter < full.n_iter / 2
     assert np.linalg.norm(A @ (rough.x - full.x)) < 1e-4 * np.linalg.norm(A @ full.x)
@@ -93,3 +93,44 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             gs.lstsq(*arguments, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("condition", [1, 5, 1e2, 1e4, 1e6, 1e8])
+@pytest.mark.parametrize("targets", [1, 3, 60])
+@pytest.mark.parametrize("residual", [0, 1e-6, 1])
+def test_every_automatic_way_keeps_numpys_digits(condition, targets, residual):
+    A, basis = conditioned(12_000, 192, condition)
+    x, noise = gaussian(192, targets, 5), gaussian(12_000, targets, 6)
+    for _ in range(2):
+        noise -= basis @ (basis.T @ noise)
+    b = A @ x + residual * noise / np.linalg.norm(noise, axis=0)
+    fit = gs.lstsq(A, b, rng=0, backend="numba")
+    assert fit.converged and np.linalg.norm(fit.x - x) < 10 * np.linalg.norm(np.linalg.lstsq(A, b)[0] - x)
+    np.testing.assert_allclose(fit.residual_norm, residual, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("condition", "targets", "tol", "sketched"),
+    [(10, 1, None, False), (1e8, 1, None, True), (1e8, 100, None, False), (10, 1, 1e-2, True)],
+)
+def test_the_way_follows_the_conditioning_the_targets_and_tol(condition, targets, tol, sketched):
+    mixing = np.linalg.qr(gaussian(400, 400, 1))[0] * np.geomspace(1, 1 / condition, 400)
+    A, b = gaussian(40_000, 400) @ mixing.T, gaussian(40_000, targets, 2)
+    fit = gs.lstsq(A, b, tol=tol, rng=0, backend="numba")
+    assert fit.converged and (fit.n_iter > 0) == sketched
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"m": 1500}], ids=str)
+def test_the_factor_stays_on_the_device(emulated, options):
+    import cupy
+
+    A, b = gaussian(2000, 256), gaussian(2000, 1, 1)[:, 0]
+    on_device = cupy.asarray(A), cupy.asarray(b)
+    gs.lstsq(*on_device, tol=1e-3, rng=0, **options)
+    emulated.clear_log()
+    x = gs.lstsq(*on_device, tol=1e-3, rng=0, **options).x
+    assert max(emulated.downloads + emulated.uploads) < 8 * 256 * 8
+    assert_close(x.get(), direct(A, b), 2e-3)

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -91,6 +92,12 @@ def _reader(name: str, data: Matrix, dtype: DType) -> Variant:
     vector = 1 if address % (vector * own.itemsize) or d % vector else vector
     narrow = name == "survey" or (stored is None and d // vector <= WARP)
     return Variant(name, dtype, vector=vector, slots=1 if narrow else WIDE_SLOTS, stored=stored)
+
+
+@cache
+def _blend_kernel(cupy: Any) -> Any:
+    step = "double old = values[place]; values[place] = old + fmin(old / threshold - 1, 1.0) * (better - old)"
+    return cupy.ElementwiseKernel("I place, T better, float64 threshold", "raw float64 values", step, "blend_at")
 
 
 def _piece_rows(part: Operand, m: int, nnz: float) -> int:
@@ -261,6 +268,9 @@ class CudaBackend(Backend):
         self._launch(Variant("select_above", FLOAT64), len(values), **arguments)
         return places[: int(to_host(count))]
 
+    def blend_at(self, values: Array, places: Array, better: Array, threshold: float) -> None:
+        _blend_kernel(self.xp)(places, better, threshold, values)
+
     def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
         out = self.xp.empty(len(scores) + 1, np.int64)
         self._launch(
@@ -386,7 +396,7 @@ class CudaBackend(Backend):
             self._add_chains(out[k : k + 1], part, heads, links, 1.0)
 
     def _fuses_residual(self, operand: Operand, columns: int) -> bool:
-        return columns == 1 and 8 * (operand.d + 1) <= DEFAULT_SHARED_BYTES
+        return columns == 1 and 8 * (operand.d + 2) <= DEFAULT_SHARED_BYTES
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         return super().residual_rows(operand, columns) * (SUM_RUN if self._fuses_residual(operand, columns) else 1)
@@ -395,13 +405,13 @@ class CudaBackend(Backend):
         if not self._fuses_residual(operand, x.shape[1]):
             return super().residual_gradient(operand, span, x, target)
         d, sparse, lanes = operand.d, is_sparse(operand.data), lanes_for(operand.width / 4)
-        threads = THREADS if sparse or 8 * (d + 1) * THREADS // lanes <= DEFAULT_SHARED_BYTES else WARP
+        threads = THREADS if sparse or 8 * (d + 2) * THREADS // lanes <= DEFAULT_SHARED_BYTES else WARP
         groups = threads // lanes
         run = max(_RESIDUAL_RUN, int(_RESIDUAL_RUN * d / max(operand.width, 1) / groups) * sparse)
-        parts = self.xp.empty((-(-len(span) // (groups * run)), d + 1))
+        parts = self.xp.empty((-(-len(span) // (groups * run)), d + 2))
         self._launch(
             _reader("residual", operand.data, operand.dtype), len(parts) * threads, threads=threads,
-            shared_bytes=8 * (d + 1) * (1 if sparse else groups), out=parts, **_matrix_arguments(operand, span),
+            shared_bytes=8 * (d + 2) * (1 if sparse else groups), out=parts, **_matrix_arguments(operand, span),
             n=len(span), lanes=lanes, x=x, target=target, run=run,
         )  # fmt: skip
         return parts.sum(axis=0)[:, None]
@@ -424,7 +434,7 @@ class CudaBackend(Backend):
     def invert(self, grams: Array) -> tuple[Array, Array]:
         grams = self.xp.ascontiguousarray(grams)
         count, d, _ = grams.shape
-        shared = d * (d + 1) * grams.dtype.itemsize
+        shared = d * (d + 2) * grams.dtype.itemsize
         if shared > shared_memory_limit():
             statuses, roots = factor_in_place(grams), triangular_inverses(grams)
             inverses = CudaBackend(self._verify).grams(roots.transpose(0, 2, 1))  # never in TF32

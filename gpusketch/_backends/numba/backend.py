@@ -34,7 +34,7 @@ from .halves import widen
 from .narrow import narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import add_product, add_transposed_product
-from .residual import residual_gradient
+from .residual import residual_gradient, residual_gradients, thin_product
 from .scatter import QUEUE, scatter, scatter_queued
 from .spreading import spread_rows
 from .stream import fill_values
@@ -46,6 +46,8 @@ _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64
 _NARROW_MATRIX = 64
+_THIN_PRODUCT = 3  # columns; fewer than any probes
+_FEW_VECTORS = 12  # with more, BLAS does better
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
 
 _spare_memory: list[HostArray] = []  # one a thread; faulting in fresh pages would take a fifth of the time
@@ -75,6 +77,12 @@ def _bins(memory: HostArray, count: int, capacity: int) -> list[HostArray]:
 
 def _suits_product(block: Matrix, right: Array) -> bool:
     return bool(scipy.sparse.issparse(block) and right.ndim == 2 and block.dtype == right.dtype == FLOAT64)
+
+
+def _is_thin_product(block: Matrix, right: Array) -> bool:
+    if scipy.sparse.issparse(block) or block.ndim != 2 or right.ndim != 2 or right.dtype != FLOAT64:
+        return False
+    return 0 < right.shape[1] <= _THIN_PRODUCT and block.shape[1] > _NARROW_MATRIX and is_plain(block, FLOAT64)
 
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
@@ -245,7 +253,13 @@ class NumbaBackend(NumpyBackend):
         return narrow_gram(frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
 
     def matmul(self, left: Matrix, right: Array) -> Array:
-        return _product(add_product, left.shape[0], left, right) if _suits_product(left, right) else left @ right
+        if _suits_product(left, right):
+            return _product(add_product, left.shape[0], left, right)
+        if not _is_thin_product(left, right):
+            return left @ right
+        out = np.empty((len(left), right.shape[1]))
+        thin_product(out, kernel_matrix(left, FLOAT64), frozen(np.ascontiguousarray(right.T)))
+        return out
 
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         if not _suits_product(block, right):
@@ -287,17 +301,26 @@ class NumbaBackend(NumpyBackend):
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
         # The kernel needs no block in cache, and longer calls spend less time in Python.
-        return super().residual_rows(operand, columns) * (8 if columns == 1 else 1)
+        in_place = not operand.sparse and is_plain(operand.data, FLOAT64)
+        fused = columns == 1 or (columns <= _FEW_VECTORS and not operand.sparse)
+        return super().residual_rows(operand, columns) * (1 if not fused else 32 if in_place else 8)
 
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
-        if x.shape[1] > 1:  # BLAS then does better
+        count = x.shape[1]
+        if count > _FEW_VECTORS or (count > 1 and operand.sparse):
             return super().residual_gradient(operand, span, x, target)
-        if scipy.sparse.issparse(operand.data):
-            values, columns, pointers = kernel_matrix(operand.data, operand.dtype)
-            matrix = values, columns, pointers[span.start : span.stop + 1]
-        else:
-            matrix = kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
-        out, weights = np.zeros(operand.d + 1), weights_of(operand)[span.start : span.stop]
+        if not operand.sparse:
+            out, flat = (
+                np.zeros((count, operand.d + 2)),
+                kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64),
+            )
+            targets = frozen(np.empty((0, count)) if target is None else np.ascontiguousarray(target))
+            vectors, weights = frozen(np.ascontiguousarray(x.T)), or_empty(operand.weights_in(span))
+            residual_gradients(out, flat, weights, vectors, targets, 4 * SUM_RUN)
+            return out.T
+        values, columns, pointers = kernel_matrix(operand.data, operand.dtype)
+        matrix = values, columns, pointers[span.start : span.stop + 1]
+        out, weights = np.zeros(operand.d + 2), weights_of(operand)[span.start : span.stop]
         right = frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
         run = int(SUM_RUN * operand.d / max(operand.width, 1))
         residual_gradient(out, matrix, len(span), weights, frozen(x.reshape(-1)), right, run, lookahead_for(operand))

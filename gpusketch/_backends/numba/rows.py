@@ -21,7 +21,7 @@ def add_row(out: Any, at: int, matrix: Any, row: int, scale: float, d: int, ahea
 
 
 def dot_row(matrix: Any, row: int, x: Any) -> float:
-    """matrix[row] @ x, for a flat or a CSR matrix."""
+    """matrix[row] @ x, for a CSR matrix."""
     raise TypeError("dot_row exists only inside compiled kernels")
 
 
@@ -91,12 +91,6 @@ def _locate_row(matrix: Any, row: Any) -> Any:
 
 @overload(dot_row, jit_options=_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})
 def _dot_row(matrix: Any, row: Any, x: Any) -> Any:
-    def flat(matrix: Any, row: Any, x: Any) -> Any:
-        total = 0.0
-        for j in range(len(x)):
-            total += matrix[uint64(row * len(x) + j)] * x[j]
-        return total
-
     def compressed(matrix: Any, row: Any, x: Any) -> Any:
         values, columns, pointers = matrix
         total = 0.0
@@ -104,4 +98,4 @@ def _dot_row(matrix: Any, row: Any, x: Any) -> Any:
             total += values[uint64(entry)] * x[uint64(columns[uint64(entry)])]
         return total
 
-    return compressed if _is_csr(matrix) else flat
+    return compressed

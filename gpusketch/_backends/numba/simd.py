@@ -11,11 +11,11 @@ _LINE_BYTES = 64
 _INT32 = ir.IntType(32)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+def address_of(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
 
 
-def _emit_prefetch(builder: Any, address: Any, locality: int = 3) -> None:
+def emit_prefetch(builder: Any, address: Any, locality: int = 3) -> None:
     byte_pointer = ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [byte_pointer, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
@@ -27,7 +27,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start loading a cache line. An offset outside the array is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _emit_prefetch(builder, _address(context, builder, array, *args))
+        emit_prefetch(builder, address_of(context, builder, array, *args))
 
     return types.void(array, types.intp), generate
 
@@ -44,10 +44,10 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target, next_row = (
-            _address(context, builder, out, *args[:2]),
-            _address(context, builder, source, args[2], args[6]),
+            address_of(context, builder, out, *args[:2]),
+            address_of(context, builder, source, args[2], args[6]),
         )
-        rows = [_address(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[3])]
+        rows = [address_of(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[3])]
         factors, count = cgutils.unpack_tuple(builder, args[4]), args[5]
         vector = ir.VectorType(factors[0].type, lanes)
         firsts = (builder.insert_element(vector(ir.Undefined), factor, _INT32(0)) for factor in factors)
@@ -63,11 +63,11 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
 
         whole = builder.and_(count, count.type(-lanes))
         with cgutils.for_range_slice(builder, count.type(0), whole, count.type(lanes)) as (index, _):
-            _emit_prefetch(builder, builder.gep(next_row, [index]))
+            emit_prefetch(builder, builder.gep(next_row, [index]))
             update(index, splats)
         last = builder.sub(count, count.type(1))
         for index in (builder.and_(last, count.type(-lanes)), last):  # a partial line, and a row that straddles
-            _emit_prefetch(builder, builder.gep(next_row, [index]))
+            emit_prefetch(builder, builder.gep(next_row, [index]))
         with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (index, _):
             update(index, factors)
 
@@ -75,13 +75,13 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
     return types.void(out, types.intp, source, offsets, multipliers, types.intp, types.intp), generate
 
 
-def _lane_sum(builder: Any, add: Any, x: Any) -> Any:
+def lane_sum(builder: Any, add: Any, x: Any) -> Any:
     for gap in (4, 2, 1):
         x = add(x, builder.shuffle_vector(x, x, ir.VectorType(_INT32, 8)([k ^ gap for k in range(8)])))
     return builder.extract_element(x, _INT32(0))
 
 
-def _splat(builder: Any, value: Any, lanes: int = 8) -> Any:
+def splat_of(builder: Any, value: Any, lanes: int = 8) -> Any:
     x = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
     return builder.shuffle_vector(x, x, ir.VectorType(_INT32, lanes)([0] * lanes))
 
@@ -98,10 +98,10 @@ def projected_norms(
     result = types.UniTuple(types.float64, len(starts))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = [_address(context, builder, source, args[0], x) for x in cgutils.unpack_tuple(builder, args[1])]
+        rows = [address_of(context, builder, source, args[0], x) for x in cgutils.unpack_tuple(builder, args[1])]
         table, later = (
-            _address(context, builder, probes, *args[3:5]),
-            _address(context, builder, source, args[0], args[6]),
+            address_of(context, builder, probes, *args[3:5]),
+            address_of(context, builder, source, args[0], args[6]),
         )
         vector = ir.VectorType(ir.DoubleType(), 8)
         sums = [cgutils.alloca_once_value(builder, vector([0.0] * 8)) for _ in rows]
@@ -110,7 +110,7 @@ def projected_norms(
             place = builder.gep(table, [builder.mul(j, args[5])])
             line = builder.load(builder.bitcast(place, vector.as_pointer()), align=8)
             for row, total in zip(rows, sums, strict=True):
-                x = _splat(builder, builder.load(builder.gep(row, [j])))
+                x = splat_of(builder, builder.load(builder.gep(row, [j])))
                 product = builder.fmul(x, line, flags=("contract",))
                 builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
 
@@ -120,13 +120,13 @@ def projected_norms(
             share = builder.gep(later, [builder.mul(j, j.type(len(rows) // 2))])
             for k in range(8):
                 if k < len(rows) // 2:
-                    _emit_prefetch(builder, builder.gep(share, [j.type(8 * k)]), locality=2)
+                    emit_prefetch(builder, builder.gep(share, [j.type(8 * k)]), locality=2)
                 update(builder.add(j, j.type(k)))
         with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (j, _):
             update(j)
 
         squares = (builder.fmul(x, x) for x in map(builder.load, sums))
-        return context.make_tuple(builder, result, [_lane_sum(builder, builder.fadd, x) for x in squares])
+        return context.make_tuple(builder, result, [lane_sum(builder, builder.fadd, x) for x in squares])
 
     offsets = types.UniTuple(types.intp, len(starts))
     return result(source, offsets, types.intp, probes, types.intp, types.intp, types.intp), generate
@@ -140,19 +140,19 @@ def add_tile(typing: Any, out: Any, at: Any, pitch: Any, source: Any, left: Any,
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lefts, rights = (_address(context, builder, source, args[3], args[k]) for k in (4, 5))
+        lefts, rights = (address_of(context, builder, source, args[3], args[k]) for k in (4, 5))
         lanes = 8 * _LINE_BYTES // source.dtype.bitwidth
         vector, wide = ir.VectorType(lefts.type.pointee, lanes), ir.VectorType(ir.DoubleType(), lanes)
         sums, d = [cgutils.alloca_once_value(builder, vector([0.0] * lanes)) for _ in range(lanes // 2)], args[6]
         with cgutils.for_range_slice(builder, d.type(0), builder.mul(args[7], d), d) as (row, _):
             line = builder.load(builder.bitcast(builder.gep(rights, [row]), vector.as_pointer()), align=1)
             for r, total in enumerate(sums):
-                x = _splat(builder, builder.load(builder.gep(lefts, [builder.add(row, d.type(r))])), lanes)
+                x = splat_of(builder, builder.load(builder.gep(lefts, [builder.add(row, d.type(r))])), lanes)
                 product = builder.fmul(x, line, flags=("contract",))
                 builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
         for r, total in enumerate(sums):
             offset = builder.add(args[1], builder.mul(args[2], d.type(r)))
-            place = builder.bitcast(_address(context, builder, out, args[0], offset), wide.as_pointer())
+            place = builder.bitcast(address_of(context, builder, out, args[0], offset), wide.as_pointer())
             part = builder.load(total) if vector == wide else builder.fpext(builder.load(total), wide)
             builder.store(builder.fadd(builder.load(place, align=8), part), place, align=8)
 
@@ -186,12 +186,12 @@ def folded_sum(typing: Any, source: Any, start: Any, keys: Any, length: Any, ahe
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count, total = args[3], _zero_words(builder)
-        row, later = (_address(context, builder, source, args[0], args[k]) for k in (1, 4))
-        table = _address(context, builder, keys, args[2], count.type(0))
+        row, later = (address_of(context, builder, source, args[0], args[k]) for k in (1, 4))
+        table = address_of(context, builder, keys, args[2], count.type(0))
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(8)) as (j, _):
-            _emit_prefetch(builder, builder.gep(later, [builder.lshr(j, args[5])]), locality=2)
+            emit_prefetch(builder, builder.gep(later, [builder.lshr(j, args[5])]), locality=2)
             _emit_fold(builder, total, _load_eight(builder, row, j), _load_eight(builder, table, j))
-        return _lane_sum(builder, builder.add, builder.load(total))
+        return lane_sum(builder, builder.add, builder.load(total))
 
     return types.uint64(source, types.intp, keys, types.intp, types.intp, types.intp), generate
 
@@ -217,14 +217,14 @@ def add_and_fold(
     result, line = types.UniTuple(types.uint64, len(starts)), 8 * _LINE_BYTES // out.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count, target = args[8], _address(context, builder, out, args[0], args[1])
+        count, target = args[8], address_of(context, builder, out, args[0], args[1])
         rows, laters = (
-            [_address(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[k])]
+            [address_of(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[k])]
             for k in (3, 5)
         )
-        factors = [_splat(builder, scale) for scale in cgutils.unpack_tuple(builder, args[4])]
+        factors = [splat_of(builder, scale) for scale in cgutils.unpack_tuple(builder, args[4])]
         centre, table = (
-            None if kind == types.none else _address(context, builder, kind, array, count.type(0))
+            None if kind == types.none else address_of(context, builder, kind, array, count.type(0))
             for kind, array in ((shift, args[6]), (keys, args[7]))
         )
         totals = [_zero_words(builder) for _ in rows]
@@ -242,13 +242,13 @@ def add_and_fold(
 
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(line)) as (j, _):
             for later in laters:
-                _emit_prefetch(builder, builder.gep(later, [j]))
+                emit_prefetch(builder, builder.gep(later, [j]))
             for part in range(0, line, 8):
                 update(builder.add(j, j.type(part)))
         for later in laters:  # the end of a row, which may straddle one more line
-            _emit_prefetch(builder, builder.gep(later, [count]))
-            _emit_prefetch(builder, builder.gep(later, [builder.add(count, count.type(15))]))
-        return context.make_tuple(builder, result, [_lane_sum(builder, builder.add, builder.load(x)) for x in totals])
+            emit_prefetch(builder, builder.gep(later, [count]))
+            emit_prefetch(builder, builder.gep(later, [builder.add(count, count.type(15))]))
+        return context.make_tuple(builder, result, [lane_sum(builder, builder.add, builder.load(x)) for x in totals])
 
     offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
     return result(out, types.intp, source, offsets, multipliers, offsets, shift, keys, types.intp), generate
@@ -259,7 +259,7 @@ def transpose_tile(typing: Any, out: Any, at: Any, out_pitch: Any, source: Any, 
     """out[at + i·out_pitch + j] = source[start + j·pitch + i], for i and j below 8. The source may have any layout."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target, first = _address(context, builder, out, *args[:2]), _address(context, builder, source, *args[3:5])
+        target, first = address_of(context, builder, out, *args[:2]), address_of(context, builder, source, *args[3:5])
         lines = [_load_eight(builder, first, builder.mul(args[5], args[5].type(j))) for j in range(8)]
         # Three perfect shuffles of the eight lines transpose them.
         masks = [ir.VectorType(_INT32, 8)([half + k // 2 + 8 * (k % 2) for k in range(8)]) for half in (0, 4)]
@@ -277,7 +277,7 @@ def nonzero_bits(typing: Any, source: Any, start: Any) -> Any:
     """Bit k tells whether source[start + k] differs from zero, as a NaN does, for 64 values."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, source, *args)
+        address = address_of(context, builder, source, *args)
         vector = ir.VectorType(address.type.pointee, 64)
         x = builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
         compare = builder.fcmp_unordered if isinstance(source.dtype, types.Float) else builder.icmp_unsigned
@@ -311,7 +311,7 @@ def butterflies(radix: int) -> Any:
 
             def places(array_type: Any, run: Any, index: Any, item: Any) -> list[Any]:
                 array, first, step = run
-                base = _address(context, builder, array_type, array, builder.add(first, index))
+                base = address_of(context, builder, array_type, array, builder.add(first, index))
                 runs = (builder.gep(base, [builder.mul(step, step.type(k))]) for k in range(radix))
                 return [builder.bitcast(run, item.as_pointer()) for run in runs]
 

@@ -98,6 +98,7 @@ def add_sparse_rows(
 @kernel
 def add_dense_rows(
     out: Any,
+    d: int,
     matrix: Any,
     shift: Any,
     root_weights: Any,
@@ -108,13 +109,14 @@ def add_dense_rows(
     keys: Any,
     first_row: int,
 ) -> Any:
-    """For flat rows. With `keys`, it returns the digest of the rows that it read.
+    """For flat rows, into the last d columns. With `keys`, it returns the digest of the rows that it read.
 
     Two rows go at a time, because two streams from memory keep more loads in flight than one.
     """
-    flat, d, digest = out.reshape(-1), out.shape[1], uint64(0)
+    flat, digest = out.reshape(-1), uint64(0)
     whole = d - d % 16
     for r in range(len(out)):
+        at = (r + 1) * out.shape[1] - d
         for entry in range(starts[r], starts[r + 1], 2):
             # A last row without a partner stands in for one, with weight 0.
             paired = entry + 1 < starts[r + 1]
@@ -124,7 +126,7 @@ def add_dense_rows(
                 _weight(sources, entry + paired, root_weights, counts) * paired,
             )
             aheads = _source(sources, entry + lookahead) * d, _source(sources, entry + lookahead + paired) * d
-            sums = add_and_fold(flat, r * d, matrix, (rows[0] * d, rows[1] * d), weights, aheads, shift, keys, whole)
+            sums = add_and_fold(flat, at, matrix, (rows[0] * d, rows[1] * d), weights, aheads, shift, keys, whole)
             for k in range(1 + paired):
                 terms = sums[k]
                 for j in range(whole, d):
@@ -133,7 +135,7 @@ def add_dense_rows(
                         terms += digest_term(x, keys[uint64(j)])
                     if shift is not None:
                         x -= shift[uint64(j)]
-                    flat[uint64(r * d + j)] += weights[k] * x
+                    flat[uint64(at + j)] += weights[k] * x
                 digest += row_digest(terms, first_row + rows[k])
     return digest
 

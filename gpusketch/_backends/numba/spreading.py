@@ -40,7 +40,8 @@ class Spread(NamedTuple):
 def spread_rows(
     backend: NumpyBackend, operand: Operand, counts: HostArray | None, batch: Batch, keys: HostArray | None
 ) -> Spread:
-    out, digest = np.zeros((batch.count, batch.m, operand.d), operand.dtype), 0
+    margin = 0 if operand.sparse or is_by_columns(operand.data) else operand.margin
+    out, digest = np.zeros((batch.count, batch.m, margin + operand.d), operand.dtype), 0
     for slab in _slabs(backend, operand):
         first = slab.offset - operand.offset
         own_counts = or_empty(counts, np.int32)[first : first + slab.n]
@@ -92,7 +93,9 @@ def _add_by_rows(
             add_sparse_rows(tile, shifted_matrix(slab), weights, counts, own, sources, lookahead)
             return 0
         matrix, shift = kernel_matrix(slab.data, slab.dtype), None if slab.shift is None else frozen(slab.shift)
-        return int(add_dense_rows(tile, matrix, shift, weights, counts, own, sources, lookahead, keys, slab.offset))
+        return int(
+            add_dense_rows(tile, slab.d, matrix, shift, weights, counts, own, sources, lookahead, keys, slab.offset)
+        )
 
     tasks = math.ceil(len(sources) * row_bytes(slab) / _TASK_BYTES)
     return int(backend.sum(work, range(len(out)), -(-len(out) // tasks)))

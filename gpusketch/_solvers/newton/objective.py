@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.device import fetch
-from .._base.types import FLOAT64, Array, HostArray
-from .._matrix.rows import Rows, RowSet
+from ..._base.device import fetch
+from ..._base.types import FLOAT64, Array, HostArray
+from ..._matrix.rows import Rows, RowSet
 from .losses import Loss
 from .movement import Movement, largest, movement_over
 from .observed import Observed

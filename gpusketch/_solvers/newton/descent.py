@@ -10,19 +10,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import HostArray, public
-from .._factor.factor import Factor
-from .._matrix.checked import CheckedMatrix
-from .._matrix.passes import gram_of
-from .._matrix.rows import Rows, RowSet
+from ..._base.device import to_host
+from ..._base.types import HostArray, public
+from ..._factor.factor import Factor
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.passes import gram_of
+from ..._matrix.rows import Rows, RowSet
+from ..row_space import may_be_dependent, projected
 from .directions import curvature_at
 from .hessian import SketchedInverseHessians
 from .line_search import Ray, backtrack
 from .losses import Loss
 from .objective import Fitted, Point, evaluate
 from .observed import Observed, by_row
-from .row_space import may_be_dependent, projected
 from .structure import Structure, resting_rows
 
 _PATIENCE = 6  # steps in which the movement must halve

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from .._base.checks import check_choice
-from .._base.types import Array
-from .._matrix.rows import Rows, RowSet, Targets
+from ..._base.checks import check_choice
+from ..._base.types import Array
+from ..._matrix.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
 _LEAST_CURVATURE = 1e-30  # gives a direction to rows on a straight piece of the caller's loss
@@ -93,12 +93,12 @@ def _check_labels(rows: RowSet[Targets]) -> None:
     if not bad and _find(rows, lambda y: abs(y) != 1):
         bad = _find(rows, lambda y: y == -1)
     if bad:
-        raise ValueError(f"loss='logistic' needs y from 0 to 1, or in {{-1, 1}}, got {bad}; recode the labels")
+        raise ValueError(f"a logistic model needs y from 0 to 1, or in {{-1, 1}}, got {bad}; recode the labels")
 
 
 def _check_counts(rows: RowSet[Targets]) -> None:
     if bad := _find(rows, lambda y: y < 0):
-        raise ValueError(f"loss='poisson' needs non-negative y, got {bad}")
+        raise ValueError(f"a Poisson model needs non-negative y, got {bad}")
 
 
 _LOSSES = {

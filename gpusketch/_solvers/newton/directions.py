@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray
-from .._factor.factor import Factor
-from .._factor.full_precision import factorize
-from .._matrix.checked import CheckedMatrix
-from .._matrix.rows import Rows, RowSet
+from ..._base.device import to_host
+from ..._base.types import FLOAT64, Array, HostArray
+from ..._factor.factor import Factor
+from ..._factor.full_precision import factorize
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.rows import Rows, RowSet
+from ..roots import InverseRoot
 from .losses import softmax
 from .objective import Fitted, Point
 from .observed import Observed
-from .roots import InverseRoot
 
 _FORCING = 1e-6  # of the residual, at which conjugate gradients stop
 _MOST_STEPS = 500

@@ -1,4 +1,4 @@
-"""The Distributed Newton Sketch."""
+"""`newton_sketch`, the Distributed Newton Sketch, and its result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,13 +18,12 @@ from .._families.base import Family, sketch_work
 from .._families.registry import family_from
 from .._matrix.checked import check_matrix
 from .._matrix.foreign import check_same_index, two_level_codes
-from .descent import Descent, NewtonStep
-from .hessian import SketchedInverseHessians
-from .losses import MULTINOMIAL, Terms, loss_from
-from .observed import observed_rows
+from .._solvers.newton.descent import Descent, NewtonStep
+from .._solvers.newton.hessian import DEFAULT_Q, SketchedInverseHessians
+from .._solvers.newton.losses import MULTINOMIAL, Terms, loss_from
+from .._solvers.newton.observed import observed_rows
 
 DEFAULT_TOL = 1e-14
-_DEFAULT_Q = 4
 
 
 @public
@@ -102,7 +101,7 @@ def newton_sketch(
     """
     chosen_loss, family, correction = loss_from(loss), family_from(method), check_correction(correction)
     tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
-    m, q = check_optional_integer("m", m), _DEFAULT_Q if q is None else check_integer("q", q)
+    m, q = check_optional_integer("m", m), DEFAULT_Q if q is None else check_integer("q", q)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
     key, client = seeding_from(rng).key, check_client(client)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._base.types import Array
-from .._matrix.rows import Rows, RowSet, Targets
+from ..._base.types import Array
+from ..._matrix.rows import Rows, RowSet, Targets
 from .losses import MULTINOMIAL, Loss
 
 

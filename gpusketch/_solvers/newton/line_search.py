@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray
-from .._matrix.rows import Rows
+from ..._base.device import to_host
+from ..._base.types import FLOAT64, Array, HostArray
+from ..._matrix.rows import Rows
 from .losses import Loss
 from .movement import largest, movement_over
 from .objective import Fitted, Point, evaluate

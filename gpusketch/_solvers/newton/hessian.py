@@ -5,20 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._averaging.inversion import make_inverter
-from .._averaging.loop import Runner, sums_of
-from .._averaging.plan import tuned_to_noise
-from .._base.device import fetch
-from .._base.types import Array, HostArray
-from .._factor.factor import Factor
-from .._families.base import Family, make_source, scoring_of
-from .._leverage.preparation import prepare
-from .._leverage.prepared import PreparedMatrix
-from .._leverage.scores import Scores
-from .._matrix.checked import CheckedMatrix
-from .._matrix.rows import Rows, RowSet
-from .roots import InverseRoot
+from ..._averaging.inversion import make_inverter
+from ..._averaging.loop import Runner, sums_of
+from ..._averaging.plan import tuned_to_noise
+from ..._base.device import fetch
+from ..._base.types import Array, HostArray
+from ..._factor.factor import Factor
+from ..._families.base import Family, make_source, scoring_of
+from ..._leverage.preparation import prepare
+from ..._leverage.prepared import PreparedMatrix
+from ..._leverage.scores import Scores
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.rows import Rows, RowSet
+from ..roots import InverseRoot
 
+DEFAULT_Q = 4
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 
 

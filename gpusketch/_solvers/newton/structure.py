@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray, lazy
-from .._factor.factor import Factor
-from .._factor.full_precision import factorize
-from .._matrix.checked import CheckedMatrix
-from .._matrix.passes import column_peaks_of, rows_at
-from .._matrix.rows import Rows, RowSet
-from .._matrix.samples import stratified
+from ..._base.device import to_host
+from ..._base.types import FLOAT64, Array, HostArray, lazy
+from ..._factor.factor import Factor
+from ..._factor.full_precision import factorize
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.passes import column_peaks_of, rows_at
+from ..._matrix.rows import Rows, RowSet
+from ..._matrix.samples import stratified
+from ..row_space import row_space_of
 from .line_search import Moving, Ray
 from .observed import Observed
-from .row_space import row_space_of
 
 _SAMPLE = 1024
 _RESTING = 100.0  # times the largest uphill move: a row that moves less takes no part in a slide

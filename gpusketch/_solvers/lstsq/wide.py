@@ -1,17 +1,16 @@
 """Least squares with fewer rows than columns, by methods that stay small when d is large."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from .._base.device import to_host
-from .._base.memory import host_memory, require_memory
-from .._base.types import FLOAT64, HostArray
-from .._matrix.checked import CheckedMatrix
-from .._matrix.rows import Rows, Targets
-from .graded import GradedQR, graded_qr
+from ..._base.device import to_host
+from ..._base.memory import host_memory, require_memory
+from ..._base.types import FLOAT64, HostArray
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.rows import Rows, Targets
+from ..graded import GradedQR, graded_qr
 from .refinement import Refined
 
 _EVEN_COLUMNS = 100.0  # up to this ratio of their sizes, the SVD resolves every column
@@ -21,7 +20,7 @@ def solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int
     matrix.require_finite()
     require_memory("a direct solve of this wide A", 48 * rows.n * rows.d, host_memory(), "use scipy.sparse.linalg.lsmr")
     everything, ridge = range(rows.n), matrix.ridge
-    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, replace(rows, data=rows.facts.values)))
+    A, b = (to_host(part.dense_block(everything, FLOAT64)) for part in (rows, rows.weighting(rows.facts.values)))
     # Without a ridge, float32 data have their own rounding to tell from rank.
     noise = float(np.finfo(FLOAT64 if ridge else rows.dtype).eps) * math.sqrt(rows.d)
     peaks = [side[side > 0] for side in (np.abs(A).max(axis=0), np.abs(A).max(axis=1))]
@@ -30,7 +29,7 @@ def solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int
     else:
         order = np.argsort(-np.abs(A).max(axis=1))  # Householder's method wants heavy rows first
         x, rank = _by_graded_qr(graded_qr(A[order], max(noise, 2e-14)), b[order], ridge)
-    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0)), rows.d if ridge else rank
+    return Refined(x, True, 0, np.linalg.norm(A @ x - b, axis=0), np.zeros(b.shape[1])), rows.d if ridge else rank
 
 
 def _by_svd(A: HostArray, b: HostArray, ridge: float, noise: float) -> tuple[HostArray, int]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, HostArray
-from .._matrix.rows import Rows
+from ..._base.types import Array, HostArray
+from ..._matrix.rows import Rows
 from .losses import Loss
 from .observed import Observed
 

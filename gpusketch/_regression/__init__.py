@@ -1,0 +1,1 @@
+"""A whole regression: the design, the fit, and the coefficients' errors."""

@@ -1,0 +1,181 @@
+"""The way to a least-squares solution of least norm: the cheapest one that keeps all the digits."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._averaging.inversion import make_inverter
+from ..._averaging.loop import report_rejections, sums_of
+from ..._averaging.plan import tuned_to_noise
+from ..._averaging.sizes import check_sketch_size, chosen_m
+from ..._base.device import fetch, to_host
+from ..._base.random import Seeding
+from ..._base.types import Array, HostArray
+from ..._costs.solvers import (
+    has_thin_rows,
+    is_small,
+    preconditioner_rows,
+    quick_preconditioner_rows,
+    refinement_is_cheap,
+    sketch_beats_second_pass,
+    sketched_solve_pays,
+)
+from ..._factor.factor import EPSILON, ONE_PASS_LIMIT, Factor, require_room
+from ..._factor.full_precision import factor_from_gram, factorize
+from ..._families.base import Family
+from ..._job.stages import Stages
+from ..._leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch
+from ..._matrix.checked import CheckedMatrix
+from ..._matrix.rows import Rows, RowSet, Targets
+from ..roots import InverseRoot
+from ..row_space import may_be_dependent, row_space_of
+from .passes import NormalEquations, normal_equations_of, squared_residuals_of
+from .preconditioners import (
+    Preconditioner,
+    SketchedProblem,
+    careful_sketch,
+    from_normal_equations,
+    looks_ill_conditioned,
+    quick_sketch,
+    solving,
+)
+from .refinement import Problem, Refined, refine
+from .wide import solve_wide
+
+# The normal equations err by the condition number times what a QR factorisation does.
+_HARMLESS_CONDITION = 8.0
+_MODEST_EXPONENT = 30  # targets within 2 to this power of 1 need no scaling, which would copy them
+
+
+@dataclass(frozen=True)
+class Way:
+    """What the caller has chosen."""
+
+    automatic: bool
+    family: Family | None  # of an averaged preconditioner
+    m: int | None
+    q: int | None
+    seeding: Seeding
+
+
+class Solution(NamedTuple):
+    refined: Refined
+    rank: int
+
+
+class ScaledTargets(NamedTuple):
+    rows: RowSet[Targets]  # with a matrix of targets
+    units: HostArray  # that they have been divided by
+
+
+def scaled_targets(rows: RowSet[Targets]) -> ScaledTargets:
+    """Powers of two scale exactly, and keep the squares within range."""
+    exponents = np.frexp(np.max(rows.each(_target_peaks), axis=0))[1] - 1
+    units = np.ldexp(1.0, np.where(np.abs(exponents) > _MODEST_EXPONENT, exponents, 0))
+    return ScaledTargets(rows.map(_with_scaled_targets, units), units)
+
+
+def _target_peaks(rows: Rows[Targets]) -> HostArray:
+    values = rows.facts.values.reshape(rows.n, -1)
+    return to_host(rows.backend.xp.maximum(values.max(axis=0), -values.min(axis=0)))
+
+
+def _with_scaled_targets(rows: Rows[Targets], units: HostArray) -> Rows[Targets]:
+    values = rows.facts.values.reshape(rows.n, -1)
+    return rows.knowing(Targets(values if (units == 1).all() else values / rows.backend.asarray(units)))
+
+
+def solve(matrix: CheckedMatrix, problem: Problem, targets: int, way: Way) -> Solution:
+    rows = problem.rows
+    if rows.n < rows.d and isinstance(rows, Rows):
+        return Solution(*solve_wide(matrix, rows))
+    require_room(rows.d)
+    if rows.n >= rows.d and (way.family is not None or (way.automatic and way.m is not None)):
+        found = _by_careful_sketch(matrix, problem, way)
+    elif way.automatic and not is_small(rows.n, rows.d):
+        found = _by_cheapest_way(matrix, problem, targets, way)
+    else:
+        found = None
+    return found or _by_gram(matrix, problem, rows.sum(normal_equations_of), ONE_PASS_LIMIT)
+
+
+def _by_cheapest_way(matrix: CheckedMatrix, problem: Problem, targets: int, way: Way) -> Solution | None:
+    rows, accuracy = problem.rows, max(problem.share_of_fit, EPSILON)
+    # Where a second Gram matrix would cost less than a sketch's iteration, the conditioning does not matter here.
+    could_sketch = has_thin_rows(rows) or sketch_beats_second_pass(rows, targets, accuracy)
+    if could_sketch and not has_thin_rows(rows) and looks_ill_conditioned(matrix):
+        return _by_careful_sketch(matrix, problem, way)
+    if sketched_solve_pays(rows, targets, accuracy):
+        sketched = quick_sketch(matrix, rows, way.seeding.key, quick_preconditioner_rows(rows, targets, accuracy))
+        found = sketched and _refined_from(sketched, Preconditioner.of(sketched.factor, None), problem)
+        return found or _by_careful_sketch(matrix, problem, way)
+    equations = rows.sum(normal_equations_of)
+    factor = factor_from_gram(rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT, equations.gram)
+    found = _by_careful_sketch(matrix, problem, way) if factor is None and could_sketch else None
+    return found or _by_gram(matrix, problem, equations, PILOT_ONE_PASS_LIMIT, factor)
+
+
+def _by_gram(
+    matrix: CheckedMatrix, problem: Problem, equations: NormalEquations, limit: float, known: Factor | None = None
+) -> Solution:
+    """`limit` is the amplification up to which one Gram matrix is trusted, and `known` its factor."""
+    rows, ridge = problem.rows, matrix.ridge
+    factor = unridged = known or factorize(rows, ridge, matrix.labels, limit, equations.gram)
+    if ridge and may_be_dependent(factor, ridge):
+        unridged = factorize(rows.promoted(), 0.0, matrix.labels, gram=equations.gram)
+    preconditioner = from_normal_equations(equations, rows, factor)
+    preconditioner = preconditioner.with_root(preconditioner.root.within(row_space_of(unridged)))
+    # The guess of an ill-conditioned problem would be mostly rounding, which the refinement is slow to remove.
+    right = equations.right if preconditioner.contraction < 1 else 0 * equations.right
+    preconditioner = solving(preconditioner, right)
+    if refinement_is_cheap(rows, right.shape[1]) or not _needs_no_refinement(factor):
+        return Solution(replace(refine(problem, preconditioner), steps=0), factor.rank)
+    x, squares = fetch(preconditioner.start, rows.sum(squared_residuals_of, preconditioner.start))
+    return Solution(Refined(x, True, 0, np.sqrt(squares), np.zeros(len(squares))), factor.rank)
+
+
+def _needs_no_refinement(factor: Factor) -> bool:
+    if factor.null.size or factor.amplification > _HARMLESS_CONDITION:
+        return False
+    stretch = float(factor.algebra.spectral_norms(factor.root / factor.algebra.put(factor.scale))[0])
+    return factor.amplification * stretch <= _HARMLESS_CONDITION
+
+
+def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, way: Way) -> Solution | None:
+    """None if the sketch has failed, which the Gram matrix then makes good."""
+    rows, ridge, m = problem.rows, matrix.ridge, way.m if way.family is None else None
+    if m is not None:
+        check_sketch_size(m, "none", ridge, rows.d)
+    sketched = careful_sketch(matrix, rows, way.seeding.key, m or preconditioner_rows(rows))
+    if sketched is None:
+        return None
+    unridged: Factor | None = sketched.factor
+    if ridge and may_be_dependent(sketched.factor, ridge):
+        unridged = factor_of_sketch(rows, sketched.matrix, 0.0, matrix.labels)
+    if unridged is None:
+        return None
+    space, preconditioner = row_space_of(unridged), Preconditioner.of(sketched.factor, None)
+    preconditioner = preconditioner.with_root(preconditioner.root.within(space))
+    if way.family is None:
+        return _refined_from(sketched, preconditioner, problem)
+    averaged = _averaged_root(Stages(matrix, way.family, way.seeding), way.m, way.q or 1)
+    return _refined_from(sketched, preconditioner, problem, averaged.within(space))
+
+
+def _refined_from(
+    sketched: SketchedProblem, preconditioner: Preconditioner, problem: Problem, root: InverseRoot | None = None
+) -> Solution | None:
+    """`root` takes the sketch's place once the first guess has been made."""
+    started = sketched.started(preconditioner, problem.ridge, None)
+    refined = refine(problem, started if root is None else replace(started, root=root))
+    return Solution(refined, sketched.factor.rank) if refined.converged else None
+
+
+def _averaged_root(stages: Stages, m: int | None, q: int) -> InverseRoot:
+    m, prepared = chosen_m(stages.family, stages.matrix.rows, m), stages.prepared
+    inverter = make_inverter(prepared, tuned_to_noise(prepared, stages.source, m, q), m, "auto")
+    sums = sums_of(inverter, range(q)).under(inverter.algebra)
+    root: Array = sums.root_by(inverter.algebra, inverter.whitener)
+    report_rejections(q, int(sums.kept), m)
+    return InverseRoot(inverter.algebra, root)

@@ -1,0 +1,1 @@
+"""Generalised linear models, by Newton steps with sketched or exact Hessians."""
