@@ -20,6 +20,7 @@ from . import (
     regression,
     scaling,
     solvers,
+    streams,
     whole_call,
 )
 
@@ -49,7 +50,8 @@ SECTIONS = {
     "growth": scaling.run_growth,
     "traffic": scaling.run_traffic,
     "chunks": scaling.run_chunks,
-    "stream": whole_call.run_stream,
+    "stream": streams.run,
+    "wide": streams.run_wide,
     "centred": whole_call.run_centred,
     "files": files.run,
     "host": host_share.run,

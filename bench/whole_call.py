@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,20 +108,3 @@ def run_centred() -> None:
             rounds=2,
         )
         table.row(shape(n, d), seconds(base), *(ratio(base, time) for time in times))
-
-
-def run_stream() -> None:
-    batches = np.split(dense_matrix(48 * 8192, 512), 48)
-
-    def plain() -> Any:
-        G = np.zeros((512, 512))
-        for X in batches:
-            G += X.T @ X
-        return np.linalg.inv(G)
-
-    def accumulated(**options: Any) -> Any:
-        return reduce(gs.Accumulator.update, batches, gs.Accumulator(backend="numba", **options)).estimate().matrix
-
-    base, *times = race(plain, accumulated, partial(accumulated, center=True))
-    table = Table("48 batches of 8,192×512", ["`G += X.T @ X`", "`Accumulator()`", "with `center=True`"])
-    table.row(seconds(base), *(ratio(base, time) for time in times))

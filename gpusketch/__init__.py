@@ -4,7 +4,7 @@ import sys as _sys
 
 from . import datasets, diagnostics, stats
 from ._api.accumulator import Accumulator
-from ._api.functions import inverse_covariance, inverse_estimates, sketch, spectral_error
+from ._api.functions import gram, inverse_covariance, inverse_estimates, sketch, spectral_error
 from ._api.leverage import leverage_scores
 from ._api.lstsq import LstsqResult, lstsq
 from ._api.newton import NewtonResult, newton_sketch
@@ -59,6 +59,7 @@ __all__ = [
     "bias_study",
     "datasets",
     "diagnostics",
+    "gram",
     "inverse_covariance",
     "inverse_estimates",
     "leverage_scores",

@@ -27,7 +27,7 @@ from ._matrix.inputs import as_values, check_names
 from ._regression.estimated_rows import EstimatedRows, estimated_rows
 from ._regression.fitted_rows import HC_POWERS
 from ._regression.statistic import Bounded, Statistic, two_sided_quantile
-from ._results.estimate import Estimate, error_bound, record_of, residence_of
+from ._results.estimate import Estimate, error_bound, in_own_form, record_of, residence_of
 
 __all__ = [
     "Influence",
@@ -76,7 +76,7 @@ def _error_of(estimate: Estimate, target: Any, confidence: float, *, summed: boo
 def _checked(estimate: Estimate) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must come from inverse_covariance, got {type(estimate).__name__}")
-    return estimate
+    return in_own_form(estimate)
 
 
 def _checked_scale(scale: Any) -> float:
@@ -105,11 +105,12 @@ def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) 
 
 def _deviations(estimate: Estimate, scale: float, confidence: float) -> tuple[Any, float]:
     error = math.sqrt(1 + _error_of(_checked(estimate), "diagonal", confidence)) - 1
-    return math.sqrt(_checked_scale(scale)) * np.sqrt(to_host(estimate.diagonal())), error
+    return math.sqrt(_checked_scale(scale)) * np.sqrt(to_host(_checked(estimate).diagonal())), error
 
 
 def _fitted_variances(estimate: Estimate, X: Any) -> Any:
-    if _checked(estimate).mean is None:
+    estimate = _checked(estimate)
+    if estimate.mean is None:
         return estimate.quadratic_form(X)
     return (estimate.mahalanobis(X) + 1) / record_of(estimate).weight
 

@@ -3,21 +3,39 @@
 import io
 from typing import Any, Self, cast
 
+import numpy as np
+
 from .._backends.choice import requested_backend
 from .._backends.retreat import within_device_memory
 from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
+from .._base.device import to_host
 from .._base.files import PathLike, as_path, replacing
 from .._base.random import seeding_from
-from .._base.types import Array, Seed, public
+from .._base.types import Array, DType, Seed, public
 from .._families.base import Family, family_settings, scoring_of, size_range
 from .._families.registry import ONE_PASS, family_from
 from .._matrix.checked import check_matrix
 from .._matrix.inputs import column_names
 from .._matrix.residence import Residence
 from .._results.estimate import Estimate
+from .._streams.batches import flattened
+from .._streams.gram import GramSum
+from .._streams.lean import LeanSum
 from .._streams.saving import dump_state, parse_state
 from .._streams.sketches import Drawing, SketchSum
 from .._streams.state import Contents, State
+
+
+def _lean_dtype(precision: Any, drawing: Drawing | None) -> DType | None:
+    """It also takes those dtypes of NumPy, CuPy and PyTorch."""
+    if precision is None:
+        return None
+    name = getattr(precision, "__name__", str(precision)).removeprefix("torch.")
+    if name not in ("float32", "float64"):
+        raise ValueError(f"precision must be None, 'float32' or 'float64', got precision={precision!r}")
+    if drawing is not None:
+        raise ValueError("precision= is for method='exact'; leave it out, since sketches are summed in float64")
+    return np.dtype(name)
 
 
 @public
@@ -30,6 +48,8 @@ class Accumulator:
         "exact" keeps d×d sums, and is as accurate as in memory. The others keep q sketches.
     m, q : int, optional
         The rows in a sketch, and their number: max(8·d, 64) and 100 by default.
+    precision : {None, "float32", "float64"}
+        Keep one plain running sum in this type, which is leaner and faster. ``error`` tells what that cost.
     center, rng, backend
         As in `inverse_covariance`. Accumulators that will be merged each need their own `rng`.
 
@@ -50,6 +70,7 @@ class Accumulator:
         q: int | None = None,
         *,
         center: bool = False,
+        precision: str | None = None,
         rng: Seed = None,
         backend: str = "auto",
     ) -> None:
@@ -64,7 +85,7 @@ class Accumulator:
                 )
             smallest, largest = size_range(family, 1)
             drawing = Drawing(family, m and check_integer("m", m, smallest, largest), q, seeding.seed, seeding.key)
-        self._state = State(drawing, check_switch("center", center), backend)
+        self._state = State(drawing, check_switch("center", center), backend, precision=_lean_dtype(precision, drawing))
 
     @property
     def n(self) -> int:
@@ -72,8 +93,13 @@ class Accumulator:
         return self._state.n
 
     @within_device_memory
-    def update(self, rows: Any, weights: Any = None) -> Self:
-        """Add a batch, which may be anything that A may be, or empty. One that is refused changes nothing."""
+    def update(self, rows: Any, weights: Any = None, *, mask: Any = None) -> Self:
+        """Add a batch, which may be anything that A may be, or empty. One that is refused changes nothing.
+
+        It may have any leading dimensions, as in (batch, sequence, d). `weights` and `mask` have those. Rows outside
+        the mask are not read and not counted.
+        """
+        rows, weights, name = flattened(rows, weights, mask)
         shape: Any = getattr(rows, "shape", (len(rows),) if isinstance(rows, list | tuple) else ())
         if len(shape) in (1, 2) and shape[0] == 0:
             if len(shape) == 2:
@@ -81,7 +107,7 @@ class Accumulator:
             if weights is not None and len(weights):
                 raise ValueError(f"weights must have one entry for each row of the batch (0), got {len(weights)}")
             return self
-        batch = check_matrix(rows, weights=weights, backend=self._state.backend_name, name="rows")
+        batch = check_matrix(rows, weights=weights, backend=self._state.backend_name, name=name)
         # A stream of small batches is no small job.
         batch = batch.suited_to(
             (self.n + batch.rows.n) * batch.rows.width * (batch.rows.d if self._state.drawing is None else 1000)
@@ -103,10 +129,21 @@ class Accumulator:
             raise ValueError("the accumulator has no rows yet; call update() first")
         return self._state.contents
 
-    def estimate(self, *, ridge: float = 0.0) -> Estimate:
-        """The estimate from the rows so far. More may be added afterwards."""
-        ridge, contents = check_number("ridge", ridge, allow_zero=True), self._contents()
-        return Estimate(self._state.record(contents, ridge), Residence(contents.tally.device))
+    def estimate(self, *, ridge: float = 0.0, damp: float = 0.0, pinv: bool = False) -> Estimate:
+        """The estimate from the rows so far, with the options of `inverse_covariance`. More may be added afterwards."""
+        ridge, damp = check_number("ridge", ridge, allow_zero=True), check_number("damp", damp, allow_zero=True)
+        pinv, contents = check_switch("pinv", pinv), self._contents()
+        return Estimate(self._state.record(contents, ridge, damp, pinv), Residence(contents.tally.device))
+
+    def gram(self) -> Array:
+        """What `gpusketch.gram` gives for the stacked batches: in float64, or else in `precision`."""
+        if self._state.drawing is not None:
+            raise ValueError("a sketching accumulator keeps no Gram matrix; use method='exact', or call sketch()")
+        contents = self._contents()
+        matrix = cast(GramSum | LeanSum, contents.sums).matrix()
+        if not np.isfinite(to_host(matrix.diagonal())).all():
+            raise ValueError("the Gram matrix of the stream overflows float64; rescale its columns or weights")
+        return Residence(contents.tally.device).deliver(matrix)
 
     def sketch(self) -> Array:
         """What `gpusketch.sketch` gives for the stacked batches: (q, m, d), or the first sketch if q was left out."""
@@ -139,7 +176,7 @@ class Accumulator:
         self._state = parse_state(io.BytesIO(state[0]), "the pickled accumulator", state[1])
 
     def __repr__(self) -> str:
-        drawing = self._state.drawing
-        return (
-            f"Accumulator({'exact' if drawing is None else drawing.family!r}, n={self.n}, center={self._state.centred})"
-        )
+        drawing, precision = self._state.drawing, self._state.precision
+        method = "exact" if drawing is None else drawing.family
+        lean = "" if precision is None else f", precision={precision.name!r}"
+        return f"Accumulator({method!r}, n={self.n}, center={self._state.centred}{lean})"

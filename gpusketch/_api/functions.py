@@ -1,6 +1,9 @@
 """The one-call functions."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from .._averaging.moments import error_of_spectrum
 from .._backends.retreat import within_device_memory
@@ -9,6 +12,7 @@ from .._base.device import to_host
 from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
+from .._factor.factor import require_room
 from .._factor.full_precision import exact_factor
 from .._families.base import Family
 from .._families.registry import family_from
@@ -18,6 +22,7 @@ from .._job.routes import drawing_work
 from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
 from .._matrix.inputs import as_values
+from .._matrix.passes import gram_of
 from .._results.estimate import Estimate, record_of
 from .drawing import draw_inverses, draw_sketches
 
@@ -33,6 +38,8 @@ def inverse_covariance(
     confidence: float = 0.95,
     method: str | Family = "less",
     ridge: float = 0.0,
+    damp: float = 0.0,
+    pinv: bool = False,
     weights: Any = None,
     center: bool = False,
     correction: str | float = "auto",
@@ -69,6 +76,10 @@ def inverse_covariance(
         "less_ic", "less" and the exact product, in the precision that `tol` allows. It is "exact" without `tol`.
     ridge, weights
         The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
+    damp : float
+        Add this share of the mean diagonal of AᵀA to the ridge. ``est.ridge`` holds the total.
+    pinv : bool
+        For dependent columns, give the Moore-Penrose inverse on the span of the rows. ``est.rank`` holds its rank.
     center : bool
         A stands for A - μ, with μ its weighted column means, which ``est.mean`` holds. A is not copied.
     correction : {"auto", "paper", "none"} or float
@@ -88,7 +99,7 @@ def inverse_covariance(
     Raises
     ------
     RankDeficientError
-        If A's columns are dependent and there is no ridge.
+        If A's columns are dependent, to within the rounding of its entries, and there is no `ridge`, `damp` or `pinv`.
 
     References
     ----------
@@ -124,7 +135,7 @@ def inverse_covariance(
             backend=backend,
             client=request.client,
             skip_zeros=way != "sketch",
-        )
+        ).regularised(damp, pinv)
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
         if way == "sketch":
@@ -162,13 +173,15 @@ def _checked_stages(
     method: object = "less",
     *,
     ridge: object = 0.0,
+    damp: object = 0.0,
+    pinv: object = False,
     weights: Any = None,
     center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
 ) -> Stages:
     family, seeding = require_sketching(family_from(method)), seeding_from(rng)
-    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend)
+    matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend).regularised(damp, pinv)
     matrix.require_tall()
     return Stages(matrix, family, seeding)
 
@@ -216,13 +229,35 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, c
     0.25
     """
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, skip_zeros=True)
-    matrix.require_tall()
     d = matrix.rows.d
+    matrix = matrix.regularised(0.0, pinv=isinstance(Q, Estimate) and Q.rank < d)
+    matrix.require_tall()
     given = record_of(Q).root if isinstance(Q, Estimate) else as_values(Q, "Q", d, per="column of A", columns=True)
-    if given.shape != (d, d):
+    if len(given) != d or (given.shape != (d, d) and not matrix.pinv):
         raise ValueError(f"Q must have shape {(d, d)} to match A, got shape {given.shape}")
     factor = exact_factor(matrix)
     root, given, linalg = factor.root, factor.algebra.put(given).astype(FLOAT64, copy=False), factor.algebra.xp.linalg
+    if isinstance(Q, Estimate) and Q.rank < factor.rank:
+        return math.inf
     if isinstance(Q, Estimate):
         return error_of_spectrum(to_host(linalg.svd(root @ given, compute_uv=False)) ** 2)
     return error_of_spectrum(to_host(linalg.eigvalsh(root @ ((given + given.T) / 2) @ root.T)))
+
+
+@within_device_memory
+def gram(A: Any, *, weights: Any = None, center: bool = False, backend: str = "auto") -> Array:
+    """The exact Aᵀ·diag(weights)·A in float64, with no copy of A. The arguments are those of `inverse_covariance`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> gs.gram([[1, 0], [3, 2]], center=True).tolist()
+    [[2.0, 2.0], [2.0, 2.0]]
+    """
+    matrix = check_matrix(A, weights=weights, center=center, backend=backend, skip_zeros=True)
+    require_room(matrix.rows.d, squares=4)
+    product = matrix.rows.sum(gram_of, fastest=True)
+    if not np.isfinite(to_host(product.diagonal())).all():
+        matrix.require_finite()
+        raise ValueError("the Gram matrix of A overflows float64; rescale its columns or weights")
+    return matrix.residence.deliver(product)

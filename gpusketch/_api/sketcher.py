@@ -34,6 +34,8 @@ class Sketcher:
         A name such as "less", "exact" or "auto", or a value such as ``LESS(nnz_per_row=4)``.
     ridge, weights, center
         The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹, with `center` for A less its column means.
+    damp, pinv
+        As in `inverse_covariance`.
     rng : int, numpy.random.Generator or None
         Whatever `numpy.random.default_rng` takes.
     backend : {"auto", "cuda", "numba", "numpy"}
@@ -53,6 +55,8 @@ class Sketcher:
         method: str | Family = "less",
         *,
         ridge: float = 0.0,
+        damp: float = 0.0,
+        pinv: bool = False,
         weights: Any = None,
         center: bool = False,
         rng: Seed = None,
@@ -65,7 +69,7 @@ class Sketcher:
         def prepare() -> Stages:
             matrix = check_matrix(
                 A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros
-            )
+            ).regularised(damp, pinv)
             matrix.require_tall()
             stages = Stages(matrix, family, seeding)
             if self._method == "sketch":

@@ -11,6 +11,7 @@ from .._backends.protocol import Backend
 from .._base.device import on_device
 from .._base.types import FLOAT32, FLOAT64, Array, DType, lazy
 from .._factor.factor import Factor
+from .._factor.pseudo_inverse import invertible
 from .._factor.rounded import has_quick_float32
 from .._families.base import Source, sketch_work
 from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
@@ -221,12 +222,13 @@ def within_tolerance(inverter: Inverter, factor: Factor, tol: float) -> Inverter
     return replace(inverter, whitening=coarse)
 
 
-def require_inverse(factor: Factor, matrix: CheckedMatrix) -> None:
-    """For results that stand for the whole inverse, which must so exist."""
-    factor.require_full_rank(matrix.labels, matrix.ridge)
-    factor.require_representable()
+def inverse_factor(factor: Factor, matrix: CheckedMatrix) -> Factor:
+    """For sketched results, which stand for the whole inverse or pseudo-inverse."""
+    return invertible(factor, matrix.labels, matrix.ridge, matrix.pinv and factor.rank > 0)
 
 
 def checked_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: str | float) -> Inverter:
-    require_inverse(prepared.factor, prepared.matrix)
-    return make_inverter(prepared, source, m, correction)
+    factor = inverse_factor(prepared.factor, prepared.matrix)
+    return make_inverter(
+        prepared if factor is prepared.factor else replace(prepared, factor=factor), source, m, correction
+    )

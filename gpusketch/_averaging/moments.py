@@ -103,10 +103,16 @@ class Sums:
             return self
         sums, xp = self.under(algebra), algebra.xp
         old, new = (algebra.put(whitener).astype(FLOAT64, copy=False) for whitener in (old, new))
-        if bool((old == new).all()):
+        if old.shape == new.shape and bool((old == new).all()):
             return sums
+        if old.shape != new.shape:
+            raise ValueError(f"the two runs found the ranks {old.shape[1]} and {new.shape[1]}; pass damp= to both")
         sizes = abs(new).max(axis=1)[:, None]
-        change = xp.linalg.solve(new / sizes, old / sizes)
+        old, new = (whitener / xp.where(sizes > 0, sizes, 1.0) for whitener in (old, new))
+        if new.shape[1] < len(new):
+            basis, new = xp.linalg.qr(new)
+            old = basis.T @ old
+        change = xp.linalg.solve(new, old)
         inverses, back = change @ sums.inverses @ change.T, xp.linalg.inv(change)
         growth = inverses.trace() / sums.inverses.trace() if sums.kept else 0.0
         squares = growth * (change @ sums.spread_by(algebra) @ change.T) + sums._per_sketch(inverses @ inverses)
@@ -153,7 +159,7 @@ class OneSketch:
         return replace(self, witness=replace(self.witness, rows=algebra.put(self.witness.rows)))
 
     def as_sums(self, whitener: Array, ridge: float, algebra: Algebra) -> Sums:
-        identity = algebra.xp.eye(len(whitener))
+        identity = algebra.xp.eye(whitener.shape[1])
         grams = identity / self.gamma
         if ridge:
             grams += (1 - 1 / self.gamma) * algebra.outer(math.sqrt(ridge) * algebra.put(whitener).T)

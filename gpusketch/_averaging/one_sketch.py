@@ -4,6 +4,7 @@ Whitening, inverting and summing would each take d³ and a d×d matrix. One sket
 inverse is the estimate, and can serve as the whitener of any further sketches.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -12,9 +13,11 @@ import numpy as np
 from .._base.types import FLOAT32, FLOAT64, Array, DType
 from .._costs.estimates import single_precision_pays
 from .._factor.factor import Factor
-from .._factor.full_precision import factor_of_full_rank
+from .._factor.full_precision import factor_of, factor_of_full_rank
+from .._factor.rank import is_clear_of_noise
 from .._factor.rounded import RoundedGram, has_quick_float32
 from .._factor.tf32 import tf32_is_promising
+from .._leverage.pilot import keeps_every_direction
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, plain_rows
 
@@ -36,13 +39,20 @@ def invert_sketch(
     source = matrix.rows
     rows = replace(plain_rows(source.backend, sketch, source.dtype), cancellation=source.cancellation)
     for gram in _from_coarse_to_fine(rows, matrix.ridge, allowed):
-        if found := _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed):
+        found = _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed)
+        if found is not None and is_clear_of_noise(found[0], matrix.grain, matrix.ridge):
             return Inverted(*found, gram.dtype)
     if not bool(rows.backend.xp.isfinite(sketch).all()):
         return None
 
     def to_full_precision(ridge: float, _: float) -> Factor:
-        return factor_of_full_rank(rows, ridge, matrix.labels)
+        if matrix.pinv and not ridge:
+            factor = factor_of(replace(matrix, rows=rows))
+            is_sound = factor.rank > 0 and keeps_every_direction(matrix, sketch, factor)
+        else:
+            factor = factor_of_full_rank(rows, ridge, matrix.labels)
+            is_sound = is_clear_of_noise(factor, matrix.grain, ridge)
+        return factor if is_sound else replace(factor, known_rounding=math.inf)
 
     found = _corrected(to_full_precision, rows, matrix.ridge, gamma_for, allowed)
     return None if found is None else Inverted(*found, FLOAT64)
@@ -74,7 +84,15 @@ def _corrected(
             factor, gamma = factor_at(ridge / better, allowed), better
     if factor is None:
         return None
-    for array, power in ((factor.root, 0.5), (factor.scale, 0.5), (factor.whitener, -0.5), (factor.deviations, -0.5)):
+    if factor.null.size:
+        gamma = gamma_for(factor.rank)
+    for array, power in (
+        (factor.root, 0.5),
+        (factor.scale, 0.5),
+        (factor.whitener, -0.5),
+        (factor.deviations, -0.5),
+        (factor.null, -0.5),
+    ):
         array *= gamma**power  # in place, because at thousands of columns a copy would be the peak of memory
     return factor, gamma
 

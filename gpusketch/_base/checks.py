@@ -11,7 +11,14 @@ from .errors import import_extra
 from .types import Client
 
 
+def as_scalar(value: Any) -> Any:
+    """A 0-d array or tensor of any library as a Python number. Anything else is left as it is."""
+    is_array = getattr(value, "ndim", None) == 0 and hasattr(value, "item") and not isinstance(value, np.generic)
+    return value.item() if is_array else value
+
+
 def check_integer(name: str, value: object, minimum: int = 1, maximum: int = 2**55) -> int:
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {name}={value!r}")
     if int(value) < minimum:
@@ -22,6 +29,7 @@ def check_integer(name: str, value: object, minimum: int = 1, maximum: int = 2**
 
 
 def check_number(name: str, value: object, *, allow_zero: bool = False) -> float:
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {name}={value!r}")
     number = float(value)
@@ -39,12 +47,14 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def check_flag(name: str, value: object) -> bool | None:
+    value = as_scalar(value)
     if value is not None and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True, False or None, got {name}={value!r}")
     return None if value is None else bool(value)
 
 
 def check_switch(name: str, value: object) -> bool:
+    value = as_scalar(value)
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {name}={value!r}")
     return bool(value)
@@ -65,7 +75,7 @@ def check_start(start: object) -> int:
 
 
 def check_correction(correction: object) -> str | float:
-    if isinstance(correction, numbers.Real):
+    if isinstance(as_scalar(correction), numbers.Real):
         return check_number("correction", correction)
     return check_choice("correction", correction, ("auto", "paper", "none"))
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .checks import as_scalar
 from .types import HostArray, Seed
 
 STREAM_VERSION = 2
@@ -80,7 +81,7 @@ class Seeding(NamedTuple):
 
 
 def seeding_from(rng: Seed) -> Seeding:
-    seed = secrets.randbits(63) if rng is None else rng
+    seed = secrets.randbits(63) if rng is None else as_scalar(rng)
     try:
         generator = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.algebra import Algebra
-from .._base.device import fetch
+from .._base.device import array_module, fetch
 from .._base.types import FLOAT32, FLOAT64, Array
 from .factor import Factor
 
@@ -56,3 +56,26 @@ def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Ar
 
 def cholesky_factor(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Array | None = None) -> Factor | None:
     return queue_cholesky(algebra, unit_gram, scale, earlier).checked()
+
+
+def lower_root(algebra: Algebra, root: Array) -> Array:
+    """The Cholesky factor of root·rootᵀ, by a QR factorisation, which cannot fail as one of the product can.
+
+    For a root of lower rank, its last columns are zero.
+    """
+    xp, (d, rank) = algebra.xp, root.shape
+    if rank == d and _is_lower_triangular(root):
+        return root
+    lower = xp.zeros((d, d), root.dtype)
+    if rank:
+        upper = xp.linalg.qr(root.T, mode="r")
+        upper *= xp.where(upper.diagonal() < 0, -1, 1).astype(upper.dtype)[:, None]
+        lower[:, :rank] = upper.T
+    return lower
+
+
+def _is_lower_triangular(square: Array) -> bool:
+    """With a positive diagonal. It goes by panels, so that there is no d×d temporary."""
+    xp, step = array_module(square), 1024
+    panels = (xp.triu(square[at : at + step, at:], 1) for at in range(0, len(square), step))
+    return not any(bool(panel.any()) for panel in panels) and bool((square.diagonal() > 0).all())

@@ -7,8 +7,9 @@ from .._costs.estimates import single_precision_pays
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
 from .._matrix.passes import gram_and_digest_of
-from .factor import Factor, require_room
-from .full_precision import factorize
+from .factor import ONE_PASS_SQUARES, Factor, require_room
+from .full_precision import factor_of
+from .rank import is_clear_of_noise
 from .rounded import RoundedGram, has_quick_float32, in_tf32
 from .tf32 import tf32_is_promising
 
@@ -20,23 +21,24 @@ class Exact:
 
 
 def solve_exactly(matrix: CheckedMatrix) -> Exact:
-    require_room(matrix.rows.d)
+    require_room(matrix.rows.d, squares=ONE_PASS_SQUARES)
     found = matrix.rows.sum(gram_and_digest_of)
-    factor = factorize(matrix.rows, matrix.ridge, matrix.labels, gram=found.gram)
+    factor = factor_of(matrix, gram=found.gram)
     return Exact(factor, matrix.fingerprints_with(found.digest))
 
 
 def solve_within(matrix: CheckedMatrix, allowed: float) -> Exact:
     """In A's own precision and with no second Gram matrix, where that keeps the rounding within `allowed`."""
     rows, ridge = matrix.rows, matrix.ridge
-    require_room(rows.d)
+    require_room(rows.d, squares=ONE_PASS_SQUARES)
     if tf32_is_promising(rows, ridge, allowed):
         found = rows.map(in_tf32).sum(gram_and_digest_of, FLOAT32)
-        if factor := RoundedGram(rows, found.gram, FLOAT32, found.longest_sum, tf32=True).factor(ridge, allowed):
+        factor = RoundedGram(rows, found.gram, FLOAT32, found.longest_sum, tf32=True).factor(ridge, allowed)
+        if factor is not None and is_clear_of_noise(factor, matrix.grain, ridge):
             return Exact(factor, matrix.fingerprints_with(found.digest))
     dtype = rows.dtype if single_precision_pays(rows) or has_quick_float32(rows) else FLOAT64
     found = rows.sum(gram_and_digest_of, dtype)
     factor = RoundedGram(rows, found.gram, dtype, found.longest_sum).factor(ridge, allowed)
-    if factor is None:
-        factor = factorize(rows, ridge, matrix.labels, gram=found.gram if dtype == FLOAT64 else None)
+    if factor is None or not is_clear_of_noise(factor, matrix.grain, ridge):
+        factor = factor_of(matrix, gram=found.gram if dtype == FLOAT64 else None)
     return Exact(factor, matrix.fingerprints_with(found.digest))

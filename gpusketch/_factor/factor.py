@@ -12,13 +12,11 @@ from .._base.errors import RankDeficientError
 from .._base.memory import host_memory, require_memory
 from .._base.types import FLOAT32, FLOAT64, Array, HostArray
 from .._matrix.inputs import Labels
-from .._matrix.rows import RowSet
 
-RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
-_FLOAT32_NOISE = 1e-7  # a combination of unit columns shorter than this is float32 rounding
 ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
 EPSILON = float(np.finfo(FLOAT64).eps)
 _SQUARES = 12  # d×d matrices alive at once
+ONE_PASS_SQUARES = 7  # the same where one Gram matrix is enough
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,8 @@ class Factor:
     amplification: float  # ‖diag(scale)·W‖₂: how much whitening magnifies rounding errors
     stretch: float = math.inf  # ‖R·diag(scale)⁻¹‖₂, where it has been measured
     known_rounding: float | None = None  # for a factor that was not made to full precision
+    null_error: float = 0.0  # of the null vectors, where the entries' own rounding blurs them
+    is_projected: bool = False  # whether the whitener has been put within the span of A's rows
 
     @property
     def rank(self) -> int:
@@ -82,7 +82,7 @@ class Factor:
         return max(self.rank - lost, 0.0)
 
     def require_representable(self) -> None:
-        size = self.deviations
+        size = np.where(self.deviations == 0, 1.0, self.deviations) if self.null.size else self.deviations
         if not (size.min() > 1e-150 and size.max() < 1e150):
             column = int(np.abs(np.log(size)).argmax())
             raise ValueError(
@@ -94,7 +94,9 @@ class Factor:
         if not self.null.size:
             return
         involvement = np.linalg.norm(self.null * self.scale[:, None], axis=1)
-        columns = [labels.column(j) for j in np.flatnonzero(involvement > 1e-4 * involvement.max())]
+        columns = [
+            labels.column(j) for j in np.flatnonzero(involvement > min(1e-4 + self.null_error, 0.1) * involvement.max())
+        ]
         listed = ", ".join(map(repr, columns[:20])) + (f" and {len(columns) - 20} more" if len(columns) > 20 else "")
         void = "constant" if labels.centred else "zero"
         cause = (
@@ -104,7 +106,11 @@ class Factor:
             if labels.centred and self.null.shape[1] == len(columns)
             else f"columns {listed} are linearly dependent"
         )
-        fix = f"raise ridge={ridge:g}, which is lost in rounding" if ridge else "pass ridge= greater than 0"
+        fix = (
+            f"raise ridge={ridge:g}, which is lost in rounding"
+            if ridge
+            else "pass pinv=True for the pseudo-inverse, or damp= or ridge= greater than 0"
+        )
         raise RankDeficientError(
             f"{labels.name} has rank {self.rank} but {len(self.scale)} columns: {cause}, to working precision. "
             f"Drop {self.null.shape[1]} of them, or {fix}",
@@ -112,8 +118,9 @@ class Factor:
         )
 
 
-def require_room(d: int, fix: str = "use fewer columns") -> None:
-    require_memory(f"the d×d matrices for d={d} columns", _SQUARES * 8 * d**2, host_memory(), fix)
+def require_room(d: int, fix: str = "use fewer columns", *, squares: float = _SQUARES) -> None:
+    """For that many d×d matrices in float64."""
+    require_memory(f"the d×d matrices for d={d} columns", int(squares * 8 * d**2), host_memory(), fix)
 
 
 def has_room(d: int) -> bool:
@@ -124,8 +131,3 @@ def deviations_of(algebra: Algebra, whitener: Array, scale: HostArray) -> Array:
     """The lengths of a whitener's rows. They are taken at unit scale, where their squares stay within range."""
     placed = algebra.put(scale)
     return algebra.xp.sqrt(algebra.squared_norms(whitener * placed[:, None])) / placed
-
-
-def noise_floor(rows: RowSet[object], ridge: float) -> float:
-    """A combination of unit columns that is shorter than this is no more than the rounding in A's entries."""
-    return _FLOAT32_NOISE if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)

@@ -19,7 +19,8 @@ from .._matrix.inputs import Labels
 from .._matrix.passes import column_peaks_of, gram_of, require_finite
 from .._matrix.rows import RowSet
 from .cholesky import cholesky_factor
-from .factor import EPSILON, ONE_PASS_LIMIT, RANK_TOLERANCE, Factor, deviations_of, noise_floor, require_room
+from .factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, deviations_of, require_room
+from .rank import RANK_TOLERANCE, noise_floor, without_noise
 from .weak_directions import mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
@@ -31,6 +32,10 @@ class _FirstPass(NamedTuple):
     scale: HostArray
     factor: Factor | None
 
+    def without_zero_columns(self, axes: Array) -> Array:
+        """Rounding in their place would pass for a column of its own, if the root were factored again."""
+        return axes * (self.unit_gram.diagonal() > 0)[:, None]
+
 
 def factorize(
     rows: RowSet[object],
@@ -40,7 +45,7 @@ def factorize(
     gram: Array | None = None,
 ) -> Factor:
     """`gram` is the rows' Gram matrix, if it is known."""
-    require_room(rows.d)
+    require_room(rows.d, squares=ONE_PASS_SQUARES)
     with small_algebra(rows.d):
         first = _first_pass(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels)
         return _trusted(first, rows, ridge, one_pass_limit) or _after_second_pass(first, rows, ridge, one_pass_limit)
@@ -50,7 +55,7 @@ def factor_from_gram(
     rows: RowSet[object], ridge: float, labels: Labels, limit: float = ONE_PASS_LIMIT, gram: Array | None = None
 ) -> Factor | None:
     """None where the Gram matrix cannot be trusted. For sparse rows, a second pass costs far more than the first."""
-    require_room(rows.d)
+    require_room(rows.d, squares=ONE_PASS_SQUARES)
     with small_algebra(rows.d):
         first = _first_pass(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels)
         return _trusted(first, rows, ridge, limit)
@@ -64,10 +69,17 @@ def factor_of_full_rank(rows: RowSet[object], ridge: float, labels: Labels) -> F
         return found or _after_second_pass(first, rows, ridge, ONE_PASS_LIMIT, finds_null_space=False)
 
 
+def factor_of(matrix: CheckedMatrix, one_pass_limit: float = ONE_PASS_LIMIT, gram: Array | None = None) -> Factor:
+    """Of the caller's matrix, at the rank that its entries can show."""
+    factor = factorize(matrix.rows, matrix.ridge, matrix.labels, one_pass_limit, gram)
+    return without_noise(factor, matrix.grain, matrix.ridge, matrix.labels.name)
+
+
 def exact_factor(matrix: CheckedMatrix) -> Factor:
-    """The factor of the whole matrix, which must have an inverse."""
-    factor = factorize(matrix.rows, matrix.ridge, matrix.labels)
-    factor.require_full_rank(matrix.labels, matrix.ridge)
+    """The same for a matrix that must have an inverse, unless the pseudo-inverse will do."""
+    factor = factor_of(matrix)
+    if not matrix.pinv:
+        factor.require_full_rank(matrix.labels, matrix.ridge)
     return factor
 
 
@@ -75,7 +87,9 @@ def _first_pass(rows: RowSet[object], gram: Array, ridge: float, labels: Labels)
     """The range of the squares is checked after the factorisation, so that a device is waited for only once."""
     algebra = rows.algebra
     gram = algebra.put(gram)
-    gram = gram + ridge * algebra.xp.eye(rows.d) if ridge else gram
+    if ridge:
+        gram = gram.copy()
+        gram.reshape(-1)[:: rows.d + 1] += ridge
     diagonal = later(gram.diagonal().copy())
     first = _factored(algebra, gram, np.ones(rows.d))
     # No entry is larger than the diagonal ones, and a NaN in a column shows there too.
@@ -98,7 +112,8 @@ def _factored(algebra: Algebra, gram: Array, units: HostArray) -> _FirstPass:
     xp = algebra.xp
     with np.errstate(all="ignore"):
         lengths = xp.sqrt(xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        unit_gram, scale = gram / lengths / lengths[:, None], lengths * algebra.put(units)
+        unit_gram, scale = gram / lengths, lengths * algebra.put(units)
+        unit_gram /= lengths[:, None]
     host_scale = later(scale)
     factor = cholesky_factor(algebra, unit_gram, scale)
     return _FirstPass(unit_gram, np.asarray(host_scale), factor)
@@ -119,10 +134,11 @@ def _trusted(first: _FirstPass, rows: RowSet[object], ridge: float, limit: float
     null = axes[:, :lost] / algebra.put(first.scale)[:, None]
     if float(algebra.eigenvalues(rows.sum(gram_of, null))[-1]) > RANK_TOLERANCE**2 * variances[-1]:
         return None
-    return _from_axes(algebra, axes[:, lost:], np.sqrt(variances[lost:]), axes[:, :lost], first.scale)
+    kept = first.without_zero_columns(axes[:, lost:])
+    return factor_from_axes(algebra, kept, np.sqrt(variances[lost:]), axes[:, :lost], first.scale)
 
 
-def _from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Array, scale: HostArray) -> Factor:
+def factor_from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Array, scale: HostArray) -> Factor:
     """From the right singular vectors of the unit columns, and their singular values."""
     placed_lengths, placed_scale = algebra.put(lengths), algebra.put(scale)
     whitener = axes / placed_scale[:, None] / placed_lengths
@@ -141,6 +157,7 @@ def _from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Arr
 def _after_second_pass(
     first: _FirstPass, rows: RowSet[object], ridge: float, one_pass_limit: float, finds_null_space: bool = True
 ) -> Factor:
+    require_room(rows.d, "pass damp= or ridge=, or use fewer columns")
     algebra, scale, floor = rows.algebra, first.scale, noise_floor(rows, ridge)
     rough = first.factor if first.factor and first.factor.amplification <= _UNSHIFTED_LIMIT else None
 
@@ -166,7 +183,8 @@ def _after_second_pass(
     lengths, directions = algebra.singular_pairs((axes * algebra.xp.sqrt(variances.clip(0))).T @ unit_root)
     lengths, is_zero = fetch(lengths, ~gram.any())
     rank = 0 if is_zero else int((lengths > max(RANK_TOLERANCE * lengths[0], floor)).sum())
-    return _from_axes(algebra, directions[:rank].T, lengths[:rank], directions[rank:].T, scale)
+    kept = first.without_zero_columns(directions[:rank].T)
+    return factor_from_axes(algebra, kept, lengths[:rank], directions[rank:].T, scale)
 
 
 def _shifted_factor(first: _FirstPass, rows: RowSet[object]) -> Factor:

@@ -13,7 +13,8 @@ from .._base.types import FLOAT32, FLOAT64, Array, DType
 from .._matrix.passes import rounded_gram_of
 from .._matrix.rows import Rows, RowSet
 from .cholesky import QueuedCholesky, queue_cholesky
-from .factor import Factor, noise_floor
+from .factor import Factor
+from .rank import noise_floor
 from .weak_directions import mended
 
 # If the products in a sum are all equal, their roundings share a sign, and come to about this many eps for each.
@@ -22,6 +23,11 @@ _SYSTEMATIC_ROUNDING = 1 / 8
 # Of the columns' lengths: no product, no square of the whitener and no sum over 2**31 rows leaves the range.
 _SAFE_RANGE = {FLOAT32: 1e10, FLOAT64: 1e100}
 _ROUGH = 0.01  # a rounding that shows neither in scores to sample by nor in the effective dimension
+
+
+def gram_noise(dtype: DType, longest_sum: float, d: int) -> float:
+    """The norm of the error in the Gram matrix of unit columns."""
+    return float(np.finfo(dtype).eps) * (_SYSTEMATIC_ROUNDING * longest_sum + 2 * math.sqrt(d))
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,7 @@ class RoundedGram:
 
     @property
     def noise(self) -> float:
-        """The norm of the error in the Gram matrix of unit columns."""
-        roundings = _SYSTEMATIC_ROUNDING * self.longest_sum + 2 * math.sqrt(self.rows.d)
-        return float(np.finfo(self.dtype).eps) * roundings * self.rows.cancellation**2
+        return gram_noise(self.dtype, self.longest_sum, self.rows.d) * self.rows.cancellation**2
 
     def factor(self, ridge: float, allowed: float) -> Factor | None:
         """One whose rounding is within `allowed`. None if this precision cannot give that, or A is not finite."""

@@ -14,7 +14,8 @@ from .._base.device import later, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import gram_times
 from .._matrix.rows import RowSet
-from .factor import RANK_TOLERANCE, Factor, noise_floor
+from .factor import Factor
+from .rank import RANK_TOLERANCE, noise_floor
 
 _MOST_DIRECTIONS = 32
 _OVERSAMPLING = 8  # further vectors in the subspace iteration, which also tell the size of what is left

@@ -49,7 +49,7 @@ class Attempt:
 def first_attempt(stages: Stages, request: Request) -> Attempt:
     """With a checkpoint, what was left open has been chosen, perhaps by another release."""
     matrix, wish, goal = stages.matrix, request.wish, request.wish.goal
-    if wish.m is not None and not matrix.ridge:  # before the costly preparation
+    if wish.m is not None and not matrix.ridge and not matrix.pinv:  # before the costly preparation
         check_sketch_size(wish.m, wish.correction, matrix.ridge, matrix.rows.d)
     stored = _stored_sketches(stages, request)
     if goal is not None and (unscored := _unscored_attempt(stages, wish, goal, stored)):

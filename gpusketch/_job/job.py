@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
-from .._averaging.inversion import require_inverse
 from .._base.checks import check_choice
 from .._base.errors import warn
 from .._factor.exact import Exact, solve_within
+from .._factor.pseudo_inverse import invertible
 from .._families.base import Family
 from .._families.registry import FAMILIES, family_from
 from .._families.sampled import LESS
@@ -64,7 +64,7 @@ def fastest_record(stages: Stages, request: Request) -> Record:
 
 
 def _exact_record(stages: Stages, exact: Exact) -> Record:
-    matrix, factor = stages.matrix, exact.factor
-    require_inverse(factor, matrix)
+    matrix = stages.matrix
+    factor = invertible(exact.factor, matrix.labels, matrix.ridge, matrix.pinv)
     settings = settings_of(matrix, exact.fingerprints, EXACT)
     return record_without_sketches(matrix, settings, factor.whitener, factor.rounding)

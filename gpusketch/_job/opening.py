@@ -7,8 +7,8 @@ from .._averaging.inversion import (
     Inverter,
     checked_inverter,
     correction_for,
+    inverse_factor,
     inverter_under,
-    require_inverse,
     resolving,
     within_tolerance,
 )
@@ -88,7 +88,7 @@ class Opener:
         inverter = checked_inverter(prepared, sizing.source, sizing.m, self.request.wish.correction)
         inverter = self._finished(inverter, prepared.factor)
         rounding = prepared.factor.rounding + inverter.whitening.rounding
-        record = self._record(prepared.fingerprints, inverter.whitener, rounding, Moments.empty(prepared.rows.d))
+        record = self._record(prepared.fingerprints, inverter.whitener, rounding, Moments.empty(prepared.factor.rank))
         return Opening(record, prepared.factor, lambda: inverter)
 
     def _with_one_sketch(self, goal: Goal) -> Opening:
@@ -96,7 +96,7 @@ class Opener:
         source, allowed = self.attempt.sizing.source, ROUNDING_SHARE * goal.tol
         require_room(matrix.rows.d)
         if prepared is not None:
-            require_inverse(prepared.factor, matrix)
+            inverse_factor(prepared.factor, matrix)
             check_sketch_size(m, self.request.wish.correction, matrix.ridge, prepared.dimension)
             source = resolving(source, matrix, prepared.factor)
         sketch, digest = self._draw(source)
@@ -111,8 +111,7 @@ class Opener:
         if found is None or not found.factor.rounding < 1:
             return Opening(None, None if found is None else found.factor)
 
-        factor, gamma = found.factor, found.gamma
-        require_inverse(factor, matrix)
+        factor, gamma = inverse_factor(found.factor, matrix), found.gamma
         witness = self.witnessing.taken(sketch[None], source.key, self._first_sketch)
         if found.dtype == FLOAT32 and mixing_rounding(FLOAT32, factor) <= allowed:
             witness = replace(witness, rows=witness.rows.astype(FLOAT32, copy=False))

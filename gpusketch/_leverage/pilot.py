@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 
-from .._base.device import later
+import numpy as np
+
+from .._base.device import later, to_host
 from .._base.random import Batch, Stream
 from .._base.types import FLOAT32, Array, DType
-from .._factor.factor import RANK_TOLERANCE, Factor
-from .._factor.full_precision import factorize
+from .._factor.factor import Factor
+from .._factor.full_precision import factor_of
+from .._factor.rank import is_clear_of_noise, vanishes_on
 from .._factor.rounded import rough_float32_factor
-from .._matrix.inputs import Labels
-from .._matrix.passes import gram_of, require_finite
-from .._matrix.rows import Rows, RowSet, plain_rows
+from .._matrix.checked import CheckedMatrix
+from .._matrix.passes import column_peaks_of, require_finite
+from .._matrix.rows import Rows, plain_rows
 
 FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
 PILOT_ONE_PASS_LIMIT = 1e5
@@ -30,24 +33,26 @@ def scatter_of(rows: Rows[object], batch: Batch, nnz: int) -> Array:
     return rows.mixed(rows.backend.scatter, batch, nnz)
 
 
-def factor_of_sketch(
-    rows: RowSet[object], sketch: Array, ridge: float, labels: Labels, *, rough: bool = False
-) -> Factor | None:
-    """The factor of a sketch of `rows`, or None if the sketch has lost something that A has."""
+def factor_of_sketch(matrix: CheckedMatrix, sketch: Array, *, rough: bool = False) -> Factor | None:
+    """The factor of a sketch of the matrix, or None if the sketch has lost something that A has."""
+    rows, ridge, labels = matrix.rows, matrix.ridge, matrix.labels
     sketched = replace(plain_rows(rows.backend, sketch, rows.dtype), cancellation=rows.cancellation)
     is_finite = later(rows.backend.xp.isfinite(sketch).all())
-    if rough and (factor := rough_float32_factor(sketched, ridge)):
+    factor = rough_float32_factor(sketched, ridge) if rough else None
+    if factor is not None and is_clear_of_noise(factor, matrix.grain, ridge):
         return factor
     if not int(is_finite):
         rows.each(require_finite, labels)
         return None
-    factor = factorize(sketched, ridge, labels, PILOT_ONE_PASS_LIMIT)
-    if rows.dtype == FLOAT32:
-        return factor if not factor.null.size and resolves(factor, FLOAT32) else None
-    if factor.null.size:
-        # A column that the sketch lost has no scale to judge by.
-        if not bool((abs(sketch).max(axis=0) > 0).all()):
-            return None
-        if not float(rows.sum(gram_of, factor.null).trace()) <= RANK_TOLERANCE**2:
-            return None
-    return factor
+    factor = factor_of(replace(matrix, rows=sketched), PILOT_ONE_PASS_LIMIT)
+    return factor if resolves(factor, rows.dtype) and keeps_every_direction(matrix, sketch, factor) else None
+
+
+def keeps_every_direction(matrix: CheckedMatrix, sketch: Array, factor: Factor) -> bool:
+    if not factor.null.size:
+        return True
+    # A column that the sketch lost has no scale to judge by, unless A has nothing there either.
+    is_empty = to_host(abs(sketch).max(axis=0) == 0)
+    if is_empty.any() and np.max(matrix.rows.each(column_peaks_of), axis=0)[is_empty].any():
+        return False
+    return vanishes_on(matrix.rows, factor, matrix.grain, matrix.ridge)

@@ -13,7 +13,8 @@ from .._base.threads import small_algebra
 from .._costs.scores import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .._costs.work import pairs_are_few
 from .._factor.factor import ONE_PASS_LIMIT, Factor, require_room
-from .._factor.full_precision import factor_from_gram, factorize
+from .._factor.full_precision import factor_from_gram, factor_of
+from .._factor.rank import is_clear_of_noise
 from .._factor.rounded import rough_float32_factor
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
@@ -47,7 +48,8 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
 
 def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatrix:
     rows = matrix.rows
-    factor = factor or factorize(rows, matrix.ridge, matrix.labels)
+    if factor is None or not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+        factor = factor_of(matrix)
     in_range = np.abs(np.log10(factor.scale)).max() < 50
     if pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
         with small_algebra(rows.d):
@@ -91,6 +93,8 @@ def _subsampled(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     # The correction needs the effective dimension within 1%, which so few rows give only for a slight ridge.
     if factor is None or factor.effective_dimension(matrix.ridge) < 0.98 * d:
         return None
+    if not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+        return None
     prepared = _scored(matrix, factor, key, PROBE_GROUP, excess=3.0)
     if prepared is None or not prepared.score_total > 0:
         return None
@@ -109,13 +113,14 @@ def _sketched(
     if 2 * m > rows.n:
         return None
     sketch = rows.sum(scatter_of, pilot_batch(key, m), nnz)[0]
-    factor = factor_of_sketch(rows, sketch, ridge, matrix.labels, rough=rough)
+    factor = factor_of_sketch(matrix, sketch, rough=rough)
     return None if factor is None else _scored(matrix, factor, key, probes, excess=1.5)
 
 
 def prepare_under(matrix: CheckedMatrix, factor: Factor, key: int) -> PreparedMatrix:
     """Coarse scores from a factor that is at hand. They keep their own scale, so a direction that it lost shows."""
-    prepared = _scored(matrix, factor, key, 2 * PROBE_GROUP, excess=math.inf)
+    is_clear = is_clear_of_noise(factor, matrix.grain, matrix.ridge)
+    prepared = _scored(matrix, factor, key, 2 * PROBE_GROUP, excess=math.inf) if is_clear else None
     return prepare(matrix, "auto", key) if prepared is None else replace(prepared, to_scale=True)
 
 
@@ -166,7 +171,7 @@ def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_
     sketching = after_sketch < MOST_PROBES and (must_sketch or routes[0] is ScoreRoute.SKETCHED)
     if sketching and (found := _accurate(matrix, key, after_sketch)):
         return found
-    factor = factorize(rows, matrix.ridge, matrix.labels)
+    factor = factor_of(matrix)
     probing = routes.index(ScoreRoute.PROBED) < routes.index(ScoreRoute.EXACT)
     if probing and alone < factor.rank and resolves(factor, rows.dtype):
         return _scored(matrix, factor, key, alone, excess=1.5) or _exact(matrix, factor)

@@ -37,8 +37,8 @@ class PreparedMatrix:
 
     @property
     def dimension(self) -> float:
-        """d, or with a ridge the effective dimension."""
-        return self.rank if self.matrix.ridge else self.rows.d
+        """d, or with a ridge the effective dimension, or for a pseudo-inverse the rank."""
+        return self.rank if self.matrix.ridge or self.matrix.pinv else self.rows.d
 
     @property
     def score_scale(self) -> float:

@@ -13,8 +13,9 @@ from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
 from .._base.types import HostArray
 from .._costs.scores import affordable_krylov_passes
-from .._factor.factor import RANK_TOLERANCE, has_room, require_room
+from .._factor.factor import has_room, require_room
 from .._factor.full_precision import factorize
+from .._factor.rank import RANK_TOLERANCE
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import gram_of, gram_times
 

@@ -28,6 +28,8 @@ class Centre:
 
     shift: HostArray
     rest: HostArray
+    weight: float = 0.0  # of the rows that it is the mean of, where that is known
+    squared_length: float = 0.0  # of all of them, about the mean
 
     @property
     def mean(self) -> HostArray:
@@ -122,4 +124,6 @@ def centred(rows: RowSet[Other], labels: Labels) -> tuple[RowSet[Other], Centre]
         )
     applied = np.where(known & (ratios <= _NEGLIGIBLE[rows.dtype]), 0.0, rest)
     rows = rows.promoted() if rows.dtype == FLOAT32 and cancellation > _FLOAT32_CANCELLATION else rows
-    return replace(rows.map(_about, shift, applied, cancellation), cancellation=cancellation), Centre(shift, rest)  # type: ignore[type-var]
+    with np.errstate(over="ignore", invalid="ignore"):
+        centre = Centre(shift, rest, float(total), float(total * (square - mean * mean).clip(0).sum()))
+    return replace(rows.map(_about, shift, applied, cancellation), cancellation=cancellation), centre  # type: ignore[type-var]

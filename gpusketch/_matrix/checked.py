@@ -1,7 +1,9 @@
 """A checked matrix with its ridge and weights, placed on a backend."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any, SupportsFloat
+from functools import partial
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import scipy.sparse
@@ -12,19 +14,22 @@ from .._backends.protocol import Digest
 from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse, to_host
 from .._base.errors import RankDeficientError
-from .._base.types import Client, Matrix, lazy
+from .._base.types import FLOAT64, Client, Matrix, lazy
 from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
 from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
-from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, working_dtype
-from .passes import require_finite
+from .grain import Grain, whole_columns_in
+from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, epsilon_of, working_dtype
+from .passes import require_finite, squared_length_of
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows, require_one_part
 from .samples import spikiness
 from .transport import detached
 from .zeros import without_zeros
+
+_LEAST_DAMPING = 1e-22  # of d times the trace: a hundred times the square of what the test of rank can see
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,9 @@ class CheckedMatrix:
     labels: Labels
     residence: Residence
     backend_name: str  # as requested
+    grain: Grain
     centre: Centre | None = None  # which `rows` have had taken out
+    pinv: bool = False  # whether dependent columns give the pseudo-inverse
 
     # On a device, these small values are queued when they are first asked for, and come with a later copy.
 
@@ -76,9 +83,25 @@ class CheckedMatrix:
         """The number of rows with a positive weight."""
         return int(np.asarray(self._weight)[1])
 
+    @property
+    def squared_length(self) -> float:
+        """The trace of the Gram matrix. It takes a pass, unless centring has found it."""
+        return float(self.rows.sum(squared_length_of)) if self.centre is None else self.centre.squared_length
+
     def centred(self) -> "CheckedMatrix":
         rows, centre = centred(self.rows, self.labels)
-        return replace(self, rows=rows, centre=centre, labels=replace(self.labels, centred=True))
+        grain = self.grain.centred(centre.mean, centre.weight)
+        return replace(self, rows=rows, centre=centre, grain=grain, labels=replace(self.labels, centred=True))
+
+    def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":
+        """With `damp` times the mean diagonal of the Gram matrix added to the ridge."""
+        share, pinv = check_number("damp", damp, allow_zero=True), check_switch("pinv", pinv)
+        if not share:
+            return replace(self, pinv=pinv)
+        trace = self.squared_length
+        if not math.isfinite(trace):
+            self.require_finite()
+        return replace(self, pinv=pinv, ridge=self.ridge + damping(share, trace, self.rows.d, self.ridge, self.labels))
 
     @property
     def fingerprints(self) -> Fingerprints:
@@ -98,10 +121,10 @@ class CheckedMatrix:
 
     def require_tall(self) -> None:
         n, d, name = self.rows.n, self.rows.d, self.labels.name
-        if n < d and not self.ridge:
+        if n < d and not self.ridge and not self.pinv:
             raise RankDeficientError(
                 f"{name} is wide: it has {n} rows and {d} columns, so the columns are dependent. "
-                f"Pass {name}.T if its rows are the variables, or ridge= greater than 0",
+                f"Pass {name}.T if its rows are the variables, or else pinv=True, damp= or ridge=",
                 [self.labels.column(j) for j in range(d)],
             )
 
@@ -121,7 +144,7 @@ class CheckedMatrix:
         backend, data = place(backend_name, to_host(rows.data), rows.dtype)
         moved = detached(rows).attached(backend, data, rows.dtype)
         backend.wait()
-        return replace(self, rows=moved)
+        return replace(self, rows=moved, grain=replace(self.grain, find_whole_columns=partial(whole_columns_in, moved)))
 
 
 def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
@@ -153,9 +176,13 @@ def check_matrix(
 
         chunked = chunked_rows(A, name, weights, backend, client)
         chunked = chunked if constant is None else chunks_with_constant(chunked, constant)
-        return CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend)
+        grain = Grain(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
+        return CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, grain)
     check_same_index(**{name: A, "weights": weights})
     given = A if isinstance(A, Input) else without_zeros(A, name, local_name) if skip_zeros else as_input(A, name)
+    epsilons = np.array(epsilon_of(given.data.dtype)) if given.epsilons is None else given.epsilons
+    if constant is not None:
+        epsilons = np.r_[epsilon_of(FLOAT64), np.broadcast_to(epsilons, given.data.shape[1])]
     if constant is not None and is_sparse(given.data):
         given, constant = replace(given, data=with_first_column(_host_csr(given.data), constant)), None
     dtype = working_dtype(given.data.dtype)
@@ -164,17 +191,34 @@ def check_matrix(
     chosen, data = place(local_name, given.data, dtype, tiny=tiny)
     rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
     rows = rows if constant is None else bordered(rows, constant)
-    return CheckedMatrix(rows, ridge, given.labels, given.residence, backend)
+    return CheckedMatrix(
+        rows, ridge, given.labels, given.residence, backend, Grain(epsilons, partial(whole_columns_in, rows))
+    )
+
+
+def damping(share: float, trace: float, d: int, ridge: float, labels: Labels) -> float:
+    """That share of the mean diagonal, or what it takes not to be lost in rounding."""
+    if not (0 < trace < math.inf or (ridge and not trace)):
+        cause = f"is {'constant' if labels.centred else 'zero'}" if not trace else "has squares beyond float64"
+        raise ValueError(f"damp= is a share of the mean diagonal, but {labels.name} {cause}; pass ridge= instead")
+    return trace * max(share / d, _LEAST_DAMPING * d)
 
 
 def _host_csr(matrix: Matrix) -> Matrix:
     return scipy.sparse.csr_array(to_host(matrix))
 
 
-def check_vectors(X: Any, name: str) -> tuple[CheckedMatrix, Any, bool]:
-    """One vector or the rows of a matrix; the names of their entries, if any; and whether it was one vector."""
+class Vectors(NamedTuple):
+    matrix: CheckedMatrix
+    names: Any  # of their entries, if they have any
+    shape: tuple[int, ...]  # in which they were laid out, without the last axis: () for a single vector
+
+
+def check_vectors(X: Any, name: str) -> Vectors:
+    """One vector, the rows of a matrix, or vectors along the last axis of any array."""
     names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
     if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
         X = as_stored_array(X, name)
-    single = len(X.shape) == 1
-    return check_matrix(X.reshape(1, -1) if single else X, name=name), names, single
+    shape = tuple(X.shape)
+    flat = X.reshape(math.prod(shape[:-1]), shape[-1]) if len(shape) not in (0, 2) else X
+    return Vectors(check_matrix(flat, name=name), names, shape[:-1])

@@ -225,6 +225,11 @@ class ChunkedRows(RowSet[Facts]):
         room = min(_SHARE_BYTES * max(chunks / overlap, 1), min(_CLIENT_BYTES, host_memory() // 8) / copies)
         return max(1, min(int(room / item_bytes), total))
 
+    def tabulate(self, function: Callable[[Rows[Facts]], Array], width: int, dtype: DType) -> Array:
+        """Left lazy, since it may be as large as A."""
+        parts = zip(self._tasks(function, (), {}), self.heights, strict=True)
+        return dask.array.concatenate([dask.array.from_delayed(part, (height, width), dtype) for part, height in parts])
+
     def collect(
         self, function: Callable[Concatenate[Rows[Facts], Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:

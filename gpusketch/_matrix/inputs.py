@@ -15,6 +15,7 @@ from .foreign import check_column_types, from_tensor, is_instance_if_loaded, is_
 from .residence import Residence
 
 _MAX_ROWS = 2**31 - 1
+_BFLOAT16_EPSILON = 2.0**-7
 _NUMBER_TYPES = (numbers.Real, np.bool_, decimal.Decimal)
 
 
@@ -37,11 +38,26 @@ class Input:
     data: Matrix
     labels: Labels
     residence: Residence
+    epsilons: HostArray | None = None  # of the caller's own dtypes, where `data` may have another
     scanned: bool = False  # whether it is the non-zeros of a large dense matrix
 
 
 def working_dtype(stored: DType) -> DType:
     return FLOAT32 if stored == BFLOAT16 or (stored.kind == "f" and stored.itemsize <= 4) else FLOAT64
+
+
+def epsilon_of(dtype: Any) -> float:
+    """Integers and wider floats are worked on in float64."""
+    if dtype == BFLOAT16:
+        return _BFLOAT16_EPSILON
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))  # pandas' own types wrap NumPy's
+    is_narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < FLOAT64.itemsize
+    return float(np.finfo(dtype if is_narrow else FLOAT64).eps)
+
+
+def epsilons_of(value: Any, data: Any) -> HostArray:
+    """One for all columns, or one for each of a DataFrame's. `data` is what `value` has been turned into."""
+    return np.array(list(map(epsilon_of, value.dtypes)) if is_pandas(value, "DataFrame") else epsilon_of(data.dtype))
 
 
 def column_names(value: Any) -> tuple[Any, ...] | None:
@@ -61,9 +77,10 @@ def as_input(value: Any, name: str = "A") -> Input:
     check_matrix_shape(data.shape, name)
     if data.shape[0] > _MAX_ROWS:
         raise ValueError(f"{name} has {data.shape[0]} rows; above {_MAX_ROWS}, pass a dask.array chunked by rows")
+    epsilons = epsilons_of(value, data)
     if is_sparse(data):
         data = _as_csr(data, name)
-    return Input(data, Labels(name, column_names(value)), Residence(on_device(data)))
+    return Input(data, Labels(name, column_names(value)), Residence(on_device(data)), epsilons)
 
 
 def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:

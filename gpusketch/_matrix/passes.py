@@ -19,7 +19,7 @@ _LARGE_GRAM = 1024  # columns
 _SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which keeps a long sum's rounding small
 
 
-def _gram_rows(rows: Rows[object], columns: int) -> int:
+def gram_rows(rows: Rows[object], columns: int) -> int:
     if rows.algebra.on_device and not rows.sparse:  # there, memory is what limits a block
         return rows.block_rows(columns)
     # A block's d×d result has to be mirrored and added, which a taller block does less often.
@@ -39,7 +39,7 @@ def gram_block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType)
     if backend.gram_rows_in_place() > 1 and rows.is_read_in_place(dtype):
         return backend.sum(work, range(rows.n), backend.gram_rows_in_place())
     if dtype == FLOAT64 or rows.d <= _LARGE_GRAM or backend.algebra.on_device:
-        return backend.sum(work, range(rows.n), _gram_rows(rows, rows.d))
+        return backend.sum(work, range(rows.n), gram_rows(rows, rows.d))
     # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
     size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
     spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
@@ -54,7 +54,7 @@ def gram_of(rows: Rows[object], basis: Array | None = None, *, fastest: bool = F
     def work(span: range) -> Array:
         return rows.gram(span, fastest=fastest) if right is None else rows.backend.gram(rows.times(span, right), None)
 
-    size = _gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
+    size = gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
     return rows.algebra.put(rows.backend.sum(work, range(rows.n), size))
 
 
@@ -159,6 +159,28 @@ def gram_times(rows: Rows[object], right: Array) -> Array:
     placed, size = rows.backend.asarray(right), product_rows(rows, right.shape[1])
     image = rows.backend.sum(lambda span: rows.transposed_times(span, rows.times(span, placed)), range(rows.n), size)
     return image if on_device(right) else to_host(image)
+
+
+def column_squares_of(rows: Rows[object]) -> Array:
+    """The diagonal of the Gram matrix, in float64, on the rows' algebra."""
+    backend = rows.backend
+
+    def work(span: range) -> Array:
+        roots = rows.weights_in(span)
+        if not rows.sparse:
+            return backend.dense_column_sums(rows.block(span, rows.dtype), None, roots)[1]
+        sums = backend.column_sums(rows.block(span, FLOAT64), roots)
+        if rows.gap is None:
+            return sums[1]
+        return sums[1] + rows.gap * (rows.gap * (len(span) if roots is None else (roots * roots).sum()) - 2 * sums[0])
+
+    return rows.algebra.put(backend.sum(work, range(rows.n), product_rows(rows, 1)))
+
+
+def squared_length_of(rows: Rows[object]) -> float:
+    """The trace of the Gram matrix."""
+    with np.errstate(over="ignore"):
+        return float(to_host(column_squares_of(rows).sum()))
 
 
 def column_peaks_of(rows: Rows[object]) -> HostArray:

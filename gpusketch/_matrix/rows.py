@@ -88,6 +88,10 @@ class RowSet(ABC, Generic[Facts]):
     ) -> Array:
         """One float for each row, kept where the rows are."""
 
+    def tabulate(self, function: "Callable[[Rows[Facts]], Array]", width: int, dtype: DType) -> Array:
+        """`collect` for `width` values a row."""
+        return self.collect(function)
+
     def sum_sketches(self, function: "Callable[[Rows[Facts], Batch], Array]", batch: Batch, overlap: float) -> Array:
         """The sum of each part's share of a batch of sketches, whose rows each mix `overlap` rows of A."""
         return self.sum(function, batch)
@@ -176,6 +180,8 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def block(self, span: range, dtype: DType, *, any_order: bool = False) -> Matrix:
         """Consecutive rows, without their weights, and centred but for `gap`."""
+        if self.shift is not None and dtype.itemsize < self.dtype.itemsize:  # the mean must go before digits do
+            return self.block(span, self.dtype, any_order=any_order).astype(dtype)
         any_order = any_order and (self._is_untouched or not is_half(self.data.dtype))
         block = (self.backend.block_in_any_order if any_order else self.backend.block)(self.data, span, dtype)
         block = block if self.shift is None else self.backend.shifted(block, self.shift)

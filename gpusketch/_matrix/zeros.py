@@ -16,7 +16,7 @@ from .._base.memory import host_memory
 from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
 from .._costs.backends import may_skip_zeros, skipping_zeros_pays
 from .foreign import check_column_types, is_pandas, table_columns
-from .inputs import Input, Labels, as_input, column_names, working_dtype
+from .inputs import Input, Labels, as_input, column_names, epsilons_of, working_dtype
 from .residence import Residence
 from .rows import Other, Rows
 
@@ -32,7 +32,7 @@ def without_zeros(value: Any, name: str, backend_name: str) -> Input:
     if (columns := _plain_columns(value, name)) is not None:
         found = _from_columns(columns, backend_name)
         if found is not None:
-            return Input(found, Labels(name, column_names(value)), Residence(), scanned=True)
+            return Input(found, Labels(name, column_names(value)), Residence(), epsilons_of(value, found), scanned=True)
     given = as_input(value, name)
     found = _from_array(given.data, backend_name)
     return given if found is None else replace(given, data=found, scanned=True)

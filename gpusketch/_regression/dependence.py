@@ -24,7 +24,9 @@ def without_dependent_columns(factor: Factor, epsilon: float) -> Independent:
         return Independent(InverseRoot(algebra, whitener), np.empty(0, np.int64))
     unit_null = factor.null * factor.scale[:, None]
     # Some row of an orthonormal basis is at least 1/√d long, so this always finds enough.
-    threshold = min(max(100 * epsilon * factor.amplification, _LEAST_PART), 0.1 / math.sqrt(len(unit_null)))
+    threshold = min(
+        max(100 * epsilon * factor.amplification, factor.null_error, _LEAST_PART), 0.1 / math.sqrt(len(unit_null))
+    )
     dropped = _last_independent_rows(unit_null, threshold)
     # Adding null vectors changes no prediction. These bring the dropped columns' coefficients to zero.
     exchange = np.linalg.solve(unit_null[dropped].T, unit_null.T).T

@@ -12,7 +12,7 @@ from .._matrix.checked import CheckedMatrix, check_matrix
 from .._matrix.foreign import check_same_index, pandas_index
 from .._matrix.inputs import as_values, check_names
 from .._results.estimate import error_bound
-from .._results.record import Record
+from .._results.record import Record, beside
 from .._solvers.roots import InverseRoot
 from .fitted_rows import FittedRows, rounding_margin
 
@@ -29,7 +29,7 @@ def estimated_rows(record: Record, X: Any, residuals: Any, weights: Any, confide
     rows = matrix.rows if record.mean is None else about_mean(matrix.rows, record.mean)
     values = to_host(as_values(residuals, "residuals", rows.n, per="row of X"))
     roots = np.ones(rows.n) if weights is None else np.sqrt(to_host(as_values(weights, "weights", rows.n)))
-    root, ridge = record.root_beside(rows).astype(FLOAT64, copy=False), record.settings["ridge"]
+    root, ridge = beside(record.root, rows).astype(FLOAT64, copy=False), record.settings["ridge"]
     fitted = FittedRows(
         rows=rows,
         root=InverseRoot(rows.algebra, rows.algebra.put(root)),
@@ -37,7 +37,7 @@ def estimated_rows(record: Record, X: Any, residuals: Any, weights: Any, confide
         is_exact=record.sums is None,
         residuals=roots * values,
         count=int(np.count_nonzero(roots)),
-        parameters=rows.d + (record.mean is not None) - (ridge * record.squared_length if ridge else 0.0),
+        parameters=record.rank + (record.mean is not None) - (ridge * record.squared_length if ridge else 0.0),
         index=pandas_index(X, residuals),
         ridge=ridge,
         intercept_leverage=None if record.mean is None else roots**2 / record.weight,

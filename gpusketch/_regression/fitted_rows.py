@@ -10,6 +10,7 @@ import numpy as np
 from .._base.device import to_host
 from .._base.errors import warn
 from .._base.types import FLOAT64, HostArray, lazy
+from .._factor.factor import EPSILON
 from .._matrix.passes import rows_at, squared_norms_of
 from .._matrix.rows import RowSet
 from .._solvers.lstsq.preconditioners import Preconditioner
@@ -87,7 +88,10 @@ class FittedRows:
         # This form of aᵀQa is off only by the square of the solution's error.
         values = (found.x * (2 * vectors - self.ridge * found.x)).sum(axis=0) - found.residual_norm**2
         values = values if self.intercept_leverage is None else values + self.intercept_leverage[numbers]
-        return _Suspects(numbers, found.x, values, rounding_margin(max(float(found.error.max()), _SOLVED_TO)))
+        cancelled = EPSILON * float(np.abs(found.x * vectors).sum(axis=0).max())
+        return _Suspects(
+            numbers, found.x, values, rounding_margin(max(float(found.error.max()), cancelled, _SOLVED_TO))
+        )
 
     @lazy
     def leverage(self) -> Bounded:

@@ -19,6 +19,7 @@ from .._base.types import FLOAT64, Array, HostArray
 from .._costs.solvers import iterating_beats_factoring, quick_preconditioner_rows, sketched_solve_pays
 from .._factor.factor import EPSILON, Factor, has_room, require_room
 from .._factor.full_precision import factorize
+from .._factor.rank import without_noise
 from .._factor.rounded import RoundedGram
 from .._families.sampled import LESS
 from .._job.job import fastest_record
@@ -107,6 +108,7 @@ def _by_gram(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -> Fi
     equations = rows.sum(normal_equations_of)
     factor = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).factor(0.0, _EXACT_ROUNDING)
     factor = factor or factorize(rows, 0.0, matrix.labels, gram=equations.gram)
+    factor = without_noise(factor, matrix.grain, 0.0, matrix.labels.name)
     root, dropped = _independent(factor, rows)
     preconditioner = from_normal_equations(equations, rows, factor)
     preconditioner = solving(preconditioner.with_root(root) if len(dropped) else preconditioner, equations.right)

@@ -32,9 +32,10 @@ def dump_archive(file: BinaryIO, kind: str, header: dict[str, Any], arrays: dict
     np.savez(file, **arrays)
 
 
-def finite_array(archive: Any, name: str, *shape: int | None) -> HostArray:
+def finite_array(archive: Any, name: str, *shape: int | None, keeps_float32: bool = False) -> HostArray:
     """None in the shape allows any length."""
-    array = archive[name].astype(np.float64)
+    array = archive[name]
+    array = array if keeps_float32 and array.dtype == np.float32 else array.astype(np.float64, copy=False)
     if (
         array.ndim != len(shape)
         or any(want not in (None, have) for want, have in zip(shape, array.shape, strict=True))

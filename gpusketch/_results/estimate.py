@@ -1,8 +1,10 @@
 """The result of the main job."""
 
 import io
+import math
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,19 @@ import numpy as np
 from .._averaging.targets import Target, check_target
 from .._backends.algebra import Algebra
 from .._backends.retreat import within_device_memory
-from .._base.checks import check_confidence
-from .._base.device import to_host
+from .._base.checks import check_confidence, check_switch
+from .._base.device import device_of, to_host
 from .._base.files import PathLike, as_path
 from .._base.types import FLOAT64, Array, HostArray, lazy, public
 from .._matrix.centring import about_mean
-from .._matrix.checked import check_vectors
+from .._matrix.checked import Vectors, check_vectors
+from .._matrix.foreign import is_dask_array, is_pandas
+from .._matrix.forms import Form, converted, form_of
 from .._matrix.inputs import as_values, check_names, column_names
-from .._matrix.passes import squared_norms_of
+from .._matrix.passes import rows_at, squared_norms_of
 from .._matrix.residence import Residence
-from .record import Record, Run
+from .distances import distances_of, whitened_of
+from .record import Record, Run, beside
 from .storage import dump_record, parse_record, write_record
 
 
@@ -39,19 +44,36 @@ class Estimate:
     True
     """
 
-    def __init__(self, record: Record, residence: Residence) -> None:
-        self._record = record
-        self._residence = residence
+    def __init__(self, record: Record, residence: Residence, form: Form | None = None) -> None:
+        self._record, self._residence, self._form = record, residence, form
 
-    def __getstate__(self) -> tuple[bytes, tuple[Any, ...] | None, bool]:
+    def __getstate__(self) -> tuple[Any, ...]:
         """The versioned record, as in a file. The labels go beside it, because a file turns some into text."""
         dump_record(file := io.BytesIO(), self._record)
-        return file.getvalue(), self.columns, self._residence.device
+        return file.getvalue(), self.columns, self._residence.device, self._form and tuple(self._form)
 
-    def __setstate__(self, state: tuple[bytes, tuple[Any, ...] | None, bool]) -> None:
-        content, columns, device = state
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        content, columns, device = state[:3]
+        form = state[3] if len(state) > 3 else None  # earlier releases stored none
         self._record = replace(parse_record(io.BytesIO(content), "the pickled estimate"), columns=columns)
-        self._residence = Residence(device)
+        self._residence, self._form = Residence(device), form and Form(*form)
+
+    def _delivered(self, result: Array) -> Any:
+        if self._form is None or is_dask_array(result):
+            return self._residence.deliver(result)
+        return converted(result, self._form)
+
+    def like(self, array: Any) -> "Estimate":
+        """The same estimate, which gives its arrays in this one's library and dtype, and on its device.
+
+        Examples
+        --------
+        >>> import numpy as np, gpusketch as gs
+        >>> A = np.eye(2, dtype=np.float32)
+        >>> gs.inverse_covariance(A, method="exact").like(A).cholesky().dtype
+        dtype('float32')
+        """
+        return Estimate(self._record, self._residence, form_of(array, "array"))
 
     @lazy
     def matrix(self) -> Array:
@@ -59,12 +81,32 @@ class Estimate:
 
         As a whole it is within ``error_of("spectral")``, which is far above a `tol` that was for another target.
         """
-        return self._residence.deliver(self._record.matrix)
+        return self._delivered(self._record.matrix)
+
+    def cholesky(self, upper: bool = False) -> Array:
+        """Lower triangular L with L·Lᵀ = ``matrix``, or its transpose. It cannot fail, whatever the conditioning.
+
+        For a pseudo-inverse, the columns after the first ``rank`` are zero.
+        """
+        lower = self._record.lower
+        with device_of(lower):
+            copy = (lower.T if check_switch("upper", upper) else lower).astype(FLOAT64, order="C")
+        return self._delivered(copy)
+
+    @property
+    def rank(self) -> int:
+        """The rank of ``matrix``. It is below d only after ``pinv=True``."""
+        return self._record.rank
+
+    @property
+    def ridge(self) -> float:
+        """All that was added to the diagonal, by `ridge` and by `damp`."""
+        return float(self._record.settings["ridge"])
 
     @property
     def mean(self) -> Array | None:
         """The weighted column means that ``center=True`` took out, or else None."""
-        return None if self._record.mean is None else self._residence.deliver(self._record.mean.copy())
+        return None if self._record.mean is None else self._delivered(self._record.mean.copy())
 
     @property
     def error(self) -> float:
@@ -154,31 +196,75 @@ class Estimate:
         def times(algebra: Algebra, root: Array) -> Array:
             return algebra.plain_product(root, algebra.plain_product(root.T, algebra.put(right)))
 
-        return self._residence.deliver(self._record.from_root(times))
+        return self._delivered(self._record.from_root(times))
 
     @property
     def _d(self) -> int:
         return len(self._record.whitener)
 
+    def _vectors(self, X: Any, name: str = "X") -> Vectors:
+        vectors = check_vectors(X, name)
+        check_names(vectors.names, self.columns, name)
+        if vectors.matrix.rows.d != self._d:
+            shape = (*vectors.shape, vectors.matrix.rows.d)
+            raise ValueError(f"{name} must have {self._d} columns, as A has, got shape {shape}")
+        vectors.matrix.require_finite()
+        return vectors
+
     @within_device_memory
     def _forms(self, X: Any, mean: HostArray | None, factor: float = 1.0) -> Any:
-        matrix, names, single = check_vectors(X, "X")
-        check_names(names, self.columns, "X")
-        if matrix.rows.d != self._d:
-            raise ValueError(f"X must have {self._d} columns, as A has, got shape {np.shape(X)}")
-        rows = matrix.require_finite() if mean is None else about_mean(matrix.require_finite(), mean)
-        root = self._record.root_beside(rows)
-        values = rows.collect(squared_norms_of, root, np.result_type(root.dtype, rows.dtype))
-        return float(values[0]) * factor if single else self._residence.deliver(values * factor)
+        matrix, _, shape = self._vectors(X)
+        rows = matrix.rows if mean is None else about_mean(matrix.rows, mean)
+        root = beside(self._record.root, rows)
+        values = rows.collect(squared_norms_of, root, np.result_type(root.dtype, rows.dtype)) * factor
+        return self._delivered(values.reshape(shape)) if shape else float(values[0])
+
+    @within_device_memory
+    def _distances(self, X: Any, means: Any) -> Any:
+        (matrix, _, shape), given = self._vectors(X), self._vectors(means, "means")
+        if len(given.shape) > 1:
+            raise ValueError(f"means must have shape (c, {self._d}), got shape {(*given.shape, self._d)}")
+        centres = to_host(rows_at(given.matrix.rows.promoted(), np.arange(given.matrix.rows.n)))
+        # Squares about the means' own middle cancel the least.
+        middle = centres.mean(axis=0)
+        rows, root = about_mean(matrix.rows, middle), beside(self._record.root, matrix.rows)
+        work = partial(distances_of, root=root, means=centres - middle, factor=self._record.weight)
+        values, shape = rows.tabulate(work, len(centres), FLOAT64), (*shape, *given.shape)
+        return self._delivered(values.reshape(shape)) if shape else float(values[0, 0])
+
+    @within_device_memory
+    def whiten(self, X: Any) -> Any:
+        """(X - μ)·L·√(total weight), for L = ``cholesky()``. Its squared row norms are ``mahalanobis(X)``.
+
+        X may have any leading dimensions, and the result is the same kind of array.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> gs.inverse_covariance([[9.0], [11.0]], method="exact", center=True).whiten([[13.0]]).round(9)
+        array([[3.]])
+        """
+        (matrix, _, shape), record = self._vectors(X), self._record
+        rows = matrix.rows if record.mean is None else about_mean(matrix.rows, record.mean)
+        lower, dtype = beside(record.lower, rows), matrix.rows.dtype
+        product_dtype = np.result_type(lower.dtype, dtype)
+        work = partial(
+            whitened_of, root=lower, factor=math.sqrt(record.weight), product_dtype=product_dtype, dtype=dtype
+        )
+        values = rows.tabulate(work, self._d, dtype).reshape((*shape, self._d))
+        if is_pandas(X, "DataFrame"):
+            return type(X)(to_host(values), X.index, X.columns)
+        return values if is_dask_array(X) else converted(values, form_of(X, "X"))
 
     def quadratic_form(self, X: Any) -> Any:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
         return self._forms(X, None)
 
-    def mahalanobis(self, X: Any) -> Any:
+    def mahalanobis(self, X: Any, means: Any = None) -> Any:
         """The squared distance (x - μ)ᵀ·Q·(x - μ) times the total weight, for one vector or each row of X.
 
-        It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0.
+        It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0. With `means` of
+        shape (c, d), it is the distance to each of those, (n, c). X may have any leading dimensions.
 
         Examples
         --------
@@ -186,13 +272,19 @@ class Estimate:
         >>> round(gs.inverse_covariance([[9.0], [11.0]], method="exact", center=True).mahalanobis([13.0]), 9)
         9.0
         """
+        if means is not None:
+            return self._distances(X, means)
         return self._forms(X, self._record.mean, self._record.weight)
 
     def logdet(self) -> float:
-        """The logarithm of the determinant of ``matrix``."""
+        """The logarithm of the determinant of ``matrix``. For a pseudo-inverse, its zero eigenvalues are left out."""
 
         def of_root(algebra: Algebra, root: Array) -> float:
             root = root.astype(FLOAT64, copy=False)
+            if self.rank < self._d:
+                heavy_first = root[algebra.xp.argsort(-algebra.squared_norms(root))]  # as Householder's method wants
+                diagonal = algebra.xp.linalg.qr(heavy_first, mode="r").diagonal()
+                return 2 * float(algebra.xp.log(abs(diagonal)).sum())
             sizes = abs(root).max(axis=1)
             return 2 * float(algebra.xp.linalg.slogdet(root / sizes[:, None])[1] + algebra.xp.log(sizes).sum())
 
@@ -213,10 +305,10 @@ class Estimate:
     def diagonal(self) -> Array:
         """The diagonal of the estimate."""
         squares = self._record.from_root(lambda algebra, root: algebra.squared_norms(root).astype(FLOAT64, copy=False))
-        return self._residence.deliver(squares)
+        return self._delivered(squares)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
-        return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
+        return np.array(to_host(self.matrix if self._form is None else self._record.matrix), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         accuracy, aim = f"error={self.error:.3g}", self._record.aim
@@ -235,6 +327,11 @@ def error_bound(record: Record, target: Target, confidence: float) -> float:
 
 def record_of(estimate: Estimate) -> Record:
     return estimate._record
+
+
+def in_own_form(estimate: Estimate) -> Estimate:
+    """Without what `like` has asked for."""
+    return estimate if estimate._form is None else Estimate(estimate._record, estimate._residence)
 
 
 def residence_of(estimate: Estimate) -> Residence:

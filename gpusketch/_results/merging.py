@@ -74,7 +74,8 @@ class _Merger:
     def __init__(self, first: Estimate, name: str) -> None:
         self._record, self._residence, self._name = first._record, first._residence, name
         self._m: int = first.m
-        self._total: Sums = Moments.empty(len(first._record.whitener))
+        self._form = first._form
+        self._total: Sums = Moments.empty(first.rank)
         self._algebra = self._record.algebra if on_device(self._record.whitener) else HOST
         self._rows_drawn = self._rows_kept = 0
         self._runs: list[tuple[Run, str]] = []
@@ -116,7 +117,7 @@ class _Merger:
             runs=_joined(self._runs),
             backend="+".join(sorted(self._backends)),
         )
-        return Estimate(merged, self._residence)
+        return Estimate(merged, self._residence, self._form)
 
 
 def _chosen_settings(first: Record, second: Record) -> tuple[str, ...]:

@@ -32,7 +32,7 @@ class _OldEstimate(Estimate):
         old, sums = state["_record"], state["_record"].moments
         moments = sums and Moments(sums.drawn, sums.kept, sums.inverses, sums.squares, sums.grams)
         self._record = Record(old.whitener, moments, old.settings, old.runs, old.backend, old.columns, old.rounding)
-        self._residence = Residence(state["_residence"].device)
+        self._residence, self._form = Residence(state["_residence"].device), None
         self.__class__ = Estimate  # type: ignore[assignment]
 
 

@@ -19,6 +19,7 @@ from .._base.tails import SCORE_DOUBT
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64, Array, DType, HostArray, T, lazy, public
 from .._base.version import __version__
+from .._factor.cholesky import lower_root
 from .._matrix.fingerprint import Fingerprints
 from .._matrix.rows import Rows, RowSet
 
@@ -72,6 +73,10 @@ class Record:
     def drawn(self) -> int:
         return 0 if self.sums is None else self.sums.drawn
 
+    @property
+    def rank(self) -> int:
+        return int(self.whitener.shape[1])
+
     def on_host(self) -> "Record":
         if not on_device(self.whitener):
             return self
@@ -81,7 +86,7 @@ class Record:
 
     def sums_under(self, whitener: Array, algebra: Algebra) -> Sums:
         """The sums as d×d matrices, in the coordinates of a whitener of the same matrix."""
-        sums = self.sums or Moments.empty(len(whitener))
+        sums = self.sums or Moments.empty(whitener.shape[1])
         if isinstance(sums, OneSketch):
             with small_algebra(len(whitener)):
                 sums = sums.as_sums(self.whitener, self.settings["ridge"], algebra)
@@ -114,23 +119,20 @@ class Record:
             self.worked_out(lambda algebra: work(algebra, algebra.put(root))) if on_device(root) else work(HOST, root)
         )
 
-    def root_beside(self, rows: RowSet[object]) -> Array:
-        """For a pass over some rows, which may be on the host, on Dask's workers or on another GPU."""
-        root = self.root
-        if not on_device(root) or (isinstance(rows, Rows) and are_together(root, rows.data)):
-            return root
-        with device_of(root):
-            return to_host(root)
-
     @property
     def matrix(self) -> Array:
         root = self.root
         return self.worked_out(lambda algebra: algebra.outer(algebra.put(root)).astype(FLOAT64, copy=False))
 
     @lazy
+    def lower(self) -> Array:
+        """Lower triangular L with L·Lᵀ = the estimate, on the root's side."""
+        return self.from_root(lower_root)
+
+    @lazy
     def squared_length(self) -> float:
         """Of the root, which is the trace of the estimate."""
-        return self.from_root(lambda _, root: float((root * root).sum(dtype=FLOAT64)))
+        return self.from_root(lambda algebra, root: float(algebra.squared_norms(root).sum(dtype=FLOAT64)))
 
     @lazy
     def _noise_and_bias(self) -> tuple[float, float]:
@@ -141,7 +143,7 @@ class Record:
         # One sketch has no spread. Its bias is what γ leaves of a Gaussian sketch's.
         m, ridge = self.settings["m"], self.settings["ridge"]
         lost = ridge * self.squared_length if ridge else 0.0
-        return math.inf, error_of_spectrum(np.array([self.sums.gamma * (m - len(self.whitener) + lost - 1) / m]))
+        return math.inf, error_of_spectrum(np.array([self.sums.gamma * (m - self.rank + lost - 1) / m]))
 
     @lazy
     def noise(self) -> float:
@@ -164,6 +166,14 @@ class Record:
     def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
         """For sums in this record's coordinates."""
         return self.worked_out(partial(self._evidence(sums).bound, target, confidence))
+
+
+def beside(square: Array, rows: RowSet[object]) -> Array:
+    """For a pass over some rows, which may be on the host, on Dask's workers or on another GPU."""
+    if not on_device(square) or (isinstance(rows, Rows) and are_together(square, rows.data)):
+        return square
+    with device_of(square):
+        return to_host(square)
 
 
 def _peak_of(settings: Settings) -> float:
@@ -193,10 +203,15 @@ def problem_of(
 EXACT: Settings = {"method": "exact", "m": 0, "correction": "none"}
 
 
+def _agree(name: str, one: Any, other: Any) -> bool:
+    """The ridge that `damp` gives is a sum over A, whose last digits depend on the backend and the chunks."""
+    return bool(math.isclose(one, other, rel_tol=1e-10) if name == "ridge" and one and other else one == other)
+
+
 def differences(first: Settings, second: Settings) -> str:
     """How two sets of settings differ, in words; empty if they do not."""
     first, second = ({"center": False} | settings for settings in (first, second))
-    names = [name for name in first | second if first.get(name) != second.get(name)]
+    names = [name for name in first | second if not _agree(name, first.get(name), second.get(name))]
     words = {"fingerprint": "the data's fingerprint", "weights": "the weights' fingerprint"}
     return "; ".join(f"{words.get(name, name)} is {first.get(name)!r} against {second.get(name)!r}" for name in names)
 

@@ -30,6 +30,7 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         "runs": list(map(asdict, record.runs)),
         "drawn": record.drawn,
         "kept": sums.kept if sums else 0,
+        "rank": record.rank,
         "backend": record.backend,
         "columns": plain_label(record.columns),
         "rounding": record.rounding,
@@ -45,7 +46,7 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         arrays["mean"] = record.mean
     if witness:
         arrays |= {"witness": witness.rows, "witness_origins": witness.origins}
-    dump_archive(file, "result", header, arrays | {"whitener": record.whitener.astype(np.float64, copy=False)})
+    dump_archive(file, "result", header, arrays | {"whitener": record.whitener})
 
 
 def read_record(path: Path) -> Record:
@@ -78,10 +79,10 @@ def _witness(archive: Any, header: dict[str, Any], d: int) -> Witness | None:
     return Witness(rows, origins, tails, header.get("witness_size", witness_size(tails)))
 
 
-def _sums(archive: Any, header: dict[str, Any], d: int) -> Moments | OneSketch:
+def _sums(archive: Any, header: dict[str, Any], d: int, rank: int) -> Moments | OneSketch:
     witness, backends = _witness(archive, header, d), frozenset(filter(None, header["backend"].split("+")))
     if header.get("gamma") is None:
-        inverses, squares, grams = (finite_array(archive, name, d, d) for name in _SUMS)
+        inverses, squares, grams = (finite_array(archive, name, rank, rank) for name in _SUMS)
         return Moments(header["drawn"], header["kept"], inverses, squares, grams, backends, witness)
     if witness is None or not header["gamma"] > 0:
         raise ValueError("a single sketch needs a witness and a positive gamma")
@@ -91,11 +92,12 @@ def _sums(archive: Any, header: dict[str, Any], d: int) -> Moments | OneSketch:
 def _parsed(archive: Any, header: dict[str, Any]) -> Record:
     settings, runs = header["settings"], tuple(Run(**run) for run in header["runs"])
     _, d = settings["shape"]
-    sums = None if settings["method"] == "exact" else _sums(archive, header, d)
+    rank = header.get("rank", d)
+    sums = None if settings["method"] == "exact" else _sums(archive, header, d, rank)
     if sums is not None and not 0 <= sums.kept <= sums.drawn == sum(run.stop - run.start for run in runs):
         raise ValueError("its counts of sketches disagree")
     return Record(
-        whitener=finite_array(archive, "whitener", d, d),
+        whitener=finite_array(archive, "whitener", d, rank, keeps_float32=True),
         sums=sums,
         settings=settings,
         runs=runs,

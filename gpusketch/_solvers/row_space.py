@@ -7,7 +7,7 @@ place, and a small ridge is no match for the rounding in a gradient.
 from .._base.device import to_host
 from .._base.types import HostArray
 from .._factor.factor import Factor
-from .graded import graded_qr
+from .._factor.graded import graded_qr
 
 _TRUSTED_AMPLIFICATION = 3.0  # rounding moves x along a null direction by about eps times its square
 

@@ -1,6 +1,6 @@
 """An accumulator's state in a file. docs/format.md describes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, BinaryIO, cast
 
@@ -12,29 +12,39 @@ from .._families.registry import family_described
 from .._matrix.centring import Centre
 from .._results.archive import dump_archive, finite_array, parse_archive, plain_label, restored_label
 from .gram import GramSum
+from .lean import LeanSum
 from .sketches import Drawing, SketchSum
 from .state import Contents, State
 from .tally import Tally
+
+_PLAIN_FIELDS = ("n", "d", "weight", "digests", "weighted", "squared_length")
 
 
 def dump_state(file: BinaryIO, state: State) -> None:
     drawing, contents = state.drawing, state.contents
     header: dict[str, Any] = {"center": state.centred, "drawing": None, "tally": None}
+    header["precision"] = None if state.precision is None else state.precision.name
     arrays: dict[str, Any] = {}
     if drawing is not None:
         family = {"method": family_settings(drawing.family, 1, 1)["method"], **asdict(cast(Any, drawing.family))}
         header["drawing"] = {"family": family, "m": drawing.m, "q": drawing.q, "seed": drawing.seed, "key": drawing.key}
     if contents is not None:
         tally, sums = contents.tally, contents.sums
-        header["tally"] = {name: getattr(tally, name) for name in ("n", "d", "weight", "digests", "weighted")}
+        header["tally"] = {name: getattr(tally, name) for name in _PLAIN_FIELDS}
         header["tally"] |= {
             "dtype": tally.dtype.name,
             "columns": plain_label(tally.columns),
             "backends": sorted(tally.backends),
         }
         arrays["mean"] = [tally.centre.shift, tally.centre.rest]
+        arrays["epsilons"] = tally.epsilons
         if isinstance(sums, GramSum):
-            arrays |= {"gram": sums.plain, "roots": np.vstack([sums.plain[:0], *sums.roots])}
+            sums = sums.unframed()
+            arrays["gram"] = np.empty((0, tally.d)) if sums.plain is None else to_host(sums.plain)
+            arrays["roots"] = to_host(sums.stacked_roots())
+        elif isinstance(sums, LeanSum):
+            header |= {"longest_sum": sums.longest_sum, "additions": sums.additions}
+            arrays["gram"] = to_host(sums.total)
         else:
             header["keys"] = sorted(sums.keys)
             arrays |= {"sketches": to_host(sums.stack)} | (
@@ -50,19 +60,42 @@ def parse_state(file: BinaryIO, name: str, backend_name: str) -> State:
 def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
     drawing, found, centred = header["drawing"], header["tally"], header["center"]
     drawing = drawing and Drawing(**drawing | {"family": family_described(drawing["family"])})
+    precision = header.get("precision") and np.dtype(header["precision"])
+    state = State(drawing, centred, backend_name, precision=precision)
     if found is None:
-        return State(drawing, centred, backend_name)
+        return state
+    tally = _parsed_tally(archive, found)
+    return replace(state, contents=Contents(tally, _parsed_sums(archive, header, state, tally.d)))
+
+
+def _parsed_tally(archive: Any, found: dict[str, Any]) -> Tally:
+    """Version 2 does not say how its entries were rounded, so they count as exact."""
     d = found["d"]
-    tally = Tally(
-        found["n"], d, np.dtype(found["dtype"]), restored_label(found["columns"]), found["weight"],
-        Centre(*finite_array(archive, "mean", 2, d)), found["digests"] and tuple(found["digests"]),
-        found["weighted"],
-        frozenset(found["backends"]), device=False,
-    )  # fmt: skip
-    if drawing is None:
-        gram = GramSum(finite_array(archive, "gram", d, d), (finite_array(archive, "roots", None, d),))
-        return State(None, centred, backend_name, Contents(tally, gram))
-    m, q = drawing.sizes(d)
-    of_ones = finite_array(archive, "sketches_of_ones", q, m, 1) if centred else np.zeros(1)
-    sums = SketchSum(finite_array(archive, "sketches", q, m, d), of_ones, frozenset(header["keys"]))
-    return State(drawing, centred, backend_name, Contents(tally, sums))
+    return Tally(
+        n=found["n"],
+        d=d,
+        dtype=np.dtype(found["dtype"]),
+        columns=restored_label(found["columns"]),
+        weight=found["weight"],
+        centre=Centre(*finite_array(archive, "mean", 2, d)),
+        digests=found["digests"] and tuple(found["digests"]),
+        weighted=found["weighted"],
+        backends=frozenset(found["backends"]),
+        device=False,
+        epsilons=finite_array(archive, "epsilons", d) if "squared_length" in found else np.zeros(d),
+        squared_length=found.get("squared_length"),
+    )
+
+
+def _parsed_sums(archive: Any, header: dict[str, Any], state: State, d: int) -> GramSum | LeanSum | SketchSum:
+    if state.precision is not None:
+        total = finite_array(archive, "gram", d, d, keeps_float32=True)
+        return LeanSum(total, header["longest_sum"], header["additions"])
+    if state.drawing is None:
+        plain = finite_array(archive, "gram", None, d)
+        if len(plain) not in (0, d):
+            raise ValueError(f"gram has shape {plain.shape}")
+        return GramSum(d, plain if plain.any() else None, (finite_array(archive, "roots", None, d),))
+    m, q = state.drawing.sizes(d)
+    of_ones = finite_array(archive, "sketches_of_ones", q, m, 1) if state.centred else np.zeros(1)
+    return SketchSum(finite_array(archive, "sketches", q, m, d), of_ones, frozenset(header["keys"]))

@@ -11,18 +11,20 @@ from .._averaging.sizes import check_sketch_size, default_m
 from .._averaging.wish import DEFAULT_Q
 from .._averaging.witness import Witnessing, witness_size
 from .._backends.choice import LOADERS
-from .._base.device import on_device
+from .._base.device import on_device, to_host
 from .._base.errors import warn
 from .._base.memory import require_memory
 from .._base.types import FLOAT64, Array, HostArray
 from .._factor.full_precision import factorize
+from .._factor.pseudo_inverse import invertible
+from .._factor.rank import without_noise
 from .._families.base import Family, family_settings, oblivious_tails, size_range, sketch_work
 from .._families.drawn import streamed_source
 from .._matrix.checked import CheckedMatrix
 from .._matrix.inputs import Labels
 from .._matrix.residence import Residence
 from .._matrix.rows import RowSet, plain_rows
-from .._results.record import Record, Run, Settings
+from .._results.record import EXACT, Record, Run, Settings
 from .tally import Tally
 
 _MOST_ROWS = 2**34  # the random stream has no more columns
@@ -50,6 +52,10 @@ class SketchSum:
     stack: Array  # (q, m, d), of the rows less their own mean
     of_ones: Array  # (q, m, 1) if they are centred: what a change of that mean moves
     keys: frozenset[int]  # of the random streams that it has used
+
+    def trace(self) -> float:
+        """An unbiased estimate of the Gram matrix's."""
+        return float(self.stack.ravel() @ self.stack.ravel()) / len(self.stack)
 
     def merged(self, other: "SketchSum", moves: tuple[HostArray, HostArray]) -> "SketchSum":
         """`moves` are the two means, each less the joint one."""
@@ -86,20 +92,21 @@ def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred:
     return SketchSum(stack, of_ones, frozenset([drawing.key]))
 
 
-def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, labels: Labels) -> Record:
+def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, pinv: bool, labels: Labels) -> Record:
     """There are no scores, so the whitener comes from all the sketches, and γ is the Gaussian one."""
     (q, m, d), stack = sums.stack.shape, sums.stack
     backend = LOADERS["cuda" if on_device(stack) else "numpy"]()
-    check_sketch_size(m, "auto", ridge, 0.0 if ridge else d)
+    check_sketch_size(m, "auto", ridge, 0.0 if ridge or pinv else d)
     pooled = plain_rows(backend, stack.reshape(-1, d), tally.dtype, backend.xp.full(q * m, q**-0.5))
-    factor, algebra = factorize(pooled, ridge, labels), pooled.algebra
-    factor.require_full_rank(labels, ridge)
-    factor.require_representable()
+    factor, algebra = without_noise(factorize(pooled, ridge, labels), tally.grain, ridge, labels.name), pooled.algebra
+    factor = invertible(factor, labels, ridge, pinv)
+    if not factor.rank:
+        return tally.record(to_host(factor.whitener), 0.0, ridge, labels.centred, EXACT)
     check_sketch_size(m, "auto", ridge, dimension := factor.effective_dimension(ridge))
     gamma, key = m / (m - dimension - 1), min(sums.keys)
     inversion, parts = (
         Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma)),
-        list[Sums]([Moments.empty(d)]),
+        list[Sums]([Moments.empty(factor.rank)]),
     )
     tails = oblivious_tails(drawing.family, m)
     witnessing = Witnessing(0, tails, witness_size(tails, d, m))

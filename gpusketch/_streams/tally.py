@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._base.types import Array, DType, HostArray
 from .._matrix.centring import Centre
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, digest_of
+from .._matrix.grain import Grain, whole_columns_in
 from .._matrix.rows import Rows
 from .._results.archive import plain_label
 from .._results.record import Record, Settings, problem_of
@@ -29,6 +31,12 @@ class Tally:
     weighted: bool
     backends: frozenset[str]
     device: bool  # whether the first batch was on one
+    epsilons: HostArray  # the coarsest rounding in each column; 0 where it has held only whole numbers
+    squared_length: float | None  # of all rows about the mean, where the sums do not tell it
+
+    @property
+    def grain(self) -> Grain:
+        return Grain(self.epsilons, partial(np.equal, self.epsilons, 0)).centred(self.centre.mean, self.weight)
 
     def require_fit(self, d: int, columns: tuple[Any, ...] | None, name: str) -> None:
         if d != self.d:
@@ -49,17 +57,24 @@ class Tally:
         mean = Compensated(heavy.centre.shift) + Compensated(heavy.centre.rest + step)
         ours, theirs = self.digests, other.digests
         digests = ((ours[0] + theirs[0]) % 2**64, (ours[1] + theirs[1]) % 2**64) if ours and theirs else None
+        squared_length = None
+        if self.squared_length is not None and other.squared_length is not None:
+            with np.errstate(over="ignore"):
+                between = heavy.weight * float(step @ light.mean_less(heavy))
+            squared_length = self.squared_length + other.squared_length + between
         return Tally(
-            self.n + other.n,
-            self.d,
-            np.result_type(self.dtype, other.dtype),
-            self.columns or other.columns,
-            weight,
-            Centre(mean.high, mean.low),
-            digests,
-            self.weighted or other.weighted,
-            self.backends | other.backends,
-            self.device,
+            n=self.n + other.n,
+            d=self.d,
+            dtype=np.result_type(self.dtype, other.dtype),
+            columns=self.columns or other.columns,
+            weight=weight,
+            centre=Centre(mean.high, mean.low),
+            digests=digests,
+            weighted=self.weighted or other.weighted,
+            backends=self.backends | other.backends,
+            device=self.device,
+            epsilons=np.maximum(self.epsilons, other.epsilons),
+            squared_length=squared_length,
         )
 
     def record(self, whitener: Array, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
@@ -76,16 +91,33 @@ def _weights_digest_of(rows: Rows[object]) -> Digest:
     return digest_of(ones if rows.root_weights is None else replace(ones, data=rows.root_weights[:, None]))
 
 
-def tally_of(batch: CheckedMatrix, weighted: bool, *, fingerprinted: bool) -> Tally:
+def _epsilons_of(batch: CheckedMatrix, before: Tally | None) -> HostArray:
+    """Only a column that would become coarser has to be searched for fractions."""
+    epsilons = np.broadcast_to(batch.grain.epsilons, batch.rows.d)
+    coarser = epsilons > (0.0 if before is None else before.epsilons)
+    return epsilons * ~whole_columns_in(batch.rows, coarser)
+
+
+def tally_of(batch: CheckedMatrix, weighted: bool, before: Tally | None, *, sketched: bool) -> Tally:
     """Exact results are never merged, so they go without the fingerprint, which would cost a tenth of their time."""
     rows, zero = batch.rows, np.zeros(batch.rows.d)
     if not math.isfinite(batch.total_weight):
         raise ValueError("the weights add up to more than float64 holds; rescale them")
-    digests = None
-    if fingerprinted:
+    digests, squared_length = None, None
+    if sketched:
         digests = int(rows.sum(digest_of)) % 2**64, int(rows.sum(_weights_digest_of)) % 2**64
+        squared_length = batch.squared_length
     return Tally(
-        rows.n, rows.d, rows.dtype, batch.labels.columns, batch.total_weight, batch.centre or Centre(zero, zero),
-        digests, weighted, frozenset([rows.backend.name]),
-        batch.residence.device,
-    )  # fmt: skip
+        n=rows.n,
+        d=rows.d,
+        dtype=rows.dtype,
+        columns=batch.labels.columns,
+        weight=batch.total_weight,
+        centre=batch.centre or Centre(zero, zero),
+        digests=digests,
+        weighted=weighted,
+        backends=frozenset([rows.backend.name]),
+        device=batch.residence.device,
+        epsilons=_epsilons_of(batch, before),
+        squared_length=squared_length,
+    )

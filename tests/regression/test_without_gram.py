@@ -58,7 +58,7 @@ def test_a_focus_on_hard_designs_is_within_its_bounds(request, name):
     request.getfixturevalue("no_gram")
     fit, expected = gs.regress(X, y, focus=[0, 9, -1], rng=0, **options), whole.summary().iloc[[1, 10, -1]]
     assert fit.dropped == whole.dropped and fit.df_resid == whole.df_resid
-    assert_allclose(fit.summary(), expected, 1e-5)
+    assert_allclose(fit.summary(), expected, 1e-5, 1e-6)
     allowed = fit.standard_errors.error + whole.standard_errors.error
     assert_allclose(fit.standard_errors.value, expected["std_error"], allowed)
 

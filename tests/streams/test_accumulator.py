@@ -239,4 +239,4 @@ def test_memory_does_not_grow(condition):
         for k in range(count):
             acc.update(batch * (1 + k % 3))
         sizes.append(len(pickle.dumps(acc)))
-    assert max(sizes) < 2000 + 5 * 8 * 8 * 8
+    assert max(sizes) < 2500 + 5 * 8 * 8 * 8

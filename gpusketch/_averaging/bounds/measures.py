@@ -57,6 +57,9 @@ def measure(pooled: Pooled, sums: Sums | OneSketch, target: Target) -> Measures 
     """None if the sums have no inverse. All work on large matrices comes before the one copy from a device."""
     algebra, axis = pooled.algebra, None if target.summed else 1
     vectors = _whitened_vectors(pooled, target)
+    if pooled.rank < len(pooled.sizes) and not target.summed:
+        # A value in the null space is exactly 0. Some other direction stands in for it.
+        vectors = vectors + (abs(vectors).max(axis=1, keepdims=True) == 0)
     directions = pooled.root if vectors is pooled.whitener else pooled.pooled_from(vectors)
     values = _summed(algebra.squared_norms(directions), target)
     totals = values

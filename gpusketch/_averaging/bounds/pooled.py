@@ -34,6 +34,10 @@ class Pooled:
         return np.dtype(self.whitener.dtype)
 
     @property
+    def rank(self) -> int:
+        return int(self.whitener.shape[1])
+
+    @property
     def n_rows(self) -> int:
         """Of all sketches together."""
         return self.m * self.q
@@ -59,7 +63,7 @@ class Pooled:
     def dimension(self) -> Array:
         """The effective dimension: the data's shares, added up over all directions."""
         lost = self.algebra.squared_norms(self.ridge_root(self.root)).sum(dtype=FLOAT64) if self.ridge else 0.0
-        return len(self.sizes) - lost
+        return self.rank - lost
 
     def sample(self, root: Array) -> Array:
         """The witness, scaled so that a row's square along a unit direction has the data's share as its mean."""
@@ -80,6 +84,8 @@ def pool(sums: Sums | OneSketch, witness: Witness, whitener: Array, m: int, ridg
     single = len(whitener) >= SINGLE_PRECISION_FROM and witness.rows.dtype == FLOAT32
     dtype, xp, whitener = FLOAT32 if single else FLOAT64, algebra.xp, algebra.put(whitener)
     sizes = xp.maximum(whitener.max(axis=1), -whitener.min(axis=1))
+    if whitener.shape[1] < len(whitener):  # a pseudo-inverse may have rows of zeros
+        sizes = xp.where(sizes > 0, sizes, sizes.max())
     unit = xp.divide(whitener, sizes[:, None], out=xp.empty_like(whitener, dtype), casting="same_kind")
     if isinstance(sums, OneSketch):
         upper, status, gamma = None, 0, sums.gamma

@@ -46,7 +46,7 @@ class Replicates:
 
 def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     """None if the sums have no inverse. All work on large matrices comes before the one copy from a device."""
-    algebra, xp, d = pooled.algebra, pooled.algebra.xp, len(pooled.sizes)
+    algebra, xp, d = pooled.algebra, pooled.algebra.xp, pooled.rank
     root, known = _in_eigenbasis(pooled, sums)
     sample = pooled.sample(root).astype(FLOAT32, copy=False)  # a quantile needs few digits
     leverage = pooled.leverage_in(sample)
@@ -97,7 +97,7 @@ def _in_eigenbasis(pooled: Pooled, sums: Sums | OneSketch) -> tuple[Array, Array
     """A root of the pooled inverse that makes estimate / pooled diagonal, and the logarithms of those ratios."""
     algebra = pooled.algebra
     if isinstance(sums, OneSketch) or pooled.upper is None:
-        return pooled.root, algebra.xp.zeros(len(pooled.sizes))
+        return pooled.root, algebra.xp.zeros(pooled.rank)
     mean = sums.mean.astype(pooled.dtype, copy=False)
     ratios, axes = algebra.eigenpairs(algebra.product(pooled.upper, algebra.product(mean, pooled.upper.T)))
     return algebra.product(pooled.root, axes), algebra.xp.log(ratios)
@@ -116,7 +116,7 @@ def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
     """One column for each replicate."""
     count, n_rows = len(leverage), pooled.n_rows
     scale = 1 / math.sqrt(count * n_rows) / _overshoot(abs(pooled.dimension) * max(1 / count - 1 / n_rows, 0.0))
-    signs = _balanced_signs(pooled.algebra, count, replicates_for(len(pooled.sizes)))
+    signs = _balanced_signs(pooled.algebra, count, replicates_for(pooled.rank))
     # Rows of more than the mean leverage count for less, which biases their directions. And every row looks shorter
     # in coordinates that it helped to make.
     return (scale * signs + ((leverage - leverage.mean()) / count)[:, None]) / (1 - leverage)[:, None]
@@ -124,7 +124,7 @@ def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
 
 def _gaussian_stand_in(pooled: Pooled, shares: Array | None, mean_leverage: Array) -> tuple[Array, Array]:
     """Rows and weights for a sketch with columns of length 1. But for collisions, its noise is a Gaussian's."""
-    algebra, d = pooled.algebra, len(pooled.sizes)
+    algebra, d = pooled.algebra, pooled.rank
     rows = algebra.fixed_normals(_GAUSSIAN_ROWS, d).astype(pooled.dtype, copy=False)
     if shares is not None:
         variances, axes = algebra.eigenpairs(shares)
@@ -189,7 +189,7 @@ def spectral_bound(pooled: Pooled, found: Replicates, risk: float) -> Bound:
     if found.spikes is None:
         outliers = [outlier(collisions.spike(pooled, found.leverage, found.dimension, risk / 2), level, bias)]
     else:
-        sizes = spike_sizes(found.spikes, len(pooled.sizes), found.dimension, pooled.n_rows, risk / 2)
+        sizes = spike_sizes(found.spikes, pooled.rank, found.dimension, pooled.n_rows, risk / 2)
         outliers = [outlier(size, level, abs(offset)) for size, offset in zip(sizes, found.spikes.offsets, strict=True)]
         outliers.append(outlier(independent_rows.spike(pooled, risk / 2), level, bias))
     total = max(_quantile(found.norms, risk / 2), found.offset, *outliers)

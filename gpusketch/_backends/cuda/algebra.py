@@ -79,7 +79,9 @@ class DeviceAlgebra(Algebra):
 
         A matrix of Frobenius norm 1 shrinks a vector by at most √d a step, so nothing is normalised on the way.
         """
-        xp, count, d = self.xp, len(matrices), len(matrices[0])
+        xp, count, d = self.xp, len(matrices), max(matrices[0].shape)
+        if matrices[0].shape != (d, d):  # zeros change no norm
+            return self.spectral_norms(*(xp.pad(x, [(0, d - length) for length in x.shape]) for x in matrices))
         stack, vectors = (
             xp.empty((count, d, d), matrices[0].dtype),
             xp.empty((2 * POWER_STEPS + 1, count, d), matrices[0].dtype),

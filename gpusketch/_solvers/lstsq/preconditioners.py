@@ -10,6 +10,7 @@ from ..._base.random import Batch
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
 from ..._factor.factor import Factor, require_room
+from ..._factor.rank import is_clear_of_noise
 from ..._factor.rounded import RoundedGram
 from ..._leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, resolves, scatter_of
 from ..._matrix.checked import CheckedMatrix
@@ -121,6 +122,8 @@ def quick_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int)
     factor = RoundedGram.of(plain_rows(rows.backend, sketch, rows.dtype), FLOAT32).factor(matrix.ridge, _QUICK_ROUNDING)
     if factor is None or not resolves(factor, rows.dtype) or may_be_dependent(factor, matrix.ridge):
         return None
+    if not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+        return None
     return SketchedProblem(sketch, rows.sum(spread_targets_of, batch), factor, is_careful=False)
 
 
@@ -128,7 +131,7 @@ def careful_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: in
     """For any conditioning and rank. None if the sketch has lost something that A has."""
     batch, nnz = pilot_batch(key, m), min(_PILOT_NONZEROS, m)
     sketch = rows.sum(scatter_of, batch, nnz)[0]
-    factor = factor_of_sketch(rows, sketch, matrix.ridge, matrix.labels)
+    factor = factor_of_sketch(matrix, sketch)
     if factor is None or not factor.rank:
         return None
     return SketchedProblem(sketch, rows.sum(_scattered_targets_of, batch, nnz), factor, is_careful=True)

@@ -11,7 +11,7 @@ from ..._averaging.plan import tuned_to_noise
 from ..._averaging.sizes import check_sketch_size, chosen_m
 from ..._base.device import fetch, to_host
 from ..._base.random import Seeding
-from ..._base.types import Array, HostArray
+from ..._base.types import FLOAT32, Array, HostArray
 from ..._costs.solvers import (
     has_thin_rows,
     is_small,
@@ -21,8 +21,9 @@ from ..._costs.solvers import (
     sketch_beats_second_pass,
     sketched_solve_pays,
 )
-from ..._factor.factor import EPSILON, ONE_PASS_LIMIT, Factor, require_room
+from ..._factor.factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, require_room
 from ..._factor.full_precision import factor_from_gram, factorize
+from ..._factor.rank import without_noise
 from ..._families.base import Family
 from ..._job.stages import Stages
 from ..._leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch
@@ -90,7 +91,7 @@ def solve(matrix: CheckedMatrix, problem: Problem, targets: int, way: Way) -> So
     rows = problem.rows
     if rows.n < rows.d and isinstance(rows, Rows):
         return Solution(*solve_wide(matrix, rows))
-    require_room(rows.d)
+    require_room(rows.d, squares=ONE_PASS_SQUARES)
     if rows.n >= rows.d and (way.family is not None or (way.automatic and way.m is not None)):
         found = _by_careful_sketch(matrix, problem, way)
     elif way.automatic and not is_small(rows.n, rows.d):
@@ -121,7 +122,8 @@ def _by_gram(
 ) -> Solution:
     """`limit` is the amplification up to which one Gram matrix is trusted, and `known` its factor."""
     rows, ridge = problem.rows, matrix.ridge
-    factor = unridged = known or factorize(rows, ridge, matrix.labels, limit, equations.gram)
+    factor = known or factorize(rows, ridge, matrix.labels, limit, equations.gram)
+    factor = unridged = without_noise(factor, matrix.grain, ridge, matrix.labels.name)
     if ridge and may_be_dependent(factor, ridge):
         unridged = factorize(rows.promoted(), 0.0, matrix.labels, gram=equations.gram)
     preconditioner = from_normal_equations(equations, rows, factor)
@@ -152,8 +154,9 @@ def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, way: Way) -> Sol
         return None
     unridged: Factor | None = sketched.factor
     if ridge and may_be_dependent(sketched.factor, ridge):
-        unridged = factor_of_sketch(rows, sketched.matrix, 0.0, matrix.labels)
-    if unridged is None:
+        unridged = factor_of_sketch(_taken_as_exact(matrix), sketched.matrix)
+    # A ridge solution lies in the span of the rows as they are, which float32 sums cannot tell from one close to it.
+    if unridged is None or (ridge and unridged.null.size and rows.dtype == FLOAT32):
         return None
     space, preconditioner = row_space_of(unridged), Preconditioner.of(sketched.factor, None)
     preconditioner = preconditioner.with_root(preconditioner.root.within(space))
@@ -161,6 +164,11 @@ def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, way: Way) -> Sol
         return _refined_from(sketched, preconditioner, problem)
     averaged = _averaged_root(Stages(matrix, way.family, way.seeding), way.m, way.q or 1)
     return _refined_from(sketched, preconditioner, problem, averaged.within(space))
+
+
+def _taken_as_exact(matrix: CheckedMatrix) -> CheckedMatrix:
+    """Without its ridge, under which the entries' own rounding does not count."""
+    return replace(matrix, ridge=0.0, grain=replace(matrix.grain, epsilons=np.array(0.0)))
 
 
 def _refined_from(

@@ -8,9 +8,9 @@ import scipy.linalg
 from ..._base.device import to_host
 from ..._base.memory import host_memory, require_memory
 from ..._base.types import FLOAT64, HostArray
+from ..._factor.graded import GradedQR, graded_qr
 from ..._matrix.checked import CheckedMatrix
 from ..._matrix.rows import Rows, Targets
-from ..graded import GradedQR, graded_qr
 from .refinement import Refined
 
 _EVEN_COLUMNS = 100.0  # up to this ratio of their sizes, the SVD resolves every column

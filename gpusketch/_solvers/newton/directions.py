@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._factor.factor import Factor
-from ..._factor.full_precision import factorize
+from ..._factor.full_precision import factor_of
 from ..._matrix.checked import CheckedMatrix
 from ..._matrix.rows import Rows, RowSet
 from ..roots import InverseRoot
@@ -35,7 +35,7 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
         if point.x.ndim == 1
         else (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
     )
-    factors = [factorize(rows, matrix.ridge, matrix.labels) for rows in parts]
+    factors = [factor_of(replace(matrix, rows=rows)) for rows in parts]
     spaces = [space_for(factor) for factor in factors]
     space = next((found for found in spaces if found is not None), None)
     roots = [InverseRoot(factor.algebra, factor.whitener).within(space) for factor in factors]

@@ -8,6 +8,7 @@ from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray, lazy
 from ..._factor.factor import Factor
 from ..._factor.full_precision import factorize
+from ..._factor.rank import without_noise
 from ..._matrix.checked import CheckedMatrix
 from ..._matrix.passes import column_peaks_of, rows_at
 from ..._matrix.rows import Rows, RowSet
@@ -77,7 +78,11 @@ class Structure:
 
     @lazy
     def _factor(self) -> Factor:
-        return factorize(self._rows, 0.0, self._matrix.labels)
+        return self._factor_of(self._rows)
+
+    def _factor_of(self, rows: RowSet[object]) -> Factor:
+        matrix = self._matrix
+        return without_noise(factorize(rows, 0.0, matrix.labels), matrix.grain, matrix.ridge, matrix.labels.name)
 
     @lazy
     def space(self) -> HostArray | None:
@@ -93,4 +98,4 @@ class Structure:
         if not ray.movement.crawls:
             return False
         resting = self._rows.beside(ray.rows).map(_resting, _RESTING * ray.movement.uphill)
-        return factorize(resting, 0.0, self._matrix.labels).rank < self._factor.rank
+        return self._factor_of(resting).rank < self._factor.rank

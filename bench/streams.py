@@ -1,0 +1,61 @@
+"""An accumulator beside the running sum that a user would write."""
+
+import resource
+import subprocess
+import sys
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+import gpusketch as gs
+
+from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed
+from .real_data import activations
+
+_DAMP = 0.01
+_WIDE, _WIDE_ROWS = 16_384, 2_048
+
+
+def _plain(batches: list[Any], dtype: Any) -> Any:
+    d = batches[0].shape[1]
+    total = np.zeros((d, d), dtype)
+    for batch in batches:
+        batch = batch.astype(dtype, copy=False)
+        total += batch.T @ batch
+    return np.linalg.inv(total + _DAMP * total.diagonal().mean() * np.eye(d, dtype=dtype))
+
+
+def _accumulated(batches: list[Any], **options: Any) -> Any:
+    return reduce(gs.Accumulator.update, batches, gs.Accumulator(**options)).estimate(damp=_DAMP).matrix
+
+
+def run() -> None:
+    columns = ["batches", "`precision`", "`H += b.T @ b`", "`Accumulator`", "with `center=True`"]
+    table = Table("A stream and its damped inverse", columns)
+    real = activations()
+    jobs: list[tuple[str, list[Any], list[str | None]]] = [
+        ("distilgpt2's LayerNorm output", np.split(real, len(real) // 4096) * 2, [None, "float32"]),
+        ("made-up rows", np.split(dense_matrix(24 * 8192, 512), 24), [None]),
+        ("made-up rows", np.split(dense_matrix(8 * 2048, 4096, np.float32), 8), ["float32"]),
+    ]
+    for name, batches, precisions in jobs:
+        for precision in precisions:
+            ours = (partial(_accumulated, batches, precision=precision, center=center) for center in (False, True))
+            base, *times = race(partial(_plain, batches, precision or np.float64), *ours, rounds=2)
+            label = f"{name}, {len(batches)} of {shape(*batches[0].shape)}, {batches[0].dtype}"
+            table.row(label, precision or "default", seconds(base), *(ratio(base, time) for time in times))
+
+
+def run_wide() -> None:
+    """In a process of its own, so that the peak is this job's."""
+    subprocess.run([sys.executable, "-c", "import bench.streams; bench.streams.wide_job()"], check=True)
+
+
+def wide_job() -> None:
+    batches = np.split(dense_matrix(2 * _WIDE_ROWS, _WIDE, np.float32), 2)
+    streaming, acc = timed(lambda: reduce(gs.Accumulator.update, batches, gs.Accumulator(precision="float32")))
+    factoring, _ = timed(lambda: acc.estimate(damp=_DAMP).cholesky(upper=True))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    table = Table(f"2 float32 batches of {shape(_WIDE_ROWS, _WIDE)}", ["stream", "damped factor", "peak memory"])
+    table.row(seconds(streaming), seconds(factoring), f"{peak / 1e9:.2g} GB")
