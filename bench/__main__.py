@@ -16,6 +16,7 @@ from . import (
     host_share,
     less,
     leverage,
+    lowrank,
     paper,
     regression,
     scaling,
@@ -34,6 +35,9 @@ SECTIONS = {
     "sparse": leverage.run_sparse,
     "columns": leverage.run_many_columns,
     "rank": leverage.run_rank,
+    "svd": lowrank.run_svd,
+    "project": lowrank.run_projection,
+    "select": lowrank.run_selection,
     "crossover": whole_call.run_crossover,
     "large": whole_call.run_large,
     "auto": whole_call.run_auto,
@@ -58,7 +62,7 @@ SECTIONS = {
     "gpu": gpu.run,
     "kernels": gpu.run_kernels,
 }
-FIGURES = {"paper": paper.run, "newton": solvers.run_rates}
+FIGURES = {"paper": paper.run, "newton": solvers.run_rates, "lowrank": lowrank.run_figure}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench")

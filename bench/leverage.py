@@ -111,13 +111,15 @@ def run_many_columns() -> None:
 
 
 def run_rank() -> None:
-    table = Table("Scores of rank 20, with a gap after it", ["A", "`svds`", "ours", "ratio", "largest difference"])
-    rng, boost = np.random.default_rng(1), np.r_[np.linspace(6, 3, 20), np.ones(19_980)]
+    table = Table(
+        "Scores of rank 20, with a gap after it", ["A", "`svds` by PROPACK", "ours", "ratio", "largest difference"]
+    )
+    boost = np.r_[np.linspace(6, 3, 20), np.ones(19_980)]
     for A in (
         dense_matrix(50_000, 4000) * boost[:4000],
         sparse_matrix(200_000, 20_000, 0.002) @ scipy.sparse.diags_array(boost),
     ):
-        theirs = partial(lambda X: (scipy.sparse.linalg.svds(X, 20, v0=rng.random(X.shape[1]))[0] ** 2).sum(axis=1), A)
+        theirs = partial(lambda X: (scipy.sparse.linalg.svds(X, 20, solver="propack", rng=0)[0] ** 2).sum(axis=1), A)
         ours = partial(gs.leverage_scores, A, rank=20, rng=0, backend="numba")
         (base, expected), (time, scores) = (min(timed(x), timed(x), key=lambda pair: pair[0]) for x in (theirs, ours))
         name = "CSR " * scipy.sparse.issparse(A) + shape(*A.shape)

@@ -6,6 +6,7 @@ from . import datasets, diagnostics, stats
 from ._api.accumulator import Accumulator
 from ._api.functions import gram, inverse_covariance, inverse_estimates, sketch, spectral_error
 from ._api.leverage import leverage_scores
+from ._api.lowrank import project, select_columns, svd
 from ._api.lstsq import LstsqResult, lstsq
 from ._api.newton import NewtonResult, newton_sketch
 from ._api.regress import regress
@@ -67,10 +68,13 @@ __all__ = [
     "lstsq",
     "merge",
     "newton_sketch",
+    "project",
     "regress",
+    "select_columns",
     "sketch",
     "spectral_error",
     "stats",
+    "svd",
 ]
 
 _old_pickles.register_old_names(_sys.modules[__name__])

@@ -14,7 +14,7 @@ from .._leverage.many_columns import probed_scores
 from .._leverage.preparation import prepare, prepare_within
 from .._leverage.prepared import PreparedMatrix
 from .._leverage.scores import Scores, with_scores
-from .._leverage.top_directions import top_basis
+from .._lowrank.svd import top_basis
 from .._matrix.checked import CheckedMatrix, check_matrix
 from .._matrix.empty_columns import without_empty_columns
 from .._matrix.rows import Rows, RowSet
@@ -76,10 +76,8 @@ def leverage_scores(
         shape = getattr(given, "shape", (rows.n, rows.d))
         raise ValueError(f"rank must be at most {min(shape)} for A of shape {tuple(shape)}, got rank={rank}")
     if rank is not None and rank < rows.d:
-        scored, scale = (
-            rows.map(with_scores, top_basis(matrix, rank, accuracy.tol if accuracy else None, key), FLOAT64),
-            1.0,
-        )
+        basis = top_basis(matrix, rank, accuracy.tol if accuracy else None, key, progress)
+        scored, scale = rows.map(with_scores, basis, FLOAT64), 1.0
     elif accuracy is not None and (probed := _by_iteration(matrix, accuracy, key, progress)) is not None:
         scored, scale = probed, 1.0
     else:

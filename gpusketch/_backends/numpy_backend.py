@@ -104,6 +104,12 @@ class NumpyBackend(Backend):
     def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
         return data[rows].astype(dtype, copy=False)
 
+    def transposed(self, data: Matrix, rows: range, columns: range, dtype: DType) -> Matrix:
+        tile = data[rows.start : rows.stop, columns.start : columns.stop]
+        if scipy.sparse.issparse(tile):
+            return tile.T.tocsr()
+        return self.block(tile, range(len(rows)), dtype).T if is_half(tile.dtype) else tile.T
+
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
         if not scipy.sparse.issparse(block):
             return block - shift
@@ -234,7 +240,10 @@ class NumpyBackend(Backend):
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
         # The parts depend on the shape alone, so that both CPU backends and every thread count add in
         # one order: scores made from this sketch, and with them the draws, then agree to the last bit.
-        parts = 1 << max(0, (operand.n // max(8 * batch.m, 2**15)).bit_length() - 1)
+        most = operand.n // max(8 * batch.m, 2**15)
+        if operand.sparse:  # each part has an output of its own, which its entries must repay
+            most = min(most, 8 * nnz * operand.data.nnz // (batch.m * operand.d))
+        parts = 1 << max(0, most.bit_length() - 1)
 
         def work(rows: range) -> Array:
             out = aligned_empty((batch.count, batch.m, operand.d), operand.dtype)

@@ -110,6 +110,10 @@ class Backend(ABC):
         """The rows with these numbers. Sparse ones may come out dense."""
 
     @abstractmethod
+    def transposed(self, data: Matrix, rows: range, columns: range, dtype: DType) -> Matrix:
+        """The transpose of a tile, as a matrix that the primitives can read. It may be a view."""
+
+    @abstractmethod
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
         """The block with shift[j] taken from each stored entry of column j."""
 

@@ -8,9 +8,7 @@ from enum import Enum, auto
 from .work import (
     Shaped,
     exact_scores_cost,
-    gram_cost,
     iterated_scores_cost,
-    krylov_pass_cost,
     pairs_are_few,
     probed_scores_cost,
     sketched_scores_cost,
@@ -47,11 +45,6 @@ def score_routes(rows: Shaped, m: int, probes_alone: int, probes_after_sketch: i
 def iterating_pays(rows: Shaped, probes: int) -> bool:
     """Whether conjugate gradients beat exact scores, for a sparse matrix that has room for either."""
     return iterated_scores_cost(rows, probes) <= exact_scores_cost(rows)
-
-
-def affordable_krylov_passes(rows: Shaped, block: int) -> int:
-    """How many passes of a block iteration cost as much as the factor and its singular vectors."""
-    return int((gram_cost(rows) + 4 * rows.d**3) / krylov_pass_cost(rows, block))
 
 
 def compiled_scores_work(rows: Shaped) -> float:

@@ -149,20 +149,18 @@ def probed_scores_cost(rows: Shaped, probes: int) -> float:
     return gram_cost(rows) + product_cost(rows, probes) + rows.d**3
 
 
+def sparse_sign_cost(rows: Shaped) -> float:
+    return _SCATTER * rows.n * rows.width
+
+
 def sketched_scores_cost(rows: Shaped, m: int, probes: int) -> float:
     """The factor of a sparse sign sketch of m rows, and probes of it."""
-    return _SCATTER * rows.n * rows.width + m * rows.d**2 / 2 + product_cost(rows, probes) + rows.d**3
+    return sparse_sign_cost(rows) + m * rows.d**2 / 2 + product_cost(rows, probes) + rows.d**3
 
 
 def iterated_scores_cost(rows: Shaped, probes: int) -> float:
     """Conjugate gradients for each probe: about 100 steps of two sparse products and a few vector updates."""
     return 100 * 2 * _SPARSE_PRODUCT * probes * (rows.n * rows.width + 4 * rows.d)
-
-
-def krylov_pass_cost(rows: Shaped, block: int) -> float:
-    """One step of a block iteration: products with A and Aᵀ, and orthogonalising against the basis."""
-    arithmetic = (3 if rows.width == rows.d else _SPARSE_PRODUCT) * block * rows.n * rows.width
-    return read_cost(rows) + arithmetic + 60 * rows.d * block**2
 
 
 def pairs_are_few(rows: Shaped) -> bool:

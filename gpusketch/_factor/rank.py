@@ -27,6 +27,7 @@ _ROUNDINGS_PER_ROOT = 4
 _HALF_ROUNDINGS = 3  # half precision is computed in float32, and rounded once or twice at the end
 _HALF_EPSILON = 1e-4  # anything coarser is half precision
 _GAP = 4  # between the shortest direction that counts and the longest that is noise, in units of their rounding
+_TOO_SHORT = 4  # times shorter than one rounding; independent roundings do not cancel that well
 _MOSTLY_NOISE = 0.5  # of a direction's length; rounding then makes up a quarter of its variance
 
 
@@ -40,10 +41,13 @@ def _noise_lengths(factor: Factor, grain: Grain) -> HostArray:
     return _ONE_ROUNDING * grain.epsilons * np.hypot(factor.scale, grain.mean_lengths)
 
 
+def _is_half(grain: Grain) -> bool:
+    return bool(grain.epsilons.max() > _HALF_EPSILON)
+
+
 def _most_roundings(grain: Grain, columns: HostArray | int) -> HostArray:
     """How many times one rounding a null direction may be, if that many columns take part in it."""
-    is_half = grain.epsilons.max() > _HALF_EPSILON
-    return np.full(np.shape(columns), _HALF_ROUNDINGS) if is_half else _ROUNDINGS_PER_ROOT * np.sqrt(columns)
+    return np.full(np.shape(columns), _HALF_ROUNDINGS) if _is_half(grain) else _ROUNDINGS_PER_ROOT * np.sqrt(columns)
 
 
 def is_clear_of_noise(factor: Factor, grain: Grain, ridge: float) -> bool:
@@ -75,12 +79,13 @@ def without_noise(factor: Factor, grain: Grain, ridge: float, name: str) -> Fact
     shares = np.sqrt(squares.clip(1e-300))
     may_be_noise = shares * _most_roundings(grain, np.clip((spreads / shares) ** 2, 1, len(whitener))) >= 1
     count = int(np.flatnonzero(may_be_noise).max(initial=-1)) + 1
-    if not 0 < count < rank or shares[count - 1] < _GAP * shares[count]:
+    has_gap = 0 < count < rank and shares[count - 1] >= _GAP * shares[count]
+    if not has_gap or (_is_half(grain) and shares[count - 1] > _TOO_SHORT):
         if shares[0] >= _MOSTLY_NOISE:
             warn(
                 f"{name} is as short as the rounding of its entries in {int((shares >= _MOSTLY_NOISE).sum())} "
-                "directions, with no gap to the others, so the result may rest on noise; pass damp= or ridge=, "
-                "or data of a wider dtype"
+                "directions that cannot be told from signal, so the result may rest on noise; "
+                "pass damp= or ridge=, or data of a wider dtype"
             )
         return factor
 

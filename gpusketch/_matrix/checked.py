@@ -14,7 +14,7 @@ from .._backends.protocol import Digest
 from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse, to_host
 from .._base.errors import RankDeficientError
-from .._base.types import FLOAT64, Client, Matrix, lazy
+from .._base.types import FLOAT64, Client, HostArray, Matrix, lazy
 from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
@@ -87,6 +87,11 @@ class CheckedMatrix:
     def squared_length(self) -> float:
         """The trace of the Gram matrix. It takes a pass, unless centring has found it."""
         return float(self.rows.sum(squared_length_of)) if self.centre is None else self.centre.squared_length
+
+    @property
+    def mean(self) -> HostArray:
+        """What has been taken from each row."""
+        return np.zeros(self.rows.d) if self.centre is None else self.centre.mean
 
     def centred(self) -> "CheckedMatrix":
         rows, centre = centred(self.rows, self.labels)
@@ -214,11 +219,11 @@ class Vectors(NamedTuple):
     shape: tuple[int, ...]  # in which they were laid out, without the last axis: () for a single vector
 
 
-def check_vectors(X: Any, name: str) -> Vectors:
+def check_vectors(X: Any, name: str, backend: str = "auto") -> Vectors:
     """One vector, the rows of a matrix, or vectors along the last axis of any array."""
     names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
     if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
         X = as_stored_array(X, name)
     shape = tuple(X.shape)
     flat = X.reshape(math.prod(shape[:-1]), shape[-1]) if len(shape) not in (0, 2) else X
-    return Vectors(check_matrix(flat, name=name), names, shape[:-1])
+    return Vectors(check_matrix(flat, name=name, backend=backend), names, shape[:-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.device import import_cupy, on_device, to_host, wait_for_device
+from .._base.device import import_cupy, is_sparse, on_device, to_host, wait_for_device
 from .._base.errors import warn
 from .._base.types import Array
 from .foreign import is_instance_if_loaded
@@ -31,6 +31,8 @@ def _float_name(dtype: Any) -> str:
 def form_of(array: Any, name: str) -> Form:
     if is_instance_if_loaded(array, "torch", "Tensor"):
         return Form("torch", _float_name(array.dtype), str(array.device))
+    if is_sparse(array):
+        return Form("cupy" if on_device(array) else "numpy", _float_name(array.dtype))
     if column_names(array) is not None or not hasattr(array, "dtype"):
         array = as_stored_array(array, name)
     namespace = array.__array_namespace__().__name__ if hasattr(array, "__array_namespace__") else "numpy"

@@ -1,5 +1,6 @@
 """Passes over the rows of one part."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -15,6 +16,7 @@ from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet
 from .zeros import part_without_zeros
 
+_ONE_TASK_ENTRIES = 2**16  # a product with fewer takes less time than starting a thread
 _LARGE_GRAM = 1024  # columns
 _SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which keeps a long sum's rounding small
 
@@ -154,10 +156,53 @@ def product_rows(rows: Rows[object], columns: int) -> int:
     )
 
 
+def _thin_product_rows(rows: Rows[object], columns: int) -> int:
+    """A dense block stays in cache, and an even number of equal blocks leaves no thread idle at the end."""
+    if rows.n * rows.width < _ONE_TASK_ENTRIES:
+        return rows.n
+    most = product_rows(rows, columns)
+    if not rows.sparse:
+        most = min(most, max(rows.block_rows(), 4 * columns))
+    pairs = math.ceil(rows.n / (2 * most))
+    return math.ceil(rows.n / (2 * pairs))
+
+
+def product_of(rows: Rows[object], right: Array) -> Array:
+    """A·right, in the dtype of `right`."""
+    backend = rows.backend
+    placed = backend.asarray(right)
+    out = backend.xp.empty((rows.n, right.shape[1]), right.dtype)
+
+    def work(span: range) -> None:
+        out[span.start : span.stop] = rows.times(span, placed)
+
+    backend.run(work, range(rows.n), _thin_product_rows(rows, right.shape[1]))
+    return out
+
+
+def transposed_product_of(rows: Rows[object], left: Array) -> Array:
+    """Aᵀ·left."""
+    placed = rows.backend.asarray(left)
+
+    def work(span: range) -> Array:
+        return rows.transposed_times(span, placed[span.start : span.stop])
+
+    return rows.backend.sum(work, range(rows.n), _thin_product_rows(rows, left.shape[1]))
+
+
 def gram_times(rows: Rows[object], right: Array) -> Array:
-    """AᵀA·right, without AᵀA. It comes out on the side where `right` is."""
-    placed, size = rows.backend.asarray(right), product_rows(rows, right.shape[1])
-    image = rows.backend.sum(lambda span: rows.transposed_times(span, rows.times(span, placed)), range(rows.n), size)
+    """AᵀA·right in float64, from products in the dtype of `right`. It comes out on the side where `right` is."""
+    placed = rows.backend.asarray(right)
+
+    def work(span: range) -> Array:
+        part = rows
+        if not rows.sparse and rows.stored is rows:  # a block is converted or centred once, for both products
+            block = rows.block(span, right.dtype)
+            part = Rows(block, right.dtype, rows.weights_in(span), backend=rows.backend, facts=None)
+            span = range(len(span))
+        return part.transposed_times(span, part.times(span, placed)).astype(FLOAT64, copy=False)
+
+    image = rows.backend.sum(work, range(rows.n), _thin_product_rows(rows, right.shape[1]))
     return image if on_device(right) else to_host(image)
 
 

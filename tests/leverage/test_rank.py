@@ -24,8 +24,9 @@ def svd_scores(A, k, weights=1.0, ridge=0.0):
 def way(request, monkeypatch):
     if request.param == "iteration":
         monkeypatch.setattr("gpusketch._factor.factor.host_memory", lambda: 2**10)
+        monkeypatch.setattr("gpusketch._lowrank.eigenpairs._BLOCKS_BEYOND_WANTED", 4)
     else:
-        monkeypatch.setattr("gpusketch._leverage.top_directions._USUAL_PASSES", 10**9)
+        monkeypatch.setattr("gpusketch._lowrank.eigenpairs._BLOCKS_BEYOND_WANTED", 10**6)
 
 
 @pytest.mark.slow

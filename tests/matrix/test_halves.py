@@ -61,8 +61,9 @@ def test_a_transposed_tensor_and_a_nan(backend, dtype):
 def test_sums_are_in_float64_where_the_conditioning_asks_for_it(backend):
     A = conditioned(600, 8, 1e2)[0].astype(np.float16) * np.float16(16)
     A[:, 0], A[0, 0] = A[:, 1], A[0, 1] + np.float16(2**-12)
-    est = gs.inverse_covariance(A, 64, 50, rng=0, backend=backend)
-    assert gs.spectral_error(est, A) < 0.3
+    with pytest.warns(gs.SketchWarning, match="cannot be told from signal"):
+        est = gs.inverse_covariance(A, 64, 50, rng=0, backend=backend)
+    assert gs.spectral_error(est, A.astype(np.float64)) < 0.3
 
 
 @pytest.mark.slow

@@ -190,6 +190,14 @@ class CudaBackend(Backend):
     def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
         return self.combine(Operand(data, dtype), rows[:, None].astype(np.int32), self.xp.ones((len(rows), 1)))
 
+    def transposed(self, data: Matrix, rows: range, columns: range, dtype: DType) -> Matrix:
+        if is_sparse(data):
+            # Transposing it takes a sort, which is left to SciPy.
+            block = data.rows(rows, dtype).get() if on_device(data) else data[rows.start : rows.stop]
+            return self._placed(block[:, columns.start : columns.stop].T.tocsr(), dtype)
+        tile = data[rows.start : rows.stop, columns.start : columns.stop]
+        return self._placed(from_bits(tile.bits.T, BFLOAT16) if tile.dtype == BFLOAT16 else tile.T, dtype)
+
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
         if is_sparse(block):
             return replace(block, shift=self.asarray(shift, block.data.dtype))

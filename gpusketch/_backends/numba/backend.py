@@ -33,7 +33,7 @@ from .hadamard import transform_panels
 from .halves import widen
 from .narrow import narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
-from .products import add_product, add_transposed_product
+from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
 from .scatter import QUEUE, scatter, scatter_queued
 from .spreading import spread_rows
@@ -87,6 +87,10 @@ def _is_thin_product(block: Matrix, right: Array) -> bool:
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
     (out := aligned_empty((height, right.shape[1]), FLOAT64))[:] = 0
+    if right.shape[1] == LINE and right.ctypes.data % 64 and block.nnz > right.size:
+        # Otherwise every row of it would take two cache lines.
+        given, right = right, aligned_empty(right.shape, FLOAT64)
+        right[:] = given
     kernel(out, kernel_matrix(block, FLOAT64), frozen(np.ascontiguousarray(right)))
     return out
 

@@ -4,16 +4,17 @@ from typing import Any
 
 from numba import int64, uint64
 
-from .jit import kernel
+from .jit import helper, kernel
 from .simd import add_scaled, prefetch
 
 _AHEAD = 8  # entries
+LINE = 8  # float64 values in a cache line. Loops over that many unroll, where the compiler is told of it
 
 
-@kernel
-def add_product(out: Any, matrix: Any, right: Any) -> None:
+@helper
+def _add_product(out: Any, matrix: Any, right: Any, width: int) -> None:
     values, columns, pointers = matrix
-    width, last = out.shape[1], len(columns) - 1
+    last = len(columns) - 1
     for i in range(len(out)):
         for entry in range(pointers[i], pointers[i + 1]):
             start, ahead = int64(columns[uint64(entry)]) * width, int64(columns[uint64(min(entry + _AHEAD, last))])
@@ -21,13 +22,29 @@ def add_product(out: Any, matrix: Any, right: Any) -> None:
 
 
 @kernel
-def add_transposed_product(out: Any, matrix: Any, right: Any) -> None:
+def add_product(out: Any, matrix: Any, right: Any) -> None:
+    if out.shape[1] == LINE:
+        _add_product(out, matrix, right, LINE)
+    else:
+        _add_product(out, matrix, right, out.shape[1])
+
+
+@helper
+def _add_transposed_product(out: Any, matrix: Any, right: Any, width: int) -> None:
     values, columns, pointers = matrix
-    width, last = out.shape[1], len(columns) - 1
+    last = len(columns) - 1
     for i in range(len(right)):
         for entry in range(pointers[i], pointers[i + 1]):
             ahead = int64(columns[uint64(min(entry + _AHEAD, last))]) * width
-            for j in range(0, width, 8):
+            for j in range(0, width, LINE):
                 prefetch(out, ahead + j)
             at = int64(columns[uint64(entry)]) * width
             add_scaled(out, at, right, (i * width,), (values[uint64(entry)],), width, (i + 2) * width)
+
+
+@kernel
+def add_transposed_product(out: Any, matrix: Any, right: Any) -> None:
+    if out.shape[1] == LINE:
+        _add_transposed_product(out, matrix, right, LINE)
+    else:
+        _add_transposed_product(out, matrix, right, out.shape[1])
