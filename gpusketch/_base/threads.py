@@ -13,26 +13,61 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 from .types import T, lazy
 
 
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From version 3.8, threadpoolctl lets only one thread set OpenBLAS's count, until that thread gives up the right.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
+def _counts_by_thread(library: Any) -> bool:
+    """From the same version, these libraries' counts are set for the calling thread alone."""
+    is_recent = hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread")
+    return is_recent and (library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp")
+
+
+def _lower(libraries: list[Any]) -> list[int]:
+    """Returns their earlier counts."""
+    counts = [library.num_threads or 1 for library in libraries]
+    for library in libraries:
+        _set_threads(library, 1)
+    return counts
+
+
+def _restore(libraries: list[Any], counts: list[int]) -> None:
+    for library, count in zip(libraries, counts, strict=True):
+        if library.num_threads == 1:  # any other count is one that the user has set meanwhile
+            _set_threads(library, count)
+
+
 class _Blas:
-    """The BLAS thread count is process-wide: the first caller in lowers it, the last out restores it."""
+    """Most BLAS thread counts are process-wide: the first caller in lowers them, and the last out restores them."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.limiter: Any = None
+        self.shared_counts: list[int] = []
         self.saved = 1
 
     @lazy
-    def controller(self) -> Any:
-        return ThreadpoolController().select(user_api="blas")
+    def libraries(self) -> list[Any]:
+        return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+
+    @lazy
+    def shared(self) -> list[Any]:
+        return [library for library in self.libraries if not _counts_by_thread(library)]
+
+    @lazy
+    def by_thread(self) -> list[Any]:
+        return [library for library in self.libraries if _counts_by_thread(library)]
 
     def _current(self) -> int:
-        return min((lib.num_threads or 1 for lib in self.controller.lib_controllers), default=sys.maxsize)
+        return min((library.num_threads or 1 for library in self.libraries), default=sys.maxsize)
 
     def allowed(self) -> int:
         with self.lock:
@@ -43,21 +78,23 @@ class _Blas:
         with self.lock:
             if not self.holders:
                 self.saved = self._current()
-                self.limiter = self.controller.limit(limits=1)
+                self.shared_counts = _lower(self.shared)
             self.holders += 1
+        own_counts = _lower(self.by_thread)
         try:
             yield
         finally:
+            _restore(self.by_thread, own_counts)
             with self.lock:
                 self.holders = max(self.holders - 1, 0)
                 if not self.holders:
-                    self.limiter.restore_original_limits()
+                    _restore(self.shared, self.shared_counts)
 
     def after_fork(self) -> None:
         self.lock = threading.Lock()
         if self.holders:
             self.holders = 0
-            self.limiter.restore_original_limits()
+            _restore(self.shared, self.shared_counts)
 
 
 # Read once, as OpenMP does: starting a Dask cluster sets OMP_NUM_THREADS=1 in the parent process too.
@@ -108,6 +145,7 @@ def small_algebra(d: int) -> AbstractContextManager[None]:
 
 def _enter_pool() -> None:
     _local.in_pool = True
+    _lower(_blas.by_thread)
 
 
 def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object]) -> None:

@@ -4,11 +4,13 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
+from .._api.regress import ERRORS
+from .._api.regress import FAMILIES as REGRESSION_FAMILIES
 from .._averaging.targets import TARGET_NAMES
 from .._backends.choice import LOADERS
 from .._base.version import __version__
 from .._families.registry import FAMILIES
-from . import commands
+from . import commands, regression
 from .doctor import doctor
 from .terminal import printable
 
@@ -40,15 +42,26 @@ def _correction(text: str) -> str | float:
         return text
 
 
-def _add_input(parser: argparse.ArgumentParser) -> None:
+def _add_input(parser: argparse.ArgumentParser, *, is_regression: bool = False) -> None:
     add = parser.add_argument
     formats = "a text table, .xlsx, Parquet or its folder, Arrow, .npy, .npz, .mat, HDF5, safetensors, Matrix Market"
     add("file", type=Path, metavar="FILE", help=f"{formats} or LIBSVM; - for standard input")
     add("--key", metavar="NAME", help="the array, sheet or archive member, where the file holds several")
     add("--columns", metavar="LIST", help="names, positions from 0, or ranges such as 2-5, separated by commas")
-    add("--intercept", action="store_true", help="add a first column of ones")
-    add("--center", action="store_true", help="take each column's mean out")
-    add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
+    add("--exclude", metavar="LIST", help="columns to leave out")
+    add(
+        "--categorical",
+        nargs="?",
+        const="",
+        metavar="LIST",
+        help="columns that become dummies, without their first level; with no list, all columns of text",
+    )
+    add("--weights", metavar="COLUMN", help="the rows' weights")
+    add("--missing", choices=("drop",), help="leave out the rows that lack a value")
+    if not is_regression:
+        add("--intercept", action="store_true", help="add a first column of ones")
+        add("--center", action="store_true", help="take each column's mean out")
+        add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
     add("--seed", type=int, metavar="S", help="by default a fresh one")
     add("--backend", default="auto", choices=("auto", *LOADERS))
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
@@ -60,7 +73,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--comments", action=argparse.BooleanOptionalAction, help="whether every line that starts with # is a comment")
     add("--quotes", action=argparse.BooleanOptionalAction, help="whether double quotes enclose cells")
-    add("--totals", choices=("drop", "keep"), help="what to do with rows labelled Total, Sum, Mean and the like")
+    add("--totals", choices=("drop", "keep"), help="what to do with rows that sum up others, such as Total or Mean")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -115,6 +128,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("--confidence", type=float, default=0.95, metavar="P", help="that a score is within T; default: 0.95")
     add("--rank", type=int, metavar="K", help="the scores of the top K singular directions")
     _add_input(leverage)
+
+    regress = command("regress", regression.regress, "fit a linear, logistic or Poisson model, with standard errors")
+    add = regress.add_argument
+    add("--y", required=True, metavar="COLUMN", help="the response")
+    add("--family", default="gaussian", choices=REGRESSION_FAMILIES)
+    add("--errors", default="classical", choices=ERRORS)
+    add("--cluster", metavar="COLUMN", help="labels, for clustered errors")
+    add("--focus", metavar="LIST", help="the columns whose errors are wanted; by default all")
+    add("--tol", type=float, metavar="T", help="allow the variances this relative error; by default they are exact")
+    add("--no-intercept", action="store_true", help="add no intercept")
+    add("--out", type=Path, metavar="FILE.csv", help="write the summary there")
+    add("--json", action="store_true", help="print one JSON object")
+    _add_input(regress, is_regression=True)
 
     merge = command("merge", commands.merge, "combine results with different seeds or disjoint --start ranges")
     merge.add_argument("results", type=Path, nargs="+", metavar="RESULT")

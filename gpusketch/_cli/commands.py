@@ -1,12 +1,11 @@
 """What each command does. Every output path is checked before any work."""
 
 import math
-import os
 import re
 from argparse import Namespace
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import fields
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +19,16 @@ from .._backends.choice import requested_backend
 from .._base.checks import check_confidence, check_number, check_optional_integer
 from .._base.device import is_sparse
 from .._base.errors import import_extra
-from .._base.files import check_writable, replacing
+from .._base.files import replacing
+from .._base.types import Client, HostArray
 from .._costs.backends import is_done_before_kernels_load
 from .._job.request import open_request
 from .._results import merging
 from .._results.estimate import Estimate
-from .._results.storage import read_record
 from .._study.bias import bias_study
-from .readers.formats import read_matrix
-from .readers.options import ReadOptions
-from .readers.source import STANDARD_INPUT
+from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
+from .outputs import check_output, check_result_output
+from .readers.dataset import Dataset
 from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv
 from .terminal import output, tell
 
@@ -37,67 +36,34 @@ STUDIED = ("less", "leverage", "less_uniform", "uniform")
 _CONNECT_SECONDS = 10
 
 
-def _is_same(path: Path, other: Path) -> bool:
-    with suppress(OSError):
-        return os.path.samestat(path.stat(), os.fstat(0) if other == STANDARD_INPUT else other.stat())
-    return path.resolve() == other.resolve()
-
-
-def _check_output(flag: str, path: Path, others: Iterable[Path]) -> None:
-    for other in others:
-        if _is_same(path, other):
-            raise ValueError(
-                f"{flag} {path} would overwrite {other}, which this command also uses; choose another path"
-            )
-        if other.is_dir() and other.resolve() in path.resolve().parents:
-            raise ValueError(f"{flag} {path} lies in the folder that is read, {other}; choose another path")
-    check_writable(path)
-
-
-def _check_result_output(path: Path | None, inputs: Iterable[Path]) -> None:
-    if path is None:
-        return
-    _check_output("--out", path, inputs)
-    if path.exists() and path.stat().st_size:
-        try:
-            read_record(path)
-        except ValueError as error:
-            raise ValueError(
-                f"--out {path} exists and is no result that can be read; delete it, or choose another path"
-            ) from error
-
-
-def _client(address: str | None) -> AbstractContextManager[Any]:
+@contextmanager
+def _client(address: str | None) -> Iterator[Client | None]:
     if address is None:
-        return nullcontext()
+        yield None
+        return
+    distributed = import_extra("distributed", "dask")
     try:
-        return import_extra("distributed", "dask").Client(address, timeout=_CONNECT_SECONDS)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise OSError(
             f"--scheduler {address} cannot be reached ({error}); give a running one as tcp://HOST:PORT"
         ) from error
+    try:
+        with client:
+            yield client
+    except distributed.KilledWorker as error:
+        raise RuntimeError(
+            f"the workers of --scheduler {address} keep dying, most often for lack of memory; see their logs, "
+            "and give them more memory or pass a smaller --m"
+        ) from error
+    except CancelledError as error:
+        raise RuntimeError(f"--scheduler {address} cancelled the work ({error}); see its log") from error
 
 
-def _matrix(arguments: Namespace, *, square: bool = True) -> Any:
-    flags = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions) if field.name in arguments}
-    return read_matrix(arguments.file, ReadOptions(tell, square=square, **flags))
-
-
-def _options(arguments: Namespace) -> dict[str, Any]:
+def _options(arguments: Namespace, dataset: Dataset) -> dict[str, Any]:
     names = ("ridge", "center", "correction", "backend", "progress")
-    return {name: getattr(arguments, name) for name in names if name in arguments} | {"rng": arguments.seed}
-
-
-def _target(arguments: Namespace) -> Any:
-    """A name, or the rows in a file."""
-    check_confidence(arguments.confidence)
-    if arguments.target in TARGET_NAMES:
-        return arguments.target
-    if not Path(arguments.target).exists():
-        raise ValueError(
-            f"--target {arguments.target} is not one of {', '.join(TARGET_NAMES)}, and no file has that name"
-        )
-    return read_matrix(Path(arguments.target), ReadOptions(tell))
+    options = {name: getattr(arguments, name) for name in names if name in arguments}
+    return options | {"rng": arguments.seed, "weights": weights_in(dataset)}
 
 
 def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: Any) -> None:
@@ -115,40 +81,45 @@ def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: A
 def _is_done_before_kernels_load(matrix: Any, arguments: Namespace) -> bool:
     """A command makes one call, and loading Numba or CuPy for it takes about a second."""
     exact = arguments.method == "exact" or (arguments.method == "auto" and arguments.tol is None)
-    modest = not is_sparse(matrix) and is_done_before_kernels_load(math.prod(matrix.shape))
+    modest = not is_sparse(getattr(matrix, "array", matrix)) and is_done_before_kernels_load(math.prod(matrix.shape))
     return exact and modest and requested_backend(arguments.backend) == "auto"
 
 
 def estimate(arguments: Namespace) -> None:
-    _check_result_output(arguments.out, [arguments.file])
+    check_result_output(arguments.out, [arguments.file])
     if arguments.checkpoint is not None:
-        _check_output("--checkpoint", arguments.checkpoint, [arguments.file])
+        check_output("--checkpoint", arguments.checkpoint, [arguments.file])
     job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "confidence", "checkpoint")}
-    job["target"] = _target(arguments)
-    with open_request(**job, correction=arguments.correction, progress=None, client=None):
+    check_target(arguments)
+    named = arguments.target if arguments.target in TARGET_NAMES else "spectral"
+    with open_request(**job, target=named, correction=arguments.correction, progress=None, client=None):
         pass  # a bad flag or a busy checkpoint shows before a long read
     with _client(arguments.scheduler) as client:
-        matrix, options = _matrix(arguments), _options(arguments)
-        if _is_done_before_kernels_load(matrix, arguments):
+        dataset = read_input(arguments, square=True)
+        target, options = target_for_input(arguments, dataset), _options(arguments, dataset)
+        if _is_done_before_kernels_load(dataset.matrix, arguments):
             options["backend"] = "numpy"
-        result = inverse_covariance(matrix, method=arguments.method, client=client, **job, **options)
-    _deliver(result, arguments.out, arguments, job["target"])
+        result = inverse_covariance(
+            dataset.matrix, method=arguments.method, target=target, client=client, **job, **options
+        )
+    _deliver(result, arguments.out, arguments, target)
 
 
 def study(arguments: Namespace) -> None:
     csv_path = None if arguments.csv == Path("-") else arguments.csv
     if csv_path is not None:
-        _check_output("--csv", csv_path, [arguments.file])
+        check_output("--csv", csv_path, [arguments.file])
     if arguments.plot is not None:
-        _check_output("--plot", arguments.plot, filter(None, [arguments.file, csv_path]))
+        check_output("--plot", arguments.plot, filter(None, [arguments.file, csv_path]))
         figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(7.5, 4.5), layout="constrained")
         if (kind := arguments.plot.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
             raise ValueError(f"--plot {arguments.plot} has no known image ending; use .png, .pdf or .svg")
     methods = ",".join(arguments.methods or STUDIED).split(",")
     with _client(arguments.scheduler) as client:
-        matrix = _matrix(arguments)
+        dataset = read_input(arguments, square=True)
+        matrix = dataset.matrix
         sizes = [m for group in arguments.m for m in group] if arguments.m else default_m(matrix.shape[1])
-        result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments))
+        result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments, dataset))
     output([study_as_csv(result) if arguments.csv and csv_path is None else f"{result}\n"])
     if csv_path is not None:
         with replacing(csv_path) as file:
@@ -169,10 +140,20 @@ def _holds_scores(path: Path) -> bool:
     )
 
 
+def _in_the_files_rows(scores: HostArray, kept: HostArray | None) -> HostArray:
+    """A row that was dropped gets NaN, so that score i is still that of row i."""
+    if kept is None or kept.all():
+        return scores
+    tell("the rows that were dropped have the score nan")
+    placed = np.full(len(kept), np.nan)
+    placed[kept] = scores
+    return placed
+
+
 def leverage(arguments: Namespace) -> None:
     out, job = arguments.out, {name: getattr(arguments, name) for name in ("tol", "confidence", "rank")}
     if out is not None:
-        _check_output("--out", out, [arguments.file])
+        check_output("--out", out, [arguments.file])
         if out.suffix.lower() not in (".csv", ".npy"):
             raise ValueError(f"--out {out} has no known ending; use .csv or .npy")
         if out.exists() and not _holds_scores(out):
@@ -181,20 +162,26 @@ def leverage(arguments: Namespace) -> None:
     check_optional_integer("rank", arguments.rank)
     if arguments.tol is not None:
         check_number("tol", arguments.tol)
-    scores = leverage_scores(_matrix(arguments, square=False), **job, **_options(arguments))
+    dataset = read_input(arguments, square=False)
+    matrix = getattr(dataset.matrix, "array", dataset.matrix) if is_sparse(dataset.table.values) else dataset.matrix
+    found = leverage_scores(matrix, **job, **_options(arguments, dataset))
+    scores = _in_the_files_rows(found, dataset.kept)
     if out is None:
         output(piece.decode() for piece in scores_as_csv(scores))
         return
     with replacing(out) as file:
         np.save(file, scores) if out.suffix.lower() == ".npy" else file.writelines(scores_as_csv(scores))
-    output([f"{len(scores)} scores, from {scores.min():.3g} to {scores.max():.3g}, add up to {scores.sum():.6g}\n"])
+    output([f"{len(found)} scores, from {found.min():.3g} to {found.max():.3g}, add up to {found.sum():.6g}\n"])
 
 
 def merge(arguments: Namespace) -> None:
-    _check_result_output(arguments.out, arguments.results)
-    target = _target(arguments)
-    _deliver(merging.merge(arguments.results), arguments.out, arguments, target)
+    check_result_output(arguments.out, arguments.results)
+    check_target(arguments)
+    result = merging.merge(arguments.results)
+    _deliver(result, arguments.out, arguments, target_for_result(arguments, result))
 
 
 def show(arguments: Namespace) -> None:
-    _deliver(merging.load(arguments.result), None, arguments, _target(arguments))
+    check_target(arguments)
+    result = merging.load(arguments.result)
+    _deliver(result, None, arguments, target_for_result(arguments, result))

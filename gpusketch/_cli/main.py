@@ -1,12 +1,14 @@
 """Running a command. Results go to stdout, and everything else to stderr."""
 
 import io
+import math
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
+from .._matrix.inputs import describe_non_finite
 from .arguments import build_parser
 from .terminal import output, tell
 
@@ -33,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         if os.environ.get("GPUSKETCH_TRACEBACK"):
             raise
-        tell(f"error: {str(error) or _WORDLESS.get(type(error), type(error).__name__)}")
+        message = str(error) or _WORDLESS.get(type(error), type(error).__name__)
+        could_drop = describe_non_finite(math.nan) in message and getattr(arguments, "missing", "") is None
+        tell(f"error: {message}" + ", as --missing drop does" * could_drop)
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -64,7 +64,7 @@ def estimate_as_text(estimate: Estimate, claim: Claim, *, brief: bool) -> str:
     return "\n".join([*map(printable, lines), "", *rows])
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     if not isinstance(cell, str):
         return cell
@@ -74,7 +74,7 @@ def _inert(cell: object) -> object:
 def study_as_csv(study: BiasStudy) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [COLUMNS, *([_inert(getattr(row, name)) for name in COLUMNS] for row in study)]
+        [COLUMNS, *([inert(getattr(row, name)) for name in COLUMNS] for row in study)]
     )
     return text.getvalue()
 

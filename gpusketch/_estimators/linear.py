@@ -37,6 +37,12 @@ def _sample_weights(sample_weight: Any, n: int) -> HostArray:
     return weights
 
 
+def _require_two_classes(has_weight: HostArray) -> HostArray:
+    if has_weight.sum() < 2:
+        raise ValueError("y holds only one class with positive weight, and two classes are needed")
+    return has_weight
+
+
 def _array_module(array: Matrix) -> Any:
     return Residence(on_device(array)).xp
 
@@ -171,18 +177,38 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         weights = _sample_weights(sample_weight, len(y))
-        if len(np.unique(labels[weights > 0])) < 2:
-            raise ValueError("y holds only one class with positive weight, and two classes are needed")
-        weights = weights * compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)[labels]
+        weights = weights * self._class_weights(classes, labels, weights)[labels]
+        has_weight = _require_two_classes(np.bincount(labels, weights) > 0)
         ridge = 0.0 if math.inf == self.C else 1 / (check_number("C", self.C) * len(y))
         if len(classes) == 2:
             steps = self._fit_newton(X, labels, weights, "logistic", ridge)
-            self.coef_ = self.coef_[None]
+            self.coef_, self.intercept_ = self.coef_[None], np.zeros(1) + self.intercept_
         else:
-            steps = self._fit_newton(X, np.eye(len(classes))[labels], weights, MULTINOMIAL, ridge)
+            steps = self._fit_multinomial(X, labels, weights, ridge, has_weight | (not self.fit_intercept))
         self.classes_, self.n_iter_ = classes, np.array([steps])
-        self.intercept_ = np.zeros(len(self.coef_)) + self.intercept_
         return self
+
+    def _class_weights(self, classes: HostArray, labels: HostArray, weights: HostArray) -> HostArray:
+        """A class of weight 0 takes no part in the balance."""
+        has_weight = _require_two_classes(np.bincount(labels, weights) > 0)
+        counted = has_weight | (not (isinstance(self.class_weight, str) and self.class_weight == "balanced"))
+        rows, factors = counted[labels], np.zeros(len(classes))
+        factors[counted] = compute_class_weight(
+            self.class_weight, classes=classes[counted], y=classes[labels[rows]], sample_weight=weights[rows]
+        )
+        return factors
+
+    def _fit_multinomial(
+        self, X: Matrix, labels: HostArray, weights: HostArray, ridge: float, fitted: HostArray
+    ) -> int:
+        """A class that is not `fitted` gets the limit that a fit would tend to: an intercept of minus infinity."""
+        indicators = np.eye(len(fitted))[:, fitted]
+        indicators[~fitted, 0] = 1  # any class will do for rows of weight 0
+        steps = self._fit_newton(X, indicators[labels], weights, MULTINOMIAL, ridge)
+        coefficients, intercepts = np.zeros((len(fitted), X.shape[1])), np.full(len(fitted), -np.inf)
+        coefficients[fitted], intercepts[fitted] = self.coef_, self.intercept_
+        self.coef_, self.intercept_ = coefficients, intercepts
+        return steps
 
     def decision_function(self, X: Any) -> Array:
         scores = self._linear_predictor(X)

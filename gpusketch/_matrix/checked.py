@@ -177,10 +177,9 @@ def check_matrix(
     ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
     A, constant = (A.matrix, A.value) if isinstance(A, WithConstant) else (A, None)
     if is_dask_array(A):
-        from .chunked import chunked_rows, chunks_with_constant
+        from .chunked import chunked_rows
 
-        chunked = chunked_rows(A, name, weights, backend, client)
-        chunked = chunked if constant is None else chunks_with_constant(chunked, constant)
+        chunked = chunked_rows(A, name, weights, backend, client, constant)
         grain = Grain(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
         return CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, grain)
     check_same_index(**{name: A, "weights": weights})

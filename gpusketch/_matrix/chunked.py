@@ -18,7 +18,7 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
-from .._backends.choice import place
+from .._backends import choice
 from .._backends.numpy_backend import NumpyBackend, tuned_balance
 from .._backends.protocol import Backend, Balance, ignore
 from .._backends.retreat import Retreat
@@ -28,7 +28,9 @@ from .._base.random import Batch
 from .._base.threads import confined_to_this_thread
 from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
 from .constant import with_first_column
+from .foreign import is_dask_series
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
+from .lazy_chunks import Place, Signature, Signatures, cut_like, is_lazy, share_steps, warn_of_separate_shuffles
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
 from .shares import share_of, stack_of
 from .transport import Detached, aligned, detached, on_host
@@ -72,27 +74,41 @@ class _Call:
         self.function, self.args, self.placement = function, args, placement
 
 
-def _apply(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
+def _check(chunk: Matrix, place: Place, signature: Signature | None) -> None:
+    place.require_shape(chunk)
+    if signature is not None:
+        signature.require_same(chunk, place)
+
+
+def _apply(call: _Call, chunk: Matrix, known: Detached[object], place: Place, signature: Signature | None) -> object:
+    _check(chunk, place, signature)
     return Retreat().run(partial(_applied, call, chunk, known), known.foothold.give_up)
 
 
 def _applied(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
     name, backend_name, dtype = call.placement.name, call.placement.backend_name, call.placement.dtype
     backend, data = known.foothold.placed(
-        dtype, lambda: place(backend_name, as_input(aligned(chunk), name).data, dtype)
+        dtype, lambda: choice.place(backend_name, as_input(aligned(chunk), name).data, dtype)
     )
     with confined_to_this_thread():
         result = call.function(known.attached(backend, data, dtype), *call.args)
     return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else on_host(result)
 
 
-def _first_facts(offset: int, weights: Array | None) -> Detached[None]:
-    roots = None if weights is None else np.sqrt(to_host(as_non_negative(weights, "weights", len(weights), offset)))
-    return Detached(roots, offset, None)
+def _first_facts(offset: int) -> Detached[None]:
+    return Detached(None, offset, None)
 
 
-def _with_targets(known: Detached[object], values: Array, name: str) -> Detached[Targets]:
-    checked = as_values(values, name, len(values), columns=True, first_row=known.offset)
+def _with_weights(known: Detached[object], weights: Array, place: Place) -> Detached[None]:
+    place.require_shape(weights)
+    return Detached(
+        np.sqrt(to_host(as_non_negative(weights, place.name, len(weights), place.offset))), place.offset, None
+    )
+
+
+def _with_targets(known: Detached[object], values: Array, place: Place) -> Detached[Targets]:
+    place.require_shape(values)
+    checked = as_values(values, place.name, len(values), columns=True, first_row=place.offset)
     return known.knowing(Targets(to_host(checked)))
 
 
@@ -117,22 +133,38 @@ def _stored_entries(rows: Rows[object]) -> float:
     return rows.n * rows.width
 
 
-def _pieces(value: Any, name: str, heights: tuple[int, ...], dimensions: int) -> tuple[list[Delayed], tuple[int, ...]]:
-    """Values for each row, cut like the rows."""
-    array = value if isinstance(value, dask.array.Array) else to_host(as_real_array(value, name))
+def _places(name: str, heights: tuple[int, ...], *widths: int) -> list[Place]:
+    offsets = itertools.accumulate(heights, initial=0)
+    return [Place(name, offset, (height, *widths)) for offset, height in zip(offsets, heights, strict=False)]
+
+
+def _chunks_of(array: Any, *, fused: bool) -> list[Delayed]:
+    """Those that have rows. Fusing makes fewer tasks, but a step that two arrays share would then run once for each."""
+    chunks = array.to_delayed(optimize_graph=fused).ravel()
+    return [chunk for chunk, height in zip(chunks, array.chunks[0], strict=True) if height]
+
+
+def _cut_like_rows(value: Any, name: str, heights: tuple[int, ...], dimensions: int) -> Any:
+    """Values for each row, as a dask.array with these heights."""
+    if is_dask_series(value):
+        value = value.to_dask_array(lengths=True)
+    is_chunked = isinstance(value, dask.array.Array)
+    array = value if is_chunked else to_host(as_real_array(value, name))
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
     if dimensions == 1 and array.shape[1:] == (1,):
-        value = array = array[:, 0]
+        array = array[:, 0]
     if array.shape[:1] != (sum(heights),) or array.ndim > dimensions or 0 in array.shape:
         raise ValueError(
             f"{name} must have one entry for each row of the matrix ({sum(heights)}), got shape {array.shape}"
         )
     chunks = (heights, *array.shape[1:])
-    array = array.rechunk(chunks) if array is value and hasattr(array, "dask") else dask.array.from_array(array, chunks)
-    return list(array.to_delayed().ravel()), array.shape
+    return cut_like(array, chunks, name) if is_chunked else dask.array.from_array(array, chunks)
 
 
 @dataclass(frozen=True)
 class ChunkedRows(RowSet[Facts]):
+    array: Any  # the caller's, with whole rows in each chunk
     chunks: list[Delayed]
     known: list[Delayed]  # a Detached[Facts] for each chunk
     heights: tuple[int, ...]
@@ -141,6 +173,7 @@ class ChunkedRows(RowSet[Facts]):
     sparse: bool
     placement: _Placement
     client: Client | None
+    signatures: Signatures
     backend: Backend = _Coordinator()  # noqa: RUF009  (it has no state)
     cancellation: float = 1.0
 
@@ -156,40 +189,91 @@ class ChunkedRows(RowSet[Facts]):
     def dtype(self) -> DType:  # type: ignore[override]
         return self.placement.dtype
 
-    def _knowing(self, tasks: list[Delayed]) -> "ChunkedRows[Other]":
-        return cast("ChunkedRows[Other]", replace(self, known=_persisted(tasks, self.client)))
+    @property
+    def _places(self) -> list[Place]:
+        return _places(self.placement.name, self.heights, self.d)
 
-    def _computed(self, tasks: list[Delayed]) -> list[T]:
+    def _knowing(self, known: list[Delayed]) -> "ChunkedRows[Other]":
+        return cast("ChunkedRows[Other]", replace(self, known=known))
+
+    def _expected(self) -> list[Any]:
+        return self.signatures.taken or [None] * self.parts
+
+    def _signing(self, chunks: list[Delayed]) -> list[Delayed]:
+        """The tasks that take the chunks' signatures, if this is the first pass over lazy ones."""
+        if self.signatures.taken or not self.signatures.are_needed:
+            return []
+        return [dask.delayed(Signature.of)(*pair) for pair in zip(chunks, self._places, strict=True)]
+
+    def _pass(self, tasks: list[Delayed], run: Callable[[list[Delayed]], list[Any]]) -> list[Any]:
+        """The signatures go into the same graph, so they are of the very chunks that the tasks see."""
+        results = run(tasks + self._signing(self.chunks))
+        self.signatures.taken = self.signatures.taken or results[len(tasks) :]
+        return results[: len(tasks)]
+
+    def _computed(self, tasks: list[Delayed]) -> list[Any]:
         return list(dask.compute(*tasks) if self.client is None else self.client.gather(self.client.compute(tasks)))
+
+    def _persisted(self, tasks: list[Delayed]) -> list[Delayed]:
+        return _persisted(tasks, self.client)
 
     def _tasks(
         self, function: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
     ) -> list[Delayed]:
         call = dask.delayed(_Call(partial(function, **kwargs), args, self.placement), traverse=False)
-        return [dask.delayed(_apply)(call, *part) for part in zip(self.chunks, self.known, strict=True)]
+        parts = zip(self.chunks, self.known, self._places, self._expected(), strict=True)
+        return [dask.delayed(_apply)(call, *part) for part in parts]
+
+    def paired_with(self, array: Any, name: str, attach: Callable[..., Detached[Other]]) -> "ChunkedRows[Other]":
+        """With what `attach` makes of each chunk of `array`, which is cut like the rows."""
+        warn_of_separate_shuffles(self.array, array, name)
+        is_related = self.signatures.are_needed and share_steps(self.array, array)
+        places = _places(name, self.heights, *array.shape[1:])
+        pieces = zip(self.known, _chunks_of(array, fused=not is_related), places, strict=True)
+        tasks = [dask.delayed(attach)(*piece) for piece in pieces]
+        if not is_related:
+            return self._knowing(self._persisted(tasks))
+
+        # Within one graph the shared steps run once. The values then belong to chunks with these signatures.
+        chunks = _chunks_of(self.array, fused=False)
+        if self.signatures.taken:
+            checks = [dask.delayed(_check)(*part) for part in zip(chunks, self._places, self._expected(), strict=True)]
+            results = self._persisted(tasks + checks)
+            self._computed(results[len(tasks) :])
+        else:
+            results = self._persisted(tasks + self._signing(chunks))
+            self.signatures.taken = results[len(tasks) :]
+        return self._knowing(results[: len(tasks)])
 
     def promoted(self) -> "ChunkedRows[Facts]":
         return replace(self, placement=replace(self.placement, dtype=FLOAT64))
 
     def ones(self) -> "ChunkedRows[object]":
-        chunks = [dask.delayed(np.ones)((height, 1)) for height in self.heights]
-        known = _persisted([dask.delayed(_bare)(known) for known in self.known], self.client)
+        array = dask.array.ones((self.n, 1), chunks=(self.heights, 1))
         return ChunkedRows(
-            chunks, known, self.heights, 1, 1.0, False, replace(self.placement, dtype=FLOAT64), self.client
+            array=array,
+            chunks=_chunks_of(array, fused=True),
+            known=self._persisted([dask.delayed(_bare)(known) for known in self.known]),
+            heights=self.heights,
+            d=1,
+            width=1.0,
+            sparse=False,
+            placement=replace(self.placement, dtype=FLOAT64),
+            client=self.client,
+            signatures=Signatures(are_needed=False),
         )
 
     def with_targets(
         self, value: Any, name: str, *, columns: bool = False
     ) -> tuple["ChunkedRows[Targets]", tuple[int, ...]]:
-        pieces, shape = _pieces(value, name, self.heights, 1 + columns)
-        return self._knowing(
-            [dask.delayed(_with_targets)(*pair, name) for pair in zip(self.known, pieces, strict=True)]
-        ), shape
+        array = _cut_like_rows(value, name, self.heights, 1 + columns)
+        return self.paired_with(array, name, _with_targets), array.shape
 
     def beside(self, other: RowSet[Other]) -> "ChunkedRows[tuple[Facts, Other]]":
         if not isinstance(other, ChunkedRows):
             raise TypeError("chunked rows pair only with chunked rows")
-        return self._knowing([dask.delayed(_paired)(*pair) for pair in zip(self.known, other.known, strict=True)])
+        tasks = [dask.delayed(_paired)(*pair) for pair in zip(self.known, other.known, strict=True)]
+        return self._knowing(self._persisted(tasks))
 
     def map(
         self,
@@ -198,12 +282,12 @@ class ChunkedRows(RowSet[Facts]):
         *args: Args.args,
         **kwargs: Args.kwargs,
     ) -> "ChunkedRows[Other]":
-        return self._knowing(self._tasks(function, args, kwargs))
+        return self._knowing(self._pass(self._tasks(function, args, kwargs), self._persisted))
 
     def each(
         self, function: Callable[Concatenate[Rows[Facts], Args], T], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> list[T]:
-        return self._computed(self._tasks(function, args, kwargs))
+        return self._pass(self._tasks(function, args, kwargs), self._computed)
 
     def sum(
         self, function: Callable[Concatenate[Rows[Facts], Args], T], /, *args: Args.args, **kwargs: Args.kwargs
@@ -211,7 +295,7 @@ class ChunkedRows(RowSet[Facts]):
         tasks = self._tasks(function, args, kwargs)
         while len(tasks) > 1:
             tasks = [dask.delayed(_total)(*tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
-        totals: list[T] = self._computed(tasks)
+        totals: list[T] = self._pass(tasks, self._computed)
         return copy.copy(totals[0])  # an array off the wire is read-only
 
     def sum_sketches(self, function: Callable[[Rows[Facts], Batch], Array], batch: Batch, overlap: float) -> Array:
@@ -233,7 +317,7 @@ class ChunkedRows(RowSet[Facts]):
     def collect(
         self, function: Callable[Concatenate[Rows[Facts], Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
-        parts = zip(_persisted(self._tasks(function, args, kwargs), self.client), self.heights, strict=True)
+        parts = zip(self._pass(self._tasks(function, args, kwargs), self._persisted), self.heights, strict=True)
         return dask.array.concatenate([dask.array.from_delayed(part, (height,), FLOAT64) for part, height in parts])
 
 
@@ -244,26 +328,36 @@ def _with_constant(chunk: Matrix, value: float) -> Matrix:
     return np.concatenate([np.full((len(chunk), 1), value, working_dtype(chunk.dtype)), chunk], axis=1)
 
 
-def chunks_with_constant(rows: ChunkedRows[None], value: float) -> ChunkedRows[None]:
+def _beside_a_constant(array: Any, value: float) -> Any:
     """Each task copies its own chunk, which is small."""
-    chunks = [dask.delayed(_with_constant)(chunk, value) for chunk in rows.chunks]
-    return replace(rows, chunks=chunks, d=rows.d + 1, width=rows.width + 1)
+    chunks, meta = (array.chunks[0], (array.shape[1] + 1,)), dask.array.utils.meta_from_array(array)
+    return array.map_blocks(_with_constant, value, chunks=chunks, meta=meta)
 
 
-def chunked_rows(A: Any, name: str, weights: Any, backend_name: str, client: Client | None) -> ChunkedRows[None]:
+def chunked_rows(
+    A: Any, name: str, weights: Any, backend_name: str, client: Client | None, constant: float | None = None
+) -> ChunkedRows[None]:
+    """`constant` is the value of a first column to add."""
     if np.isnan(A.shape).any():
         raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
     check_matrix_shape(A.shape, name)
-    check_real(A.dtype, name)
-    A = A.rechunk({1: -1})
-    chunks = [chunk for chunk, height in zip(A.to_delayed().ravel(), A.chunks[0], strict=True) if height]
-    heights, d = tuple(height for height in A.chunks[0] if height), A.shape[1]
-    pieces = [None] * len(heights) if weights is None else _pieces(weights, "weights", heights, 1)[0]
-    facts = [
-        dask.delayed(_first_facts)(*pair) for pair in zip(itertools.accumulate((0, *heights)), pieces, strict=False)
-    ]
-    placement = _Placement(working_dtype(A.dtype), name, backend_name)
+    if A.dtype != object:  # as from a frame of mixed types; each chunk's entries are checked as it is read
+        check_real(A.dtype, name)
+    array = A.rechunk({1: -1})
+    array = array if constant is None else _beside_a_constant(array, constant)
+    heights, d = tuple(height for height in array.chunks[0] if height), array.shape[1]
     rows = ChunkedRows[None](
-        chunks, _persisted(facts, client), heights, d, float(d), is_sparse(A._meta), placement, client
+        array=array,
+        chunks=_chunks_of(array, fused=True),
+        known=_persisted([dask.delayed(_first_facts)(place.offset) for place in _places(name, heights)], client),
+        heights=heights,
+        d=d,
+        width=float(d),
+        sparse=is_sparse(A._meta),
+        placement=_Placement(working_dtype(A.dtype), name, backend_name),
+        client=client,
+        signatures=Signatures(are_needed=is_lazy(A)),
     )
+    if weights is not None:
+        rows = rows.paired_with(_cut_like_rows(weights, "weights", heights, 1), "weights", _with_weights)
     return replace(rows, width=rows.sum(_stored_entries) / rows.n) if rows.sparse else rows

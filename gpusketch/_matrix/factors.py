@@ -8,13 +8,13 @@ import scipy.sparse
 from .._base.device import to_host
 from .._base.errors import import_extra
 from .._base.types import FLOAT64, HostArray, Matrix
-from .foreign import is_dask_array, is_instance_if_loaded, is_pandas, table_columns
+from .foreign import computed, is_instance_if_loaded, is_pandas, table_columns
 from .inputs import as_real_array, column_names
 
 Levels: TypeAlias = tuple[Any, ...] | None  # of one column, in order; None for numbers
 
 _TEXT_TYPES = ("str", "large_string", "utf8", "categor", "enum", "dictionary")  # as pandas, polars and Arrow name them
-_DENSE_SHARE = 0.25  # of non-zeros, from which BLAS on a dense matrix is the faster
+DENSE_SHARE = 0.25  # of non-zeros, from which BLAS on a dense matrix is the faster
 
 
 class Coded(NamedTuple):
@@ -37,6 +37,9 @@ def has_factors(table: Any) -> bool:
 
 def _for_pandas(values: Any) -> Any:
     """The labels in a form that pandas can number, with the order of any categories kept."""
+    values = computed(values)
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object)).squeeze()
     if is_instance_if_loaded(values, "polars", "Series"):
         is_enum = is_instance_if_loaded(values.dtype, "polars", "Enum")
         plain = (values.cast(str) if _is_factor(values) else values).to_numpy()
@@ -47,7 +50,7 @@ def _for_pandas(values: Any) -> Any:
         return values.iloc[:, 0]
     if any(is_pandas(values, kind) for kind in ("Series", "Categorical", "Index")):
         return values
-    array = np.asarray(values.compute() if is_dask_array(values) else to_host(values))
+    array = np.asarray(to_host(values))
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
@@ -105,7 +108,7 @@ def with_dummies(table: Any, name: str, known: tuple[Levels, ...] | None = None)
     )
     matrix = scipy.sparse.csr_array((values.T[stored], places.T[stored], pointers), (len(table), width), FLOAT64)
     matrix.has_canonical_format = True
-    is_dense = matrix.nnz >= _DENSE_SHARE * len(table) * width
+    is_dense = matrix.nnz >= DENSE_SHARE * len(table) * width
     return Encoded(matrix.toarray() if is_dense else matrix, tuple(levels))
 
 

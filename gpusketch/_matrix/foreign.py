@@ -26,6 +26,26 @@ def is_dask_array(value: object) -> bool:
     return is_instance_if_loaded(value, "dask.array", "Array")
 
 
+def is_dask_series(value: Any) -> bool:
+    return type(value).__module__.startswith("dask.dataframe") and getattr(value, "ndim", None) == 1
+
+
+def computed(value: Any) -> Any:
+    """A Dask vector with its mask, index or categories, which `numpy.asarray` would drop."""
+    return value.compute() if is_dask_array(value) or is_dask_series(value) else value
+
+
+def without_wide_integers(table: Any) -> Any:
+    """NumPy has nothing for polars' 128-bit integers."""
+    polars = sys.modules.get("polars")
+    wide = [getattr(polars, kind) for kind in ("Int128", "UInt128") if hasattr(polars, kind)]
+    if is_instance_if_loaded(table, "polars", "Series") and table.dtype in wide:
+        return table.cast(float)
+    if is_instance_if_loaded(table, "polars", "DataFrame") and any(dtype in wide for dtype in table.dtypes):
+        return table.cast(dict.fromkeys(wide, float))
+    return table
+
+
 def check_column_types(table: Any, name: str) -> None:
     """polars and Arrow would hand a date or a duration over as a number."""
     if is_instance_if_loaded(table, "polars", "Series"):
@@ -75,8 +95,9 @@ def pandas_index(*values: Any) -> Any:
 
 def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, so pandas objects must agree about which row is which."""
-    labelled = [(name, x.index) for name, x in arguments.items() if is_pandas(x, "Series") or is_pandas(x, "DataFrame")]
-    for (first, ours), (second, theirs) in itertools.pairwise(labelled):
+    labelled = {name: x for name, x in arguments.items() if pandas_index(x) is not None or is_dask_series(x)}
+    for first, second in itertools.pairwise(labelled):
+        ours, theirs = computed(labelled[first].index), computed(labelled[second].index)
         if len(ours) == len(theirs) and not ours.equals(theirs):
             raise ValueError(
                 f"{second} and {first} have different indexes, so their rows may not belong together. "
@@ -88,6 +109,8 @@ def two_level_codes(values: Any, name: str) -> Any:
     """A categorical as 0 for its first level and 1 for its second. Anything else is left as it is."""
     if is_pandas(values, "DataFrame") and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if is_dask_series(values) and is_pandas(values.dtype, "CategoricalDtype"):
+        values = values.compute()
     dtype = getattr(values, "dtype", None)
     if is_pandas(dtype, "CategoricalDtype"):
         levels, codes = list(values.dtype.categories), np.asarray(getattr(values, "cat", values).codes)

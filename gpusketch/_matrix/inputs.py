@@ -10,8 +10,9 @@ import scipy.sparse
 
 from .._base.device import as_cupy, fetch, is_device_sparse, is_sparse, on_device, to_host
 from .._base.halves import BFLOAT16, BFloat16Matrix
+from .._base.labels import plain_label
 from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
-from .foreign import check_column_types, from_tensor, is_instance_if_loaded, is_pandas
+from .foreign import check_column_types, computed, from_tensor, is_instance_if_loaded, is_pandas, without_wide_integers
 from .residence import Residence
 
 _MAX_ROWS = 2**31 - 1
@@ -29,6 +30,21 @@ class Labels:
 
     def column(self, position: Any) -> Any:
         return int(position) if self.columns is None else self.columns[position]
+
+
+@dataclass(frozen=True)
+class NamedArray:
+    """A dense or sparse matrix with column names, which need not have come through pandas."""
+
+    array: Matrix
+    column_names: tuple[Any, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+        return np.array(self.array.toarray() if is_sparse(self.array) else self.array, dtype, copy=copy)
 
 
 @dataclass(frozen=True)
@@ -110,6 +126,7 @@ def _unwrapped(value: Any, name: str) -> Any:
             f"or {name} @ numpy.eye({name}.shape[1])"
         )
     check_column_types(value, name)
+    value = value.array if isinstance(value, NamedArray) else without_wide_integers(computed(value))
     return from_tensor(value) if is_instance_if_loaded(value, "torch", "Tensor") else value
 
 
@@ -152,16 +169,16 @@ def as_stored_array(value: Any, name: str) -> Matrix:
 
 
 def _from_objects(array: HostArray, name: str) -> HostArray:
-    for index, item in np.ndenumerate(array):
-        if not isinstance(item, _NUMBER_TYPES):
-            place = "".join(f", {axis} {i}" for axis, i in zip(("row", "column"), index, strict=False))
-            raise TypeError(f"{name} is not numeric: it holds {item!r:.60}{place}; encode it as numbers or drop it")
-    return array.astype(np.float64)
+    if all(issubclass(kind, _NUMBER_TYPES) for kind in set(map(type, array.flat))):
+        return array.astype(np.float64)
+    index, item = next(pair for pair in np.ndenumerate(array) if not isinstance(pair[1], _NUMBER_TYPES))
+    place = "".join(f", {axis} {i}" for axis, i in zip(("row", "column"), index, strict=False))
+    raise TypeError(f"{name} is not numeric: it holds {item!r:.60}{place}; encode it as numbers or drop it")
 
 
 def _from_series(series: Any, name: str) -> HostArray:
-    if series.dtype == object:
-        return _from_objects(series.to_numpy(na_value=np.nan), name)
+    if series.dtype == object or str(series.dtype).startswith("decimal"):  # the latter are Arrow's
+        return _from_objects(series.to_numpy(object, na_value=np.nan), name)
     check_real(series.dtype, name)
     if isinstance(series.dtype, np.dtype):
         return np.asarray(series)
@@ -270,7 +287,19 @@ def check_names(names: Any, columns: tuple[Any, ...] | None, argument: str) -> N
     if names is None or columns is None:
         return
     names = tuple(names)
-    if names not in (columns, tuple(range(len(names)))):
-        raise ValueError(
-            f"{argument} is labelled {list(names)}, but A's columns are {list(columns)}; select them in that order"
-        )
+    # A file holds dates and other such labels as text.
+    if names == columns or plain_label(names) == plain_label(columns) or _are_positions(names, columns):
+        return
+    raise ValueError(
+        f"{argument} is labelled {list(names)}, but A's columns are {list(columns)}; select them in that order"
+    )
+
+
+def _are_positions(names: tuple[Any, ...], columns: tuple[Any, ...]) -> bool:
+    """0, 1, 2, ... are labels, and no positions, if one of them names another of A's columns."""
+    positions = range(len(names))
+    is_taken = (
+        isinstance(label, numbers.Real) and label in positions and label != position
+        for position, label in enumerate(columns)
+    )
+    return names == tuple(positions) and not any(is_taken)

@@ -16,17 +16,6 @@ _READERS = {"result": "gpusketch.load", "accumulator": "gpusketch.Accumulator.lo
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, ValueError, TypeError, RuntimeError)
 
 
-def plain_label(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return list(map(plain_label, label))
-    label = label.item() if isinstance(label, np.generic) else label
-    return label if label is None or isinstance(label, str | int | float) else str(label)
-
-
-def restored_label(label: Any) -> Any:
-    return tuple(map(restored_label, label)) if isinstance(label, list) else label
-
-
 def dump_archive(file: BinaryIO, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     arrays = arrays | {_MARKERS[kind]: FORMAT_VERSION, "header": json.dumps(header)}
     np.savez(file, **arrays)

@@ -18,7 +18,7 @@ from .._base.files import PathLike, as_path
 from .._base.types import FLOAT64, Array, HostArray, lazy, public
 from .._matrix.centring import about_mean
 from .._matrix.checked import Vectors, check_vectors
-from .._matrix.foreign import is_dask_array, is_pandas
+from .._matrix.foreign import is_dask_array, is_pandas, pandas_index
 from .._matrix.forms import Form, converted, form_of
 from .._matrix.inputs import as_values, check_names, column_names
 from .._matrix.passes import rows_at, squared_norms_of
@@ -295,6 +295,7 @@ class Estimate:
         if C is None:
             return self._record.squared_length
         check_names(column_names(C), self.columns, "C")
+        check_names(pandas_index(C), self.columns, "the index of C")
         weights = as_values(C, "C", self._d, per="column of A", columns=True)
         if weights.shape != (self._d, self._d):
             raise ValueError(f"C must have shape {self._d, self._d}, got shape {weights.shape}")

@@ -9,8 +9,9 @@ import numpy as np
 from .._averaging.moments import Moments, OneSketch
 from .._averaging.witness import Witness, witness_size
 from .._base.files import replacing
+from .._base.labels import plain_label, restored_label
 from .._base.tails import Tails
-from .archive import dump_archive, finite_array, parse_archive, plain_label, restored_label
+from .archive import dump_archive, finite_array, parse_archive
 from .record import Aim, Record, Run, Settings
 
 _SUMS = ("inverses", "squares", "grams")

@@ -7,10 +7,11 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from .._base.device import to_host
+from .._base.labels import plain_label, restored_label
 from .._families.base import family_settings
 from .._families.registry import family_described
 from .._matrix.centring import Centre
-from .._results.archive import dump_archive, finite_array, parse_archive, plain_label, restored_label
+from .._results.archive import dump_archive, finite_array, parse_archive
 from .gram import GramSum
 from .lean import LeanSum
 from .sketches import Drawing, SketchSum

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._backends.protocol import Digest
 from .._base.compensated import Compensated
+from .._base.labels import plain_label
 from .._base.types import Array, DType, HostArray
 from .._matrix.centring import Centre
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, digest_of
 from .._matrix.grain import Grain, whole_columns_in
 from .._matrix.rows import Rows
-from .._results.archive import plain_label
 from .._results.record import Record, Settings, problem_of
 
 

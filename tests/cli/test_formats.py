@@ -3,6 +3,8 @@
 import gzip
 import io
 import os
+import re
+import struct
 import subprocess
 import sys
 import tarfile
@@ -15,6 +17,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
+import pyarrow.parquet
 import pytest
 import safetensors.numpy
 import scipy.io
@@ -175,7 +178,7 @@ def test_workbook_cells(read):
     ("content", "message"),
     [
         (written(lambda f: np.savez(f, V.astype(object))), "allow_pickle"),
-        (written(lambda f: scipy.io.savemat(f, {"s": {"A": V}})), "MATLAB struct"),
+        (written(lambda f: scipy.io.savemat(f, {"s": {"A": "text"}})), "MATLAB struct"),
         (hdf5({"t": np.ones((3, 1), "u2")}, {"t": {"MATLAB_class": "char"}}), "MATLAB char"),
         (hdf5({"df/block0_values": V}, {"df": {"pandas_type": "frame"}}), "pandas store"),
         (hdf5({"A": V}, {"A": {"scale_factor": 0.1}}), "packed"),
@@ -313,3 +316,165 @@ def test_libsvm_as_scikit_learn_writes_it(read, zero_based):
 def test_times_are_not_libsvm(read):
     assert np.array_equal(read(rows(before=[f"2024-03-01 10:{k:02}:00" for k in range(8)]), "1-3"), M)
     assert np.array_equal(read(rows(after=[f"20240301 10:{k + 10}" for k in range(8)]), "0-2"), M)
+
+
+NETCDF = {"/": {"_NCProperties": np.bytes_("version=2")}}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mark", "attributes"),
+    [
+        ("f8", 9.969209968386869e36, {}),
+        ("f4", 9.969209968386869e36, {}),
+        ("i2", -32767, {}),
+        ("u2", 65535, {}),
+        ("f4", -999.9, {"missing_value": -999.9}),
+        ("i4", 500, {"valid_range": [0, 100]}),
+        ("f8", -1, {"valid_min": 0.0}),
+    ],
+)
+def test_what_netcdf_calls_missing(read, dtype, mark, attributes):
+    values = M.astype(dtype)
+    values[5, 1] = mark
+    content = hdf5({"X": values}, NETCDF | {"X": attributes})
+    with pytest.raises(ValueError, match="in row 5; .*--missing drop"):
+        read(content)
+    assert np.array_equal(read(content, missing="drop"), np.delete(M, 5, 0))
+
+
+def test_netcdfs_unsigned_bytes_and_plain_hdf5s_large_integers(read):
+    values = (2 * M).astype("u1")
+    assert np.array_equal(read(hdf5({"X": values.view("i1")}, NETCDF | {"X": {"_Unsigned": "true"}})), values)
+    assert np.array_equal(read(hdf5({"X": np.full((3, 2), 65535, "u2")})), np.full((3, 2), 65535))
+
+
+def test_hdf5_links_are_followed_within_the_file(read):
+    links = {"soft": h5py.SoftLink("/raw/run"), "raw/near": h5py.SoftLink("run"), "folder": h5py.SoftLink("/raw")}
+    outer = {"out": h5py.ExternalLink("other.h5", "/"), "via": h5py.SoftLink("/out/A"), "loop": h5py.SoftLink("/loop")}
+    content = hdf5({"raw/run": V, **links, **outer})
+    for key in ("soft", "raw/near", "folder/run", None):
+        assert np.array_equal(read(content, key=key), V)
+    for key, message in {"via": "link into 'other.h5'", "out/A": "link into", "loop": "its arrays are"}.items():
+        with pytest.raises(ValueError, match=message):
+            read(content, key=key)
+
+
+@pytest.mark.parametrize("chunks", [(1, 3), (3000, 1), (7, 2)])
+def test_hdf5_is_read_a_few_chunks_at_a_time(read, monkeypatch, chunks):
+    values, sizes, get = np.arange(9000.0).reshape(-1, 3), [], h5py.Dataset.__getitem__
+
+    def write(buffer):
+        with h5py.File(buffer, "w") as file:
+            file.create_dataset("X", data=values, chunks=chunks)
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *args: sizes.append((part := get(*args)).size) or part)
+    assert np.array_equal(read(written(write)), values) and max(sizes) <= 1024 * np.prod(chunks)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_anndatas_names(read, is_sparse):
+    parts = {f"X/{name}": getattr(SPARSE, name) for name in ("data", "indices", "indptr")} if is_sparse else {"X": V}
+    attributes = {"X": {"encoding-type": "csc_matrix" if is_sparse else "array", "shape": V.shape}}
+    content = hdf5(parts | {"var/gene": ["CD4", "0", "NKG7"]}, attributes | {"var": {"_index": "gene"}})
+    matrix = read(content, "NKG7,0", key="X")
+    assert np.array_equal(matrix, V[:, [2, 0]]) and matrix.column_names == ("NKG7", "CD4")
+
+
+def matlab_object(name):
+    """As MATLAB stores a string: an array of class 17, which has names and no shape."""
+
+    def element(kind, content):
+        return struct.pack("<2I", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def flags(code):
+        return element(6, struct.pack("<2I", code, 0))
+
+    inner = flags(13) + element(5, struct.pack("<2i", 1, 1)) + element(1, b"") + element(6, struct.pack("<I", 1))
+    return element(
+        14, flags(17) + b"".join(element(1, word) for word in (name, b"MCOS", b"string")) + element(14, inner)
+    )
+
+
+def test_matlab_structs_and_objects(read):
+    plain = written(lambda f: scipy.io.savemat(f, {"X": V, "title": "old text"}))
+    for content in (plain, plain + matlab_object(b"a") + matlab_object(b"b")):
+        assert np.array_equal(read(content, key="X"), V) and np.array_equal(read(content), V)
+    problem = {"Problem": {"name": "own/test", "A": SPARSE, "id": 1.0, "aux": {"B": M}}}
+    content = written(lambda f: scipy.io.savemat(f, problem, do_compression=True))
+    assert np.array_equal(dense(read(content, key="Problem/A")), V)
+    assert np.array_equal(read(content, key="Problem/aux/B"), M)
+    with pytest.raises(ValueError, match="2 arrays: 'Problem/A' .*'Problem/aux/B'"):
+        read(content)
+
+
+def test_a_zip_with_a_table_beside_an_array(read):
+    array = written(lambda f: np.save(f, M))
+    content = zipped({"train.csv": CSV, "init.npy": array})
+    with pytest.raises(ValueError, match="2 files: 'train.csv'.*'init.npy'"):
+        read(content)
+    for key, expected in {"train.csv": V, "init.npy": M, "init": M}.items():
+        assert np.array_equal(read(content, key=key), expected)
+    assert np.array_equal(read(zipped({"A.npy": array, "meta.json": "{}", "README.txt": "text"})), M)
+
+
+def test_a_sheets_text_cells_follow_the_decimal_mark(read):
+    content = workbook(s=[["a", "b"], ["1.250", 1.125], ["2,5", 3], [7.5, 1234.5]])
+    assert np.array_equal(read(content, decimal=","), [[1250, 1.125], [2.5, 3], [7.5, 1234.5]])
+
+
+@pytest.mark.parametrize("above", [[], [["Survey"]], [["x", "y", "z"]]])
+def test_text_cells_above_numbers_may_be_names(read, above):
+    content = workbook(s=[*above, ["450", "551", "670"], *V.tolist()])
+    with pytest.raises(ValueError, match="holds text above numbers"):
+        read(content)
+    assert np.array_equal(read(content, header=True, skip=len(above)), V)
+    assert np.array_equal(read(workbook(s=[list("abc"), *V.astype(str).tolist()])), V)
+
+
+def test_a_formulas_placeholder_is_no_value(read):
+    content = workbook(s=[["x", "y"], [3, 2], [5, "=A3*2"], [4, "=A4*2"]])
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        empty = re.search(rb"<v ?/>|<v></v>", archive.read("xl/worksheets/sheet2.xml"))[0]
+    zeros = rezipped(content, empty, b"<v>0</v>")
+    with pytest.raises(ValueError, match="line 3, column 2 .* never calculated"):
+        read(zeros)
+    assert np.array_equal(read(rezipped(zeros, b'fullCalcOnLoad="1"', b"")), [[3, 2], [5, 0], [4, 0]])
+
+
+def test_far_cells_that_are_only_formatted_are_not_visited(read, monkeypatch):
+    from gpusketch._cli.readers import workbook as module
+
+    visited, text = [], module._text
+    monkeypatch.setattr(module, "_text", lambda *args: visited.append(1) or text(*args))
+    content = rezipped(workbook(s=SHEET), b'</row><row r="3"', b'<c r="XFD2" s="0"/></row><row r="3"')
+    assert np.array_equal(read(content), V) and len(visited) < 2 * V.size
+
+
+def arrow(write=pyarrow.feather.write_feather, **columns):
+    return written(lambda f: write(pa.table(columns), f))
+
+
+def test_arrow_columns_that_are_not_read_may_have_any_type(read):
+    odd = {
+        "tags": pa.array([["u"]] * 8, pa.large_list(pa.string_view())),
+        "when": pa.array([(1, 2, 3)] * 8, pa.month_day_nano_interval()),
+    }
+    assert np.array_equal(read(arrow(x=V[:, 0], **odd), "x"), V[:, :1])
+    lists = pd.Series([[1]] * 8, dtype=pd.ArrowDtype(pa.list_(pa.int64())))
+    assert np.array_equal(read(FRAME.assign(lists=lists).to_parquet(), exclude="lists"), V)
+    with pytest.raises(ValueError, match="'tags' of the table is not numeric.*--categorical or --exclude"):
+        read(arrow(x=V[:, 0], **odd))
+
+
+@pytest.mark.parametrize("kind", [pa.list_(pa.float32(), 3), pa.list_(pa.float64()), pa.large_list(pa.float32()), None])
+def test_embedding_columns(read, kind):
+    vectors = pa.FixedShapeTensorArray.from_numpy_ndarray(V) if kind is None else pa.array(V.tolist(), kind)
+    content = arrow(pyarrow.parquet.write_table, id=SITES, emb=vectors, w=M[:, 0])
+    matrix = read(content, "emb,w")
+    assert np.array_equal(matrix, np.c_[V, M[:, 0]]) and matrix.column_names == ("emb_0", "emb_1", "emb_2", "w")
+
+
+def test_embeddings_that_are_missing_or_ragged(read):
+    assert np.array_equal(read(arrow(emb=[None, *V.tolist()]), missing="drop"), V)
+    with pytest.raises(ValueError, match="differ in length, as in row 8"):
+        read(arrow(emb=[*V.tolist(), [1.0]]))

@@ -79,3 +79,15 @@ def test_cupy_arrays_stay_on_the_gpu(cupy, model, levels):
         ours.predict(on_gpu[:, :2])
     with pytest.raises(ValueError, match="NaN"):
         ours.predict(on_gpu * np.nan)
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 1, 1: 0, 2: 2, 3: 1}])
+def test_a_class_of_weight_zero_is_the_fit_without_it(class_weight):
+    rng = np.random.default_rng(0)
+    X, weights = rng.standard_normal((400, 3)), rng.uniform(0.5, 2, 400)
+    y = (X @ rng.standard_normal((3, 4)) + rng.gumbel(size=(400, 4))).argmax(axis=1)
+    kept, is_given = y != 1, isinstance(class_weight, dict)
+    ours = SketchedLogisticRegression(class_weight=class_weight).fit(X, y, weights * (kept | is_given))
+    theirs = LogisticRegression(class_weight=class_weight, solver="newton-cholesky", tol=1e-12)
+    expected = theirs.fit(X[kept], y[kept], weights[kept]).predict_proba(X)
+    np.testing.assert_allclose(ours.predict_proba(X), np.insert(expected, 1, 0, axis=1), atol=1e-6)

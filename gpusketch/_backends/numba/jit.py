@@ -2,22 +2,14 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from .cache import OptionalCache
+
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_CHECKED_RELEASES = (0, 61), (0, 68)
-
-
-def _load_without_the_compiler(cache: Any, signature: Any, context: Any) -> Any:
-    from numba.core.runtime import rtsys
-
-    rtsys.initialize(context)
-    with cache._guard_against_spurious_io_errors():
-        return cache._load_overload(signature, context)
 
 
 def _sources_digest() -> str:
@@ -37,10 +29,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable place for the cache
         return numba.njit(function, nogil=True, **_OPTIONS)
-    # Before it loads from the cache, Numba imports its whole compiler: half of the first call's wait.
-    # These kernels need only its allocator. This is private API, so other releases go the slow way.
-    if _CHECKED_RELEASES[0] <= numba.version_info.short <= _CHECKED_RELEASES[1] and hasattr(compiled, "_cache"):
-        compiled._cache.load_overload = partial(_load_without_the_compiler, compiled._cache)
+    if hasattr(compiled, "_cache"):
+        compiled._cache = OptionalCache(compiled._cache)
     return compiled
 
 

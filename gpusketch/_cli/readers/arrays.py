@@ -1,8 +1,7 @@
-"""Files of plain arrays: NumPy's, MATLAB's up to version 7, and safetensors."""
+"""Files of plain arrays: NumPy's and safetensors."""
 
 import json
 import math
-import struct
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -17,7 +16,6 @@ from .keys import chosen_key, described, refuse_key
 from .limits import check_dense, check_room, check_sparse
 from .options import ReadOptions
 
-MATLAB_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 _TENSOR_TYPES = {"BOOL": "?", "BF16": "<u2"} | {
     f"{kind}{bits}": f"<{kind.lower()}{bits // 8}"
     for kind in "FIU"
@@ -74,42 +72,6 @@ def checked_sparse(matrix: Matrix) -> Matrix:
         except ValueError as error:
             raise ValueError(f"its sparse matrix is damaged ({error}); save it again") from error
     return matrix
-
-
-def is_matlab(start: bytes) -> bool:
-    if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return True
-    if len(start) < 20:
-        return False
-    # Version 4 has no signature, only a type code, the shape, a flag and the length of a name.
-    headers = (struct.unpack(f"{order}5I", start[:20]) for order in "<>")
-    return any(
-        code // 100 in (0, 10)
-        and code % 100 < 53
-        and flag < 2
-        and 1 < name < 65
-        and start[19 + name : 20 + name] == b"\0"
-        and start[20:21].isalpha()
-        for code, _, _, flag, name in headers
-    )
-
-
-def read_matlab(path: Path, options: ReadOptions) -> Matrix:
-    from scipy.io import loadmat, whosmat
-
-    with path.open("rb") as file:
-        variables = {name: (shape, kind) for name, shape, kind in whosmat(file) if not name.startswith("__")}
-        key = chosen_key({name: f"{described(shape)} {kind}" for name, (shape, kind) in variables.items()}, options.key)
-        shape, kind = variables[key]
-        if kind != "sparse" and kind not in MATLAB_NUMBERS:
-            raise ValueError(f"{key!r} is a MATLAB {kind}; save a numeric matrix as a variable of its own")
-        check_matrix_shape(shape, repr(key))
-        if kind in ("sparse", "logical"):  # a logical one may be sparse too
-            check_sparse(shape[0], shape[1], 0, options)
-        else:
-            check_dense(shape[0], shape[1], 4 if kind == "single" else 8)
-        matrix = loadmat(file, variable_names=[key])[key]
-    return checked_sparse(matrix) if scipy.sparse.issparse(matrix) else matrix
 
 
 def is_safetensors(start: bytes) -> bool:

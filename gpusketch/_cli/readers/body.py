@@ -1,31 +1,47 @@
 """The rows of a text table, cell by cell. Every message about a row comes from here."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._base.types import HostArray
-from .cells import stands_for_a_value
+from .cells import is_missing_label, stands_for_a_value
 from .layout import Layout
 from .lines import QUOTE_ADVICE, Line, Skipped, Splitter
-from .numerals import Numerals, is_integer, is_number
+from .numerals import Numerals, is_gap, is_integer, is_number
 from .options import ReadOptions
-from .strays import Labelled, is_summary_label
+from .totals import Labelled, is_summary_label
 
 _PIECE_CELLS = 100_000
 
 
+class Words(NamedTuple):
+    """The cells of a column of labels."""
+
+    distinct: Sequence[str]
+    places: HostArray  # of each cell among those
+
+
 class Body:
-    def __init__(self, layout: Layout, chosen: list[int], delimiter: str, options: ReadOptions) -> None:
+    def __init__(
+        self, layout: Layout, chosen: list[int], labelled: frozenset[int], delimiter: str, options: ReadOptions
+    ) -> None:
+        """`chosen` are the columns to read, and `labelled` the places in that list of those that hold labels."""
         self.layout, self.chosen, self.options = layout, chosen, options
+        self.numeric_places = [k for k in range(len(chosen)) if k not in labelled]
+        self.numeric_columns = [chosen[k] for k in self.numeric_places]
+        self.labels: dict[int, dict[str, int]] = {k: {} for k in sorted(labelled)}  # each one's number
         self.splitter = Splitter(delimiter, options)
         self.numerals = Numerals(options.decimal, options.decimal is not None, point_is_usual=delimiter != ";")
         self.needed = max(set(range(layout.width)) - layout.void) + 1
-        unread = set(range(layout.width)) - set(chosen) - layout.void
+        unread = set(range(layout.width)) - set(self.numeric_columns) - layout.void
         self.label_columns = sorted(j for j in unread if j not in layout.numeric or j == min(unread))
-        self.first_is_read = 0 in chosen
+        self.first_is_read = 0 in self.numeric_columns
         self.numbered: bool | None = None  # whether the index holds integers
         self.rows = 0
-        self.labelled = list[Labelled]()
+        self.suspects: list[Labelled] = []  # the rows that may be totals
         self.hashed = list[int]()  # the lines that start with # and are read
         self.skipped = Skipped()
 
@@ -34,12 +50,13 @@ class Body:
         while piece := list(itertools.islice(rows, max(1, _PIECE_CELLS // len(self.chosen)))):
             yield self._converted(piece)
 
-    def pass_over(self, count: int, labels: dict[int, str]) -> None:
-        """Account for lines that were read elsewhere, each a sound row."""
+    def take_over(self, numbers: HostArray, words: Mapping[int, Words], suspects: dict[int, str]) -> HostArray:
+        """Account for lines that were split elsewhere, each a sound row."""
         first = self.splitter.number
-        self.labelled += [Labelled(self.rows + k, f"line {first + k}", labels[k]) for k in sorted(labels)]
-        self.rows += count
-        self.splitter.number += count
+        self.suspects += [Labelled(self.rows + k, f"line {first + k}", suspects[k]) for k in sorted(suspects)]
+        self.rows += len(numbers)
+        self.splitter.number += len(numbers)
+        return self._with_labels(numbers, words, range(first, first + len(numbers)))
 
     def finish(self) -> None:
         self.numerals.finish()
@@ -57,7 +74,8 @@ class Body:
             self._check_comment(line)
         if self.layout.heading and line.number == self.layout.heading.number:
             return False
-        if line.comment or line.number < self.layout.first_line or not line.is_filled:
+        is_all_gaps = self.options.drops_missing and len(line.cells) == self.layout.width > 1
+        if line.comment or line.number < self.layout.first_line or not (line.is_filled or is_all_gaps):
             # In a single column, a blank line is how some programs write a missing value.
             if line.text[0].strip(" \r\n\x1a") or (self.layout.width == 1 and self.rows):
                 kind = "of comment" if line.comment else "above the data" if line.is_filled else "without values"
@@ -66,7 +84,7 @@ class Body:
         self._check_cells(line)
         for j in self.label_columns:
             if is_summary_label(line.cells[j]):
-                self.labelled.append(Labelled(self.rows, f"line {line.number}", line.cells[j].strip()))
+                self.suspects.append(Labelled(self.rows, f"line {line.number}", line.cells[j].strip()))
                 break
         if line.cells[0].startswith("#"):
             self.hashed.append(line.number)
@@ -76,8 +94,8 @@ class Body:
     def _could_be_a_row(self, cells: list[str]) -> bool:
         if len(cells) < self.needed:
             return False
-        values = [cells[j].strip('" ') for j in self.chosen]
-        return all(map(stands_for_a_value, values)) and any(values)
+        values = [cells[j].strip('" ') for j in self.numeric_columns]
+        return all(map(stands_for_a_value, values)) and (any(values) or not values)
 
     def _check_quote(self, line: Line) -> None:
         """A cell may run over several lines, but not over lines that are rows in their own right."""
@@ -128,16 +146,48 @@ class Body:
                     "delete any total, or see --totals"
                 )
 
+    def _place(self, number: int, j: int, first_cell: str = "") -> str:
+        layout = self.layout
+        hints = [repr(layout.names[j][:40])] if layout.names else []
+        if not layout.names and number == layout.first_line:
+            hints.append("read as data; see --header and --skip")
+        if j == 0 and first_cell.startswith("#") and is_number(first_cell[1:]):
+            hints.append("see --comments")
+        return f"line {number}, column {j + 1}" + f" ({'; '.join(hints)})" * bool(hints)
+
     def _converted(self, piece: list[Line]) -> HostArray:
-        layout, chosen = self.layout, self.chosen
+        columns = self.numeric_columns
 
         def place(k: int) -> str:
-            line, j = piece[k // len(chosen)], chosen[k % len(chosen)]
-            hints = [repr(layout.names[j][:40])] if layout.names else []
-            if not layout.names and line.number == layout.first_line:
-                hints.append("read as data; see --header and --skip")
-            if j == 0 and line.cells[0].startswith("#") and is_number(line.cells[0][1:]):
-                hints.append("see --comments")
-            return f"line {line.number}, column {j + 1}" + f" ({'; '.join(hints)})" * bool(hints)
+            line = piece[k // len(columns)]
+            return self._place(line.number, columns[k % len(columns)], line.cells[0])
 
-        return self.numerals.convert([line.cells[j] for line in piece for j in chosen], place).reshape(len(piece), -1)
+        cells = [line.cells[j] for line in piece for j in columns]
+        gaps = [k for k, cell in enumerate(cells) if is_gap(cell)] if self.options.drops_missing else []
+        for k in gaps:
+            cells[k] = "0"
+        numbers = self.numerals.convert(cells, place)
+        numbers[gaps] = np.nan
+        words = {k: _words([line.cells[self.chosen[k]] for line in piece]) for k in self.labels}
+        return self._with_labels(numbers.reshape(len(piece), len(columns)), words, [line.number for line in piece])
+
+    def _with_labels(self, numbers: HostArray, words: Mapping[int, Words], lines: Sequence[int]) -> HostArray:
+        """All the chosen columns. A label gets the next free number when it is first met."""
+        if not self.labels:
+            return numbers
+        values = np.empty((len(numbers), len(self.chosen)))
+        values[:, self.numeric_places] = numbers
+        for k, known in self.labels.items():
+            cells = [cell.strip() for cell in words[k].distinct]
+            codes = [np.nan if is_missing_label(cell) else known.setdefault(cell, len(known)) for cell in cells]
+            values[:, k] = np.array(codes)[words[k].places]
+        if not self.options.drops_missing and np.isnan(values).any():
+            row, k = np.argwhere(np.isnan(values))[0].tolist()
+            raise ValueError(f"{self._place(lines[row], self.chosen[k])} has no value; fill it, or pass --missing drop")
+        return values
+
+
+def _words(cells: list[str]) -> Words:
+    places: dict[str, int] = {}
+    numbers = [places.setdefault(cell, len(places)) for cell in cells]
+    return Words(list(places), np.array(numbers))

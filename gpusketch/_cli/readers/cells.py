@@ -2,9 +2,11 @@
 
 import re
 
-from .numerals import is_number
+from .numerals import GAPS, is_number
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "?", "-", ".", "inf", "-inf", "+inf", "infinity"}
+# Among labels, None, ? and - are usually answers, and na or Nan may be names.
+_MISSING_LABELS = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"}
+_MISSING = GAPS - {"<na>", "n.a."} | {"inf", "-inf", "+inf", "infinity"}
 _NOT_MEASURED = {
     "nd",
     "n.d.",
@@ -26,6 +28,10 @@ _LIMIT = re.compile(r"[<>≤≥~≈]=?\s*([-+]?[.,]?\d.*|(?i:l?lo[dq]|m?dl|rl))"
 _AMOUNT = re.compile(
     r"-?[$€£¥]\s*-?[\d.,]+|[-+]?[\d.,]*\d\s*([%*†‡$€£¥]+|±.*)|\(?[-+]?\d+[.,]\d+(?![\d.,]).+"  # 5%, (1.5), 1.5 kg
 )
+
+
+def is_missing_label(cell: str) -> bool:
+    return cell.strip() in _MISSING_LABELS
 
 
 def is_missing(cell: str) -> bool:

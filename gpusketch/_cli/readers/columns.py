@@ -1,9 +1,8 @@
-"""Choosing columns, and adding an intercept."""
+"""The columns that have been read from a file, and copies of some of their rows and columns."""
 
-import re
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,74 +10,65 @@ import scipy.sparse
 
 from ..._base.device import is_sparse
 from ..._base.files import naming_failures
-from ..._base.types import HostArray, Matrix
-from ..._matrix.inputs import check_real, working_dtype
-from .limits import check_columns
+from ..._base.types import DType, HostArray, Matrix
+from ..._matrix.inputs import check_matrix_shape, check_real, working_dtype
 from .options import ReadOptions
+from .selection import Columns
 
 _PIECE_BYTES = 2**24
 _LARGEST_COPY = 2**28
 
 
 @dataclass(frozen=True)
-class NamedArray:
-    """An array with column names, which need not have come through pandas."""
+class Table:
+    """What every reader gives: the matrix's columns, and then one for each role. A missing value is NaN."""
 
-    array: HostArray
-    column_names: tuple[Any, ...] = ()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
-        return np.array(self.array, dtype, copy=copy)
+    values: Matrix
+    names: tuple[Any, ...] | None
+    positions: Sequence[int]  # in the file
+    # The columns of labels. Their values are places in this list, or the labels themselves if there is none.
+    labels: Mapping[int, Sequence[str] | None] = field(default_factory=dict)
+    ordered: frozenset[int] = frozenset()  # those whose labels come in an order of the file's own
+    totals: Sequence[int] = ()  # the file's rows that have been left out
 
 
-def chosen_positions(options: ReadOptions, count: int, names: Sequence[str] | None) -> Sequence[int]:
-    """Positions for a comma-separated list of names, positions from 0, and inclusive ranges such as 2-5."""
-    if options.columns is None:
-        check_columns(count, options)
-        return range(count)
-    positions = list[int]()
-    for item in map(str.strip, options.columns.split(",")):
-        span = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
-        if names is not None and item in names:
-            if names.count(item) > 1:
-                raise ValueError(f"{names.count(item)} columns are named {item!r}; give --columns their positions")
-            positions.append(names.index(item))
-        elif span and int(span[1]) <= int(span[2] or span[1]) < count:
-            added = range(int(span[1]), int(span[2] or span[1]) + 1)
-            check_columns(len(positions) + len(added), options)
-            positions += added
-        else:
-            named = f", named {', '.join(name[:40] for name in names[:30])}{', ...' * (count > 30)}" if names else ""
-            raise ValueError(f"--columns has {item!r}, but the columns are 0 to {count - 1}{named}")
-    return positions
+def table_of(matrix: Matrix, options: ReadOptions, names: Sequence[str] | None = None) -> Table:
+    """From a file that holds only numbers."""
+    check_matrix_shape(matrix.shape, "the matrix")
+    selection = Columns(matrix.shape[1], names, positions_first=True).select(options)
+    chosen_names = None if names is None else tuple(names[j] for j in selection.positions)
+    values = rearranged(matrix, selection.positions)
+    return Table(values, chosen_names, selection.positions, dict.fromkeys(selection.labelled))
 
 
-def rearranged(matrix: Matrix, positions: Sequence[int], *, intercept: bool = False) -> Matrix:
-    n, first = matrix.shape[0], positions[0]
-    consecutive = isinstance(positions, range) or positions == list(range(first, first + len(positions)))
-    if consecutive and len(positions) == matrix.shape[1] and not intercept:
+def rearranged(
+    matrix: Matrix, positions: Sequence[int], *, intercept: bool = False, kept: HostArray | None = None
+) -> Matrix:
+    """Some columns, perhaps after one of ones, and of the rows for which `kept` is true. It copies only if it must."""
+    first = positions[0]
+    is_slice = isinstance(positions, range) or positions == list(range(first, first + len(positions)))
+    is_whole = is_slice and len(positions) == matrix.shape[1]
+    if is_whole and not intercept and kept is None:
         return matrix
     if is_sparse(matrix):
-        chosen = (
-            matrix.tocsr() if len(positions) == matrix.shape[1] and consecutive else _sparse_columns(matrix, positions)
-        )
-        return scipy.sparse.hstack([np.ones((n, 1), chosen.dtype), chosen], "csr") if intercept else chosen
-    if consecutive and not intercept:
+        chosen = matrix.tocsr() if is_whole else _sparse_columns(matrix, positions)
+        chosen = chosen if kept is None else chosen[kept]
+        ones = np.ones((chosen.shape[0], 1), chosen.dtype)
+        return scipy.sparse.hstack([ones, chosen], "csr") if intercept else chosen
+    if is_slice and not intercept and kept is None:
         return matrix[:, first : first + len(positions)]
+
     check_real(matrix.dtype, "the matrix")
-    shape, dtype = (n, len(positions) + intercept), working_dtype(matrix.dtype)
-    pieces = _pieces(matrix, positions, intercept, dtype)
-    if not isinstance(matrix, np.memmap) or n * shape[1] * dtype.itemsize <= _LARGEST_COPY:
+    n, d = len(matrix) if kept is None else int(kept.sum()), len(positions) + intercept
+    dtype = working_dtype(matrix.dtype)
+    pieces = _pieces(matrix, positions, intercept, kept, dtype)
+    if not isinstance(matrix, np.memmap) or n * d * dtype.itemsize <= _LARGEST_COPY:
         return np.concatenate(list(pieces))
     # A mapped matrix may be larger than memory, so its copy is mapped too.
     with naming_failures(f"a temporary file in {tempfile.gettempdir()}"), tempfile.TemporaryFile() as file:
         file.writelines(piece.tobytes() for piece in pieces)
         file.flush()
-        return np.memmap(file, dtype, "r", shape=shape)
+        return np.memmap(file, dtype, "r", shape=(n, d))
 
 
 def _sparse_columns(matrix: Matrix, positions: Sequence[int]) -> Matrix:
@@ -89,8 +79,25 @@ def _sparse_columns(matrix: Matrix, positions: Sequence[int]) -> Matrix:
     return scipy.sparse.csr_array((entries.data[kept], places), shape=(matrix.shape[0], len(distinct)))[:, order]
 
 
-def _pieces(matrix: HostArray, positions: Sequence[int], intercept: bool, dtype: Any) -> Any:
-    step = max(1, _PIECE_BYTES // (8 * len(positions)))
-    for at in range(0, len(matrix), step):
-        piece = matrix[at : at + step, list(positions)].astype(dtype)
+def _spans(n: int, d: int) -> Iterator[slice]:
+    step = max(1, _PIECE_BYTES // (8 * d))
+    return (slice(at, at + step) for at in range(0, n, step))
+
+
+def _pieces(
+    matrix: HostArray, positions: Sequence[int], intercept: bool, kept: HostArray | None, dtype: DType
+) -> Iterator[HostArray]:
+    for span in _spans(len(matrix), len(positions)):
+        piece = matrix[span, list(positions)].astype(dtype)
+        piece = piece if kept is None else piece[kept[span]]
         yield np.hstack([np.ones((len(piece), int(intercept)), dtype), piece])
+
+
+def complete_rows(matrix: Matrix) -> HostArray:
+    """Whether each row is free of NaN."""
+    if not is_sparse(matrix):
+        check_real(matrix.dtype, "the matrix")
+        return np.concatenate([~np.isnan(matrix[span]).any(axis=1) for span in _spans(*matrix.shape)])
+    entries, complete = matrix.tocoo(), np.ones(matrix.shape[0], bool)
+    complete[entries.row[np.isnan(entries.data)]] = False
+    return complete

@@ -3,7 +3,7 @@
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from lzma import LZMAError
@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from ..._base.errors import TooLargeError
-from ..._base.types import Matrix
-from ..._matrix.inputs import check_matrix_shape
 from . import arrays, frames
-from .columns import NamedArray, chosen_positions, rearranged
+from .columns import Table, table_of
+from .dataset import Dataset, dataset_of
 from .hdf5 import is_hdf5, read_hdf5
 from .keys import refuse_key
 from .libsvm import is_libsvm, read_libsvm
 from .market import is_market, read_market
+from .matlab import is_matlab, read_matlab
 from .options import ReadOptions
 from .source import STANDARD_INPUT, Scratch, Source, opened, unpacked, zip_format
 from .table import read_table
@@ -37,10 +37,15 @@ _DAMAGE = EOFError, zlib.error, LZMAError, zipfile.BadZipFile, tarfile.TarError,
 
 
 def read_matrix(path: Path, options: ReadOptions) -> Any:
+    return read_dataset(path, options).matrix
+
+
+def read_dataset(path: Path, options: ReadOptions, levels: Mapping[str, tuple[str, ...]] | None = None) -> Dataset:
+    """`levels` are those of an earlier table's factors, by name."""
     name = "standard input" if path == STANDARD_INPUT else path
     try:
         with closing(Scratch()) as scratch:
-            matrix = _read(path, options, scratch)
+            return dataset_of(_read(path, options, scratch), options, levels)
     except _DAMAGE as error:
         raise ValueError(f"{name} is truncated or damaged ({error}); copy it again") from error
     except TooLargeError as error:
@@ -51,15 +56,9 @@ def read_matrix(path: Path, options: ReadOptions) -> Any:
         raise ValueError(f"{name}: {error}") from error
     except OSError as error:
         raise OSError(f"cannot read {name}: {error.strerror or error}") from error
-    if not options.intercept:
-        return matrix
-    if isinstance(matrix, NamedArray):
-        array = rearranged(matrix.array, range(matrix.shape[1]), intercept=True)
-        return NamedArray(array, ("intercept", *matrix.column_names))
-    return rearranged(matrix, range(matrix.shape[1]), intercept=True)
 
 
-def _read(path: Path, options: ReadOptions, scratch: Scratch) -> Any:
+def _read(path: Path, options: ReadOptions, scratch: Scratch) -> Table:
     if path != STANDARD_INPUT and path.is_dir():
         return _by_library(frames.read_folder, path, options)
     source, key = unpacked(opened(path, scratch), options.key, scratch)
@@ -67,8 +66,7 @@ def _read(path: Path, options: ReadOptions, scratch: Scratch) -> Any:
     if (read := _binary_reader(source)) is None:
         refuse_key(key)
         return read_as_text(source, options, _read_text)
-    matrix = _by_library(read, scratch.on_disk(source), options)
-    return matrix if isinstance(matrix, NamedArray) or read is read_workbook else _chosen(matrix, options)
+    return _by_library(read, scratch.on_disk(source), options)
 
 
 def _binary_reader(source: Source) -> _Reader | None:
@@ -80,31 +78,27 @@ def _binary_reader(source: Source) -> _Reader | None:
         return None
     tests = (
         (is_hdf5, read_hdf5),
-        (arrays.is_matlab, arrays.read_matlab),
+        (is_matlab, read_matlab),
         (arrays.is_safetensors, arrays.read_safetensors),
     )
     found = [read for mark, read in _SIGNATURES.items() if start.startswith(mark)]
     return next(iter(found + [read for test, read in tests if test(start)]), None)
 
 
-def _by_library(read: _Reader, path: Path, options: ReadOptions) -> Any:
+def _by_library(read: _Reader, path: Path, options: ReadOptions) -> Table:
     try:
-        return read(path, options)
+        found = read(path, options)
+        return found if isinstance(found, Table) else table_of(found, options)
     except (ValueError, TypeError, OSError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has its own, and lets others through on a damaged file
         raise EOFError(f"{type(error).__name__}: {error}") from error
 
 
-def _chosen(matrix: Matrix, options: ReadOptions) -> Matrix:
-    check_matrix_shape(matrix.shape, "the matrix")
-    return rearranged(matrix, chosen_positions(options, matrix.shape[1], None))
-
-
-def _read_text(text: Text, options: ReadOptions) -> Any:
+def _read_text(text: Text, options: ReadOptions) -> Table:
     sample = text.sample()
     if is_market(sample):
-        return _chosen(read_market(text, options), options)
+        return table_of(read_market(text, options), options)
     if is_libsvm(text.sample(options.skip) if options.skip else sample):
-        return _chosen(read_libsvm(text, options), options)
+        return table_of(read_libsvm(text, options), options)
     return read_table(text, options)

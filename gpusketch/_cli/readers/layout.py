@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .cells import is_limit, is_missing, is_sheet_error, stands_for_a_value
 from .limits import check_columns
 from .lines import QUOTE_ADVICE, Line, split
-from .numbered_names import has_numbers_for_names
+from .numbered_names import has_numbers_for_names, refuse_second_level
 from .numerals import is_integer, is_number, is_truth
 from .options import ReadOptions
 
@@ -25,6 +25,7 @@ class Layout:
     index: bool  # whether column 0 only labels the rows
     void: frozenset[int]  # columns with no name and no content, as after a trailing delimiter
     numeric: frozenset[int]  # columns that hold mostly numbers
+    texts: frozenset[int]  # columns that hold more words than numbers
     truths: frozenset[int]  # columns that start with True or False
 
 
@@ -41,6 +42,8 @@ def guess_delimiter(sample: list[str], options: ReadOptions) -> str:
         except ValueError:
             return -1
         width = _usual_width(lines)
+        if not width:  # labels alone: every line should have the same several cells
+            return int(len({len(line.cells) for line in lines}) == 1 and len(lines[0].cells) > 1)
         cells = [cell for line in lines if len(line.cells) == width for cell in line.cells[:_JUDGED_CELLS]]
         size = sum(len(cell.strip().replace(" ", "")) + 1 for cell in cells if is_number(cell))
         # One column explains any text that happens to look like grouped digits, so it must win outright.
@@ -71,8 +74,11 @@ def _without_numbers(lines: list[Line]) -> str:
 
 def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layout:
     width, header = _usual_width(lines), options.header
+    if not width and options.categorical is not None and len(lines) > 1:  # a table of labels alone
+        width, header = len(lines[-1].cells), header is not False
     if not width:
-        raise ValueError(f"no row of numbers was found: {_without_numbers(lines)}")
+        advice = "; for a table of text, see --categorical" * (len(lines) > 1)
+        raise ValueError(f"no row of numbers was found: {_without_numbers(lines)}{advice}")
     if options.columns is None and width > _JUDGED_CELLS:
         check_columns(width, options)  # before the work on each cell
     full = [line for line in lines if len(line.cells) == width and not line.comment]
@@ -88,6 +94,9 @@ def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layo
         raise ValueError(f"there is no data below the header in line {lines[0].number}")
 
     names = None if heading is None else _names(heading, width, body)
+    if header is None and heading is not None and names is not None:
+        _refuse_doubtful_index(heading, width, body, delimiter)
+        refuse_second_level(heading, names, [line for line in body if len(line.cells) == width], numeric, options.note)
     void = frozenset(
         j
         for j in range(width)
@@ -102,7 +111,22 @@ def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layo
             "name that column, or save the table without it"
         )
     truths = frozenset(j for j, cell in enumerate(body[0].cells) if is_truth(cell))
-    return Layout(body[0].number, heading, width, names, index, void, frozenset(numeric), truths)
+    return Layout(
+        first_line=body[0].number,
+        heading=heading,
+        width=width,
+        names=names,
+        index=index,
+        void=void,
+        numeric=frozenset(numeric),
+        texts=frozenset(j for j in range(width) if j not in numeric and _holds_text(body, j)),
+        truths=truths,
+    )
+
+
+def _holds_text(body: list[Line], j: int) -> bool:
+    cells = [cell for line in body for cell in line.cells[j : j + 1] if not is_missing(cell)]
+    return 2 * sum(map(is_number, cells)) < len(cells)
 
 
 def _divide(
@@ -128,14 +152,19 @@ def _divide(
         named = any(not heading.comment for heading in headings)
         if len(line.cells) == width and not line.comment and _lacks_only_values(line, numeric, named):
             break
+        if named and options.drops_missing and len(line.cells) == width and _lacks_numbers(line, numeric):
+            break
         if is_text(line):
             start = k + 1
-            headings += [line] * (_fits(line, width, lines[first:]) and not is_labelled_row(line))
+            if _fits(line, width, lines[first:], delimiter) and not is_labelled_row(line):
+                headings.append(line)
         elif not has_words(line) or named:
             break
         elif len(line.cells) != width and not any(is_number(cell) and not is_integer(cell) for cell in line.cells):
             start += start == k and not is_number(line.cells[0])  # a title with a year in it
     # Of names and units the first line is wanted, but a title can have as many words as there are columns.
+    if any(not _is_short(line, width, lines[first:]) for line in headings[1:] if not line.comment):
+        headings = [line for line in headings if not _is_short(line, width, lines[first:])]
     plain = [line for line in headings if not line.comment]
     heading = plain[0] if plain and delimiter != " " else headings[-1] if headings else None
     rows = list(filter(is_sound, lines[first:]))
@@ -144,6 +173,10 @@ def _divide(
     if heading and numeric and all(stands_for_a_value(cell) for cell in _heading_cells(heading)[-len(numeric) :]):
         options.note(f"line {heading.number} is taken as the column names, though they look like values")
     return heading, lines[start:]
+
+
+def _lacks_numbers(line: Line, numeric: list[int]) -> bool:
+    return not line.comment and all(is_missing(line.cells[j]) for j in numeric)
 
 
 def _lacks_only_values(line: Line, numeric: list[int], named: bool) -> bool:
@@ -185,8 +218,31 @@ def _aligned(cells: list[str], width: int, body: list[Line]) -> list[str] | None
     return ["", *cells] if distinct else None
 
 
-def _fits(line: Line, width: int, body: list[Line]) -> bool:
+def _is_short(line: Line, width: int, body: list[Line]) -> bool:
+    """Whether, as a header, it would leave the first column without a name, as R's does."""
+    return len(_heading_cells(line)) == width - 1 and any("".join(row.cells[width - 1 :]).strip() for row in body)
+
+
+def _refuse_doubtful_index(heading: Line, width: int, body: list[Line], delimiter: str) -> None:
+    """Between blanks, a title looks just like such a header. It then takes more to give up a column of numbers."""
+    labels = [line.cells[0] for line in body]
+    if delimiter != " " or not _is_short(heading, width, body) or not all(map(is_integer, labels)):
+        return
+    start = int(labels[0])
+    counts_rows = start in (0, 1) and list(map(int, labels)) == list(range(start, start + len(labels)))
+    if not (counts_rows or heading.text[0].startswith((" ", '"'))):  # pandas indents its header, and R quotes it
+        raise ValueError(
+            f"line {heading.number} has one word fewer than there are columns, so it could be a title, or the names "
+            f"beside an index; pass --skip {heading.number}, or --header with --skip {heading.number - 1}"
+        )
+
+
+def _fits(line: Line, width: int, body: list[Line], delimiter: str) -> bool:
     cells = _heading_cells(line)
+    # R writes no comment, and no blank after a delimiter unless the rows have one too.
+    spaced = [f"{delimiter} " in row.text[0] for row in (line, *body[:1])]
+    if _is_short(line, width, body) and (line.comment or (delimiter != " " and spaced == [True, False])):
+        return False
     return _aligned(cells, width, body) is not None and (
         2 * sum(map(bool, cells)) > width or (width == 2 and len(cells) == 2 and bool(cells[1]))
     )

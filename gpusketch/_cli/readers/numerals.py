@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.types import HostArray
 
+GAPS = {"", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "-nan", "null", "none", "?", "-", "."}  # in place of a number
 _TRUTHS = {"true": "1", "false": "0"}
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACED = re.compile(r"[-+]?\d{1,3}([ '’\u00a0\u2009\u202f]\d{3})+(\.\d*|,\d+)?")
@@ -33,6 +34,10 @@ def is_number(cell: str) -> bool:
         return True
     text = _tidy(cell)
     return any(pattern.fullmatch(text) for pattern in (_PLAIN, *_GROUPED.values()))
+
+
+def is_gap(cell: str) -> bool:
+    return cell.strip().lower() in GAPS
 
 
 def is_integer(cell: str) -> bool:
@@ -100,11 +105,15 @@ class Numerals:
 
     def _value(self, cell: str, mark: str, place: Callable[[int], str], k: int) -> float:
         text = _tidy(cell)
-        if not text:
-            raise ValueError(f"{place(k)} is empty; fill it, delete the row, or leave the column out with --columns")
+        if is_gap(text):
+            content = f"holds {text!r}" if text else "is empty"
+            raise ValueError(
+                f"{place(k)} {content}; fill it, pass --missing drop, or leave the column out with --exclude"
+            )
         if not is_number(text):
             raise ValueError(
-                f"{place(k)} holds {text[:40]!r}, not a finite number; fix it, or choose others with --columns"
+                f"{place(k)} holds {text[:40]!r}, not a finite number; fix it, pass the column to --categorical, "
+                "or leave it out with --exclude or --columns"
             )
         if _OTHER_MARK[mark] in text:
             if not _GROUPED[mark].fullmatch(text):

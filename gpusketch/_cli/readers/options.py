@@ -1,7 +1,16 @@
 """What the user has said about a file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum
+
+
+class Role(Enum):
+    """What a column that is no part of the matrix is for. Each value is its flag."""
+
+    WEIGHTS = "--weights"
+    RESPONSE = "--y"
+    CLUSTER = "--cluster"
 
 
 @dataclass(frozen=True)
@@ -9,7 +18,7 @@ class ReadOptions:
     """None leaves a thing to be found from the file."""
 
     note: Callable[[str], None]  # is told of each guess, and of each line that is left out
-    columns: str | None = None
+    columns: str | tuple[str, ...] | None = None
     intercept: bool = False
     key: str | None = None
     delimiter: str | None = None
@@ -22,3 +31,11 @@ class ReadOptions:
     totals: str | None = None
     progress: bool | None = None
     square: bool = False  # whether the command will need a d×d matrix
+    categorical: str | tuple[str, ...] | None = None  # an empty string stands for all columns of text
+    exclude: str | None = None
+    missing: str | None = None
+    roles: dict[Role, str] = field(default_factory=dict)  # the columns that are read beside the matrix
+
+    @property
+    def drops_missing(self) -> bool:
+        return self.missing == "drop"

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.types import HostArray
-from .body import Body
+from .body import Body, Words
 from .lines import is_closed
-from .strays import SUMMARY_LABEL, SUMMARY_WORD
+from .numerals import GAPS
+from .totals import SUMMARY_LABEL, SUMMARY_WORD
 
 _TRUE, _FALSE = ["true", "True", "TRUE"], ["false", "False", "FALSE"]
 _OTHER_BLANKS = b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f"
@@ -27,8 +28,9 @@ class State(NamedTuple):
 
 
 class Parsed(NamedTuple):
-    values: HostArray
-    labels: dict[int, str]  # of the rows that may be totals
+    values: HostArray  # of the numeric columns
+    words: dict[int, Words]  # for each place among the chosen columns that holds labels
+    suspects: dict[int, str]  # the labels of the rows that may be totals
 
 
 def state_of(body: Body) -> State:
@@ -41,14 +43,18 @@ class QuickParser:
     def __init__(self, body: Body) -> None:
         self.arrow: Any = importlib.import_module("pyarrow")
         self.csv: Any = importlib.import_module("pyarrow.csv")
-        self.layout, self.chosen, self.label_columns = body.layout, body.chosen, body.label_columns
+        self.layout, self.chosen, self.label_columns = body.layout, body.numeric_columns, body.label_columns
+        self.labelled = {k: body.chosen[k] for k in body.labels}
+        self.gaps = sorted({*GAPS, *map(str.upper, GAPS), "NaN", "None"}) if body.options.drops_missing else []
         self.delimiter, self.quotes = body.splitter.delimiter, body.options.quotes is not False
         self.names = list(map(str, range(self.layout.width)))
         self.read = list(dict.fromkeys(self.chosen))
-        self.texts = sorted({0, *self.label_columns, *self.layout.void} - set(self.read))
+        self.texts = sorted({0, *self.label_columns, *self.labelled.values(), *self.layout.void} - set(self.read))
         self.truths = self.layout.truths & set(self.read)
 
     def parse(self, block: bytes, state: State) -> Parsed | None:
+        if self.gaps and _has_blank_line(block):  # pyarrow would give it a row of missing values
+            return None
         if len(self.read) < self.layout.width and not self._splits_alike(block):
             return None
         try:
@@ -58,7 +64,8 @@ class QuickParser:
                 return self._parsed(block, state)
             if b'"' in block or any(blank in block for blank in _OTHER_BLANKS):
                 return None
-            return self._parsed(b"\n".join([b" ".join(line.split()) for line in block.splitlines()]) + b"\n", state)
+            tidy = b"\n".join([b" ".join(line.split()) for line in block.splitlines()]) + b"\n"
+            return None if self.gaps and _has_blank_line(tidy) else self._parsed(tidy, state)
         except self.arrow.ArrowInvalid:
             return None
 
@@ -92,7 +99,7 @@ class QuickParser:
                 check_utf8=False,
                 column_types=columns,
                 include_columns=list(columns),
-                null_values=[],
+                null_values=self.gaps,
                 true_values=_TRUE,
                 false_values=_FALSE,
                 decimal_point=mark,
@@ -121,15 +128,15 @@ class QuickParser:
             for j, column in zip(self.chosen, columns, strict=True)
         ]
         (batch,) = arrow.Table.from_arrays(columns, list(map(str, range(len(columns))))).combine_chunks().to_batches()
-        values = batch.to_tensor(row_major=True).to_numpy()
-        if not np.isfinite(values).all():
+        values = batch.to_tensor(null_to_nan=bool(self.gaps), row_major=True).to_numpy()
+        if values.size - np.count_nonzero(np.isfinite(values)) != sum(column.null_count for column in columns):
             return None
         labels = dict[int, str]()
         for column in (table[self.names[j]] for j in reversed(self.label_columns)):
             if not _matches(self._joined(column), SUMMARY_WORD).any():  # one search is far quicker than one a cell
                 continue
             labels |= {k: column[k].as_py().strip() for k in np.flatnonzero(_matches(column, SUMMARY_LABEL)).tolist()}
-        return Parsed(values, labels)
+        return Parsed(values, {k: _words(table[self.names[j]]) for k, j in self.labelled.items()}, labels)
 
     def _joined(self, column: Any) -> Any:
         """All the cells as one."""
@@ -147,6 +154,16 @@ class QuickParser:
         return rows == len(starts) + 1 and is_closed(block[starts.max(initial=0) :].decode(), self.delimiter)
 
 
+def _has_blank_line(block: bytes) -> bool:
+    return block.startswith((b"\n", b"\r")) or any(mark in block for mark in (b"\n\n", b"\n\r", b"\r\r"))
+
+
+def _words(column: Any) -> Words:
+    coded = column.combine_chunks().dictionary_encode()
+    places = np.frombuffer(coded.indices.buffers()[1], np.int32, len(coded))
+    return Words(coded.dictionary.to_pylist(), places)
+
+
 def _matches(column: Any, pattern: str) -> HostArray:
     found = importlib.import_module("pyarrow.compute").match_substring_regex(column, pattern).combine_chunks()
     # From the bitmap itself, since `to_numpy` would import pandas.
@@ -156,7 +173,9 @@ def _matches(column: Any, pattern: str) -> HostArray:
 
 def quick_parser(body: Body) -> QuickParser | None:
     delimiter = body.splitter.delimiter
-    if not delimiter.isascii() or delimiter in '"\r\n\0':
+    if not delimiter.isascii() or delimiter in '"\r\n\0' or not body.numeric_columns:
+        return None
+    if any(body.chosen[k] in body.numeric_columns for k in body.labels):  # pyarrow reads a column in one type
         return None
     try:
         return QuickParser(body)

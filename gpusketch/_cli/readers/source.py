@@ -27,6 +27,7 @@ _MOST_LAYERS = 4
 _CHUNK_BYTES = 2**20
 _FIRST_PROBE, _LONGEST_PROBE = 2**22, 2**28
 _ORDINARY_RATIO = 30  # a table may expand beyond memory, since few of its columns may be read; but not by more
+_PAPERWORK = re.compile(r"(?i)\.(json|ya?ml|toml|md|rst)$|(^|/)(readme|licen[sc]e)[^/]*$")  # members that are no data
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]": bz2.open,
@@ -106,7 +107,7 @@ def unpacked(source: Source, key: str | None, scratch: Scratch) -> tuple[Source,
         elif start.startswith(b"PK\x03\x04"):
             path = scratch.on_disk(source)
             members = _zip_members(path)
-            if zip_format(list(members)):
+            if zip_format(list(members), key):
                 _check_expansion(sum(member.size for member in members.values()), packed)
                 return from_file(path), key
             source, key = _member(members, key)
@@ -116,7 +117,7 @@ def unpacked(source: Source, key: str | None, scratch: Scratch) -> tuple[Source,
     raise ValueError(f"it is packed more than {_MOST_LAYERS} times over; unpack it")
 
 
-def zip_format(names: list[str]) -> str | None:
+def zip_format(names: list[str], key: str | None = None) -> str | None:
     """The format whose files are zip archives with such members."""
     if "xl/workbook.xml" in names:
         return "xlsx"
@@ -124,7 +125,9 @@ def zip_format(names: list[str]) -> str | None:
         raise ValueError("it is an .xlsb or OpenDocument workbook; save it as .xlsx or CSV")
     if any(name.endswith("/data.pkl") for name in names):
         raise ValueError("it is a PyTorch pickle, and those are never loaded; save it with safetensors or np.save")
-    return "npz" if any(name.endswith(".npy") for name in names) else None
+    data = [name for name in names if not _PAPERWORK.search(name)]
+    is_npz = f"{key}.npy" in names or (bool(data) and all(name.endswith(".npy") for name in data))
+    return "npz" if is_npz else None
 
 
 def _check_expansion(size: int, packed: int) -> None:

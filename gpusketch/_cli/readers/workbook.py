@@ -1,17 +1,19 @@
 """An .xlsx sheet. It becomes a text table with a line for each row, so that the same rules hold for both."""
 
 import io
+import re
 import warnings
+import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..._base.errors import import_extra
 from ..._base.progress import progress_bar
-from ..._base.types import HostArray
-from .columns import NamedArray
+from .columns import Table
 from .keys import chosen_key
 from .limits import check_room
 from .options import ReadOptions
@@ -20,59 +22,103 @@ from .table import read_table
 from .text import Text
 
 _MOST_ROWS = 2**20  # Excel's own limit
-_Place = tuple[int, int]
+_NEVER_CALCULATED = "=a formula that was never calculated"
 
 
-def read_workbook(path: Path, options: ReadOptions) -> HostArray | NamedArray:
+@dataclass
+class _Sheet:
+    """Rows and columns count from 0."""
+
+    lines: list[bytes] = field(default_factory=list)  # with tabs between the cells
+    text_rows: set[int] = field(default_factory=set)  # those in which no cell is a number
+    formulas: dict[int, list[int]] = field(default_factory=lambda: defaultdict(list))  # the columns of each row's
+
+
+def read_workbook(path: Path, options: ReadOptions) -> Table:
     openpyxl = import_extra("openpyxl", "io")
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that openpyxl would not save again
         with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as book:
-            sheets = {sheet.title: f"{sheet.max_row or '?'} rows" for sheet in book.worksheets}
-            filled = {
-                name: words for name, words in sheets.items() if any(any(map(_text, row)) for row in _rows(book[name]))
-            }
+            sizes = {sheet.title: f"{sheet.max_row or '?'} rows" for sheet in book.worksheets}
+            filled = {name: size for name, size in sizes.items() if _is_filled(book[name])}
             name = chosen_key(filled, options.key, "sheets")
-            lines, formulas = _lines(book[name], set(), options)
-        if formulas:  # openpyxl gives either the formulas or their values
+            sheet = _read_sheet(book[name], {}, options)
+        if sheet.formulas:  # openpyxl gives either the formulas or their values
             with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False, data_only=True)) as book:
-                lines, _ = _lines(book[name], formulas, options)
-    width = max(count for count, _ in lines)
-    check_room(f"its sheet of {len(lines):,}×{width:,} cells", 8 * len(lines) * width)
-    data = b"".join(line + b"\t" * (width - count) + b"\n" if count else b"\n" for count, line in lines)
-    text = Text(Source(lambda: nullcontext(io.BytesIO(data)), len(data)), "utf-8", "strict", None)
-    # Numbers are written with a point, so --decimal could only make them wrong.
-    return read_table(text, replace(options, delimiter="\t", decimal=None, quotes=False))
+                sheet = replace(_read_sheet(book[name], sheet.formulas, options), formulas=sheet.formulas)
+            if _awaits_calculation(path):
+                _mark_placeholders(sheet)
+    text_lines = frozenset(row + 1 for row in sheet.text_rows)
+    return read_table(_as_text(sheet.lines), replace(options, delimiter="\t", quotes=False), text_lines)
+
+
+def _as_text(lines: list[bytes]) -> Text:
+    tabs = max(line.count(b"\t") for line in lines)
+    check_room(f"its sheet of {len(lines):,}×{tabs + 1:,} cells", 8 * len(lines) * (tabs + 1))
+    data = b"".join(line + b"\t" * (tabs - line.count(b"\t")) + b"\n" if line else b"\n" for line in lines)
+    return Text(Source(lambda: nullcontext(io.BytesIO(data)), len(data)), "utf-8", "strict", None)
+
+
+def _is_filled(sheet: Any) -> bool:
+    return any(_text(cell.value, ".") for row in _rows(sheet) for cell in row)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some programs state too few rows, and openpyxl would stop there
+    if hasattr(sheet, "_get_row"):
+        # openpyxl pads a row up to its last cell, which may be one that is only formatted, 16,000 columns away.
+        def without_empty_cells(cells: list[dict[str, Any]], *args: Any) -> Any:
+            filled = [cell for cell in cells if cell["value"] is not None or cell["data_type"] != "n"]
+            return type(sheet)._get_row(sheet, filled, *args)
+
+        sheet._get_row = without_empty_cells
     for number, row in enumerate(sheet.iter_rows(), 1):
         if number > _MOST_ROWS:
             raise ValueError(f"a sheet has more than Excel's {_MOST_ROWS:,} rows; save it as CSV")
         yield row
 
 
-def _text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, float):  # with an exponent, so that 1.234 is never taken for thousands
-        return str(int(value)) if value.is_integer() else repr(value) + "e0" * ("e" not in repr(value))
-    return "" if value is None else " ".join(str(value).replace("\t", " ").splitlines())
+def _text(value: Any, decimal_mark: str) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else " ".join(str(value).replace("\t", " ").splitlines())
+    if value.is_integer():
+        return str(int(value))
+    # With an exponent, so that 1.234 is never taken for thousands.
+    return repr(value).replace(".", decimal_mark) + "e0" * ("e" not in repr(value))
 
 
-def _lines(sheet: Any, valued: set[_Place], options: ReadOptions) -> tuple[list[tuple[int, bytes]], set[_Place]]:
-    """Each row's width and text, and the places of formulas. The cells in `valued` should hold a formula's value."""
-    lines, formulas, size = [], set[_Place](), 0
+def _read_sheet(source: Any, formulas: dict[int, list[int]], options: ReadOptions) -> _Sheet:
+    """The cells in `formulas` should hold a formula's value."""
+    sheet, size = _Sheet(), 0
     with progress_bar(options.progress, 0, unit="row") as bar:
-        for i, row in enumerate(_rows(sheet)):
-            cells = list(map(_text, row))
-            for j, cell in enumerate(row):
-                if cell.data_type == "f":
-                    formulas.add((i, j))
-                elif cell.value is None and cell.data_type == "n" and (i, j) in valued:
-                    cells[j] = "=a formula that was never calculated"
-            line = "\t".join(cells).rstrip("\t").encode()
-            lines.append((line.count(b"\t") + bool(line), line))
-            check_room(f"the text of its first {i + 1:,} rows", 2 * (size := size + len(line)), "use fewer rows")
+        for i, row in enumerate(_rows(source)):
+            cells = [_text(cell.value, options.decimal or ".") for cell in row]
+            for j in formulas.get(i, ()):
+                cells += [""] * (j + 1 - len(cells))
+                if j >= len(row) or (row[j].value is None and row[j].data_type == "n"):
+                    cells[j] = _NEVER_CALCULATED
+            if own := [j for j, cell in enumerate(row) if cell.data_type == "f"]:
+                sheet.formulas[i] = own
+            if not any(isinstance(cell.value, int | float) for cell in row):
+                sheet.text_rows.add(i)
+            sheet.lines.append("\t".join(cells).rstrip("\t").encode())
+            size += len(sheet.lines[-1])
+            check_room(f"the text of its first {i + 1:,} rows", 2 * size, "use fewer rows")
             bar.update(1)
-    return lines, formulas
+    return sheet
+
+
+def _awaits_calculation(path: Path) -> bool:
+    """Whether it asks the next program that opens it to calculate everything. openpyxl says so of every file."""
+    with zipfile.ZipFile(path) as archive:
+        return bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", archive.read("xl/workbook.xml")))
+
+
+def _mark_placeholders(sheet: _Sheet) -> None:
+    """Libraries that cannot calculate store a 0 for each formula. So a column's formulas count only if one is not 0."""
+    cells = {i: sheet.lines[i].split(b"\t") for i in sheet.formulas}
+    calculated = {j for i, columns in sheet.formulas.items() for j in columns if cells[i][j : j + 1] != [b"0"]}
+    for i, columns in sheet.formulas.items():
+        for j in set(columns) - calculated:
+            cells[i][j] = _NEVER_CALCULATED.encode()
+        sheet.lines[i] = b"\t".join(cells[i])

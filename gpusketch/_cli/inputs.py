@@ -1,0 +1,85 @@
+"""The files that a command's flags name: its table, and any rows for --target."""
+
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from .._averaging.targets import TARGET_NAMES
+from .._base.checks import check_confidence
+from .._base.types import HostArray
+from .._matrix.inputs import check_names, column_names
+from .._results.estimate import Estimate
+from .readers.dataset import INTERCEPT, Dataset
+from .readers.formats import read_dataset, read_matrix
+from .readers.options import ReadOptions, Role
+from .terminal import tell
+
+
+def _read_options(arguments: Namespace) -> ReadOptions:
+    flags = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions) if field.name in arguments}
+    named = {role: getattr(arguments, role.value.removeprefix("--"), None) for role in Role}
+    return ReadOptions(tell, roles={role: name for role, name in named.items() if name is not None}, **flags)
+
+
+def read_input(arguments: Namespace, *, square: bool) -> Dataset:
+    """`square` is whether the command will need a d×d matrix."""
+    return read_dataset(arguments.file, replace(_read_options(arguments), square=square))
+
+
+def weights_in(dataset: Dataset) -> HostArray | None:
+    return dataset.roles[Role.WEIGHTS].values if Role.WEIGHTS in dataset.roles else None
+
+
+def check_target(arguments: Namespace) -> None:
+    check_confidence(arguments.confidence)
+    if arguments.target not in TARGET_NAMES and not Path(arguments.target).exists():
+        raise ValueError(
+            f"--target {arguments.target} is not one of {', '.join(TARGET_NAMES)}, and no file has that name"
+        )
+
+
+def _as_it_stands(path: Path, width: int, names: tuple[Any, ...] | None) -> Any:
+    """The file's rows, if it has the columns of the finished matrix. Otherwise None."""
+    notes: list[str] = []
+    with suppress(ValueError):
+        rows = read_matrix(path, ReadOptions(notes.append))
+        check_names(column_names(rows), names, "--target")
+        if rows.shape[1] == width:
+            for note in notes:
+                tell(note)
+            return rows
+    return None
+
+
+def target_for_input(arguments: Namespace, dataset: Dataset) -> Any:
+    """A name, or rows. Rows with the table's own columns are made into those of the matrix as the table was."""
+    if arguments.target in TARGET_NAMES:
+        return arguments.target
+    path, matrix = Path(arguments.target), dataset.matrix
+    if (rows := _as_it_stands(path, matrix.shape[1], column_names(matrix))) is not None:
+        return rows
+
+    # The flags that say how cells are written hold for both files. Those that say where the table is do not.
+    own = replace(_read_options(arguments), key=None, skip=0, totals=None, missing=None, progress=None)
+    levels = {source.name: source.levels for source in dataset.sources if source.levels is not None}
+    if dataset.table.names is not None:
+        with suppress(ValueError):  # picked by name, they need not come with the weights or the excluded columns
+            names = tuple(source.name for source in dataset.sources)
+            by_name = replace(own, columns=names, categorical=tuple(levels) or None, exclude=None, roles={})
+            return read_dataset(path, by_name, levels).matrix
+    return read_dataset(path, own, levels).matrix
+
+
+def target_for_result(arguments: Namespace, result: Estimate) -> Any:
+    """A result knows its columns' names, and so whether rows need an intercept."""
+    if arguments.target in TARGET_NAMES:
+        return arguments.target
+    path, names = Path(arguments.target), result.columns
+    if (rows := _as_it_stands(path, result.settings["shape"][1], names)) is not None:
+        return rows
+    if names is None:
+        return read_matrix(path, ReadOptions(tell))
+    has_intercept = names[0] == INTERCEPT
+    return read_matrix(path, ReadOptions(tell, tuple(map(str, names[has_intercept:])), has_intercept))

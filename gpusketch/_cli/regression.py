@@ -1,0 +1,133 @@
+"""The regress command."""
+
+import csv
+import io
+import json
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._api.regress import regress as fit_regression
+from .._base.checks import check_number
+from .._base.errors import import_extra
+from .._base.files import replacing
+from .._matrix.factors import dummy_names
+from .._matrix.inputs import NamedArray
+from .._regression.result import Regression
+from .inputs import read_input, weights_in
+from .outputs import check_output
+from .readers.dataset import Dataset
+from .readers.options import Role
+from .report import inert
+from .terminal import output, printable, tell
+
+_FIRST_NAMES = "name", "estimate", "std_error"
+
+
+def regress(arguments: Namespace) -> None:
+    _check_flags(arguments)
+    dataset = read_input(arguments, square=False)
+    matrix, cluster = _named(dataset), dataset.roles.get(Role.CLUSTER)
+    fit = fit_regression(
+        matrix,
+        _response(dataset, arguments),
+        family=arguments.family,
+        intercept=not arguments.no_intercept,
+        weights=weights_in(dataset),
+        errors=arguments.errors,
+        cluster=None if cluster is None else cluster.values,
+        focus=None if arguments.focus is None else _focus(dataset, arguments.focus),
+        tol=arguments.tol,
+        rng=arguments.seed,
+        backend=arguments.backend,
+        progress=arguments.progress,
+    )
+    if fit.dropped:
+        tell(f"left out, for depending on earlier columns: {', '.join(fit.dropped)}")
+    summary = fit.summary()
+    try:
+        if arguments.out is not None:
+            with replacing(arguments.out) as file:
+                file.write(_as_csv(summary).encode())
+    finally:  # a full disk must not lose the result
+        output([_as_json(fit, summary) if arguments.json else _as_text(fit, summary), "\n"])
+
+
+def _check_flags(arguments: Namespace) -> None:
+    """A bad flag shows before a long read."""
+    import_extra("pandas", "io")
+    if arguments.tol is not None:
+        check_number("tol", arguments.tol)
+    if arguments.cluster is not None and arguments.errors not in ("classical", "HC1"):
+        raise ValueError(
+            f"--cluster gives the clustered form of HC1, and none of {arguments.errors}; leave --errors out"
+        )
+    if arguments.out is None:
+        return
+    check_output("--out", arguments.out, [arguments.file])
+    if arguments.out.suffix.lower() != ".csv":
+        raise ValueError(f"--out {arguments.out} has no known ending; use .csv, or pass --json")
+    if arguments.out.exists() and not _holds_summary(arguments.out):
+        raise ValueError(f"--out {arguments.out} exists and holds no summary; delete it, or choose another path")
+
+
+def _holds_summary(path: Path) -> bool:
+    header = ",".join(_FIRST_NAMES).encode()
+    with path.open("rb") as file:
+        return file.read(len(header)) in (b"", header)
+
+
+def _named(dataset: Dataset) -> NamedArray:
+    """Columns with no names go by their positions in the file."""
+    names = tuple(name for source in dataset.sources for name in dummy_names(source.name, source.levels))
+    return NamedArray(getattr(dataset.matrix, "array", dataset.matrix), names)
+
+
+def _response(dataset: Dataset, arguments: Namespace) -> Any:
+    values, levels = dataset.roles[Role.RESPONSE]
+    if levels is None:
+        return values
+    if arguments.family != "logistic" or len(levels) != 2:
+        raise ValueError(
+            f"--y {arguments.y} holds labels, such as {', '.join(map(repr, levels[:3]))}; "
+            "it needs numbers, or two labels and --family logistic"
+        )
+    tell(f"in --y {arguments.y}, {levels[1]!r} counts as 1 and {levels[0]!r} as 0")
+    return values
+
+
+def _focus(dataset: Dataset, listed: str) -> list[str]:
+    """A file's column, by name or position, stands for all of its dummies. Anything else names a coefficient."""
+    groups = [(source, dummy_names(source.name, source.levels)) for source in dataset.sources]
+    found: list[str] = []
+    for item in map(str.strip, listed.split(",")):
+        first, _, last = item.partition("-")
+        span = range(int(first), int(last or first) + 1) if first.isdecimal() and (last or first).isdecimal() else ()
+        by_name = [name for source, names in groups if source.name == item for name in names]
+        found += by_name or [name for source, names in groups if source.position in span for name in names] or [item]
+    return found
+
+
+def _as_text(fit: Regression, summary: Any) -> str:
+    title = (
+        f"{fit.family} regression on {fit.n:,} rows, with {fit.errors} errors and {fit.df_resid:,} degrees of freedom"
+    )
+    return f"{title}\n\n" + summary.rename(index=printable).to_string(float_format="{:.6g}".format)
+
+
+def _as_csv(summary: Any) -> str:
+    text = io.StringIO()
+    rows = ([inert(name), *values] for name, values in zip(summary.index, summary.to_numpy().tolist(), strict=True))
+    csv.writer(text, lineterminator="\n").writerows([[_FIRST_NAMES[0], *summary.columns], *rows])
+    return text.getvalue()
+
+
+def _as_json(fit: Regression, summary: Any) -> str:
+    rows = [
+        {"name": name}
+        | {key: value if math.isfinite(value) else None for key, value in values.items()}  # JSON has no NaN
+        for name, values in summary.to_dict("index").items()
+    ]
+    facts = {name: getattr(fit, name) for name in ("family", "errors", "n", "df_resid", "converged", "dropped")}
+    return json.dumps(facts | {"summary": rows}, allow_nan=False)
