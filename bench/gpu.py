@@ -94,10 +94,14 @@ def _kernels(backend: Backend, workloads: Sequence[tuple[int, int, int, int, boo
             )
             gathered = q * m * d * (12 * source.rows.width if sparse else 8 * d)
             table.row(
-                f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(fused), ratio(base, fused),
-                f"{gathered / fused / peak:.0%}", ratio(base_inverse, inverse), seconds(total),
+                f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}",
+                seconds(fused),
+                ratio(base, fused),
+                f"{gathered / fused / peak:.0%}",
+                ratio(base_inverse, inverse),
+                seconds(total),
                 _joules(nvml, handle, whole, energy_seconds),
-            )  # fmt: skip
+            )
 
 
 @contextmanager

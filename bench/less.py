@@ -65,10 +65,15 @@ def run() -> None:
         )
         gigabytes = (12 * np.diff(A.indptr)[index].sum() if sparse else len(index) * d * 8) / 1e9
         table.row(
-            f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}", seconds(base), seconds(ours), ratio(base, ours),
-            ratio(base, whole), ratio(base, reference), f"{gigabytes / ours:.1f} GB/s",
+            f"{'CSR ' * sparse}{shape(n, d)}, m={m}, q={q}",
+            seconds(base),
+            seconds(ours),
+            ratio(base, ours),
+            ratio(base, whole),
+            ratio(base, reference),
+            f"{gigabytes / ours:.1f} GB/s",
             f"{gigabytes / limit[0]:.1f} GB/s" if limit else "",
-        )  # fmt: skip
+        )
 
 
 def run_float32() -> None:

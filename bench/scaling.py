@@ -70,9 +70,14 @@ def run_growth() -> None:
     header = ["A", "q", "preparation", "a row", "sketches", "a sketch", "peak memory above A"]
     table = Table("Growth in q and n, m=8d", header)
     for n, d, q in [
-        (100_000, 32, 100), (100_000, 32, 512), (100_000, 32, 5120), (100_000, 32, 100_000),
-        (1_000_000, 64, 64), (1_000_000, 64, 640), (10_000_000, 64, 64),
-    ]:  # fmt: skip
+        (100_000, 32, 100),
+        (100_000, 32, 512),
+        (100_000, 32, 5120),
+        (100_000, 32, 100_000),
+        (1_000_000, 64, 64),
+        (1_000_000, 64, 640),
+        (10_000_000, 64, 64),
+    ]:
         A = dense_matrix(n, d)
         prepare = partial(gs.Sketcher, A, rng=0, backend="numba")
         (preparation,) = race(prepare, rounds=2)
@@ -86,9 +91,14 @@ def run_growth() -> None:
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         table.row(
-            shape(n, d), f"{q:,}", seconds(preparation), f"{preparation / n * 1e9:.0f} ns", seconds(sketching),
-            f"{sketching / q * 1e3:.3g} ms", f"{peak / 1e6:.0f} MB",
-        )  # fmt: skip
+            shape(n, d),
+            f"{q:,}",
+            seconds(preparation),
+            f"{preparation / n * 1e9:.0f} ns",
+            seconds(sketching),
+            f"{sketching / q * 1e3:.3g} ms",
+            f"{peak / 1e6:.0f} MB",
+        )
 
 
 def _loopback_bytes() -> int:

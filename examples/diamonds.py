@@ -32,7 +32,8 @@ def show_standard_errors(design: Any, price: Any) -> None:
     exact = np.sqrt(scale * np.linalg.inv((X := design.to_numpy(float)).T @ X).diagonal())
     print(f"Standard errors from {estimate.q} sketches of {estimate.m:,} rows. The bars hold with 95% confidence:\n")
     print(f"{'':>14} {'sketched':>9} {'low':>9} {'high':>9} {'exact':>9}")
-    for name, value, low, high, true in zip(design.columns, errors.value, *errors.bounds, exact, strict=True):
+    table = np.column_stack([errors.value, *errors.bounds, exact])
+    for name, (value, low, high, true) in zip(design.columns, table, strict=True):
         print(f"{name:>14} {value:>9.2f} {low:>9.2f} {high:>9.2f} {true:>9.2f}")
 
 

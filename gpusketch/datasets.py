@@ -16,7 +16,8 @@ def gaussian(n: int, d: int, *, rng: Seed = None) -> HostArray:
 
 def heavy_tailed(n: int, d: int, *, df: float = 2.0, rng: Seed = None) -> HostArray:
     """Multivariate Student t rows with `df` degrees of freedom. A few rows hold much of the leverage."""
-    df, generator = check_number("df", df), np.random.default_rng(rng)
+    df = check_number("df", df)
+    generator = np.random.default_rng(rng)
     return gaussian(n, d, rng=generator) / np.sqrt(generator.chisquare(df, (n, 1)) / df)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ._api.drawing import draw_sketches
-from ._averaging.moments import error_of_spectrum
 from ._averaging.sizes import chosen_m
-from ._backends.retreat import within_device_memory
+from ._averaging.sums import error_of_spectrum
+from ._backends.fallback import within_device_memory
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
 from ._base.random import seeding_from
@@ -22,11 +22,13 @@ from ._matrix.inputs import as_real_array
 
 __all__ = ["bai_silverstein", "distortion"]
 
-_PLAIN_ROWS = 32
+_PLAIN_ROWS = 32  # of a sketch, each tried as a direction of its own
 
 
 @within_device_memory
-def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> Any:
+def distortion(
+    sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False
+) -> float | HostArray:
     """The smallest η with ‖Ax‖² / (1 + η) ≤ ‖SAx‖² ≤ (1 + η)·‖Ax‖² for every x.
 
     `sketch` is S·A, (m, d), for a float, or a stack (q, m, d), for q values on the host. A sketch
@@ -40,7 +42,8 @@ def distortion(sketch: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, 
     True
     """
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center)
-    sketches, d = to_host(as_real_array(sketch, "sketch")), matrix.rows.d
+    sketches = to_host(as_real_array(sketch, "sketch"))
+    d = matrix.rows.d
     if sketches.ndim not in (2, 3) or sketches.shape[-1] != d or not np.isfinite(sketches).all():
         raise ValueError(f"sketch must be S·A, finite and of shape (m, {d}) or (q, m, {d}), got shape {sketches.shape}")
     whitener = exact_factor(matrix).on_host().whitener
@@ -78,11 +81,14 @@ def bai_silverstein(
     2
     """
     samples = check_integer("samples", samples, minimum=30)
-    family, m, seeding = require_sketching(family_from(method)), check_optional_integer("m", m), seeding_from(rng)
+    family = require_sketching(family_from(method))
+    m = check_optional_integer("m", m)
+    seeding = seeding_from(rng)
     matrix = check_matrix(A, weights=weights, center=center, backend=backend)
     matrix.require_tall()
     m = chosen_m(family, matrix.rows, m)
-    count, whitener = 3 * -(-samples // (3 * m)), exact_factor(matrix).on_host().whitener * math.sqrt(m)
+    count = 3 * -(-samples // (3 * m))
+    whitener = exact_factor(matrix).on_host().whitener * math.sqrt(m)
     white = to_host(draw_sketches(Stages(matrix, family, seeding).suited_to_drawing(m, count), m, count, 0)) @ whitener
     search, choose, measure = white.reshape(3, -1, matrix.rows.d)
     worst = max(_candidates(search), key=lambda B: float(_forms(choose, B).var()))

@@ -17,11 +17,11 @@ import scipy.linalg
 import scipy.sparse
 
 from ._averaging.targets import SPECTRAL, check_target
-from ._backends.retreat import within_device_memory
+from ._backends.fallback import within_device_memory
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra
-from ._base.types import HostArray
+from ._base.types import HostArray, Values
 from ._matrix.foreign import is_pandas
 from ._matrix.inputs import as_values, check_names
 from ._regression.estimated_rows import EstimatedRows, estimated_rows
@@ -103,7 +103,7 @@ def _by_column(estimate: Estimate, values: Any, names: list[str] | None = None) 
     return pandas.Series(values, index) if names is None else pandas.DataFrame(values, index, names)
 
 
-def _deviations(estimate: Estimate, scale: float, confidence: float) -> tuple[Any, float]:
+def _deviations(estimate: Estimate, scale: Values, confidence: float) -> tuple[Any, float]:
     error = math.sqrt(1 + _error_of(_checked(estimate), "diagonal", confidence)) - 1
     return math.sqrt(_checked_scale(scale)) * np.sqrt(to_host(_checked(estimate).diagonal())), error
 
@@ -115,7 +115,7 @@ def _fitted_variances(estimate: Estimate, X: Any) -> Any:
     return (estimate.mahalanobis(X) + 1) / record_of(estimate).weight
 
 
-def standard_errors(estimate: Estimate, scale: float, *, confidence: float = 0.95) -> Statistic:
+def standard_errors(estimate: Estimate, scale: Values, *, confidence: float = 0.95) -> Statistic:
     """sqrt(scale·Q_jj) for each coefficient.
 
     Examples
@@ -131,7 +131,7 @@ def standard_errors(estimate: Estimate, scale: float, *, confidence: float = 0.9
 def confidence_intervals(
     estimate: Estimate,
     coefficients: Any,
-    scale: float,
+    scale: Values,
     *,
     level: float = 0.95,
     df: float | None = None,
@@ -150,7 +150,7 @@ def confidence_intervals(
     return Statistic(intervals(1), error, (intervals(1 / (1 + error)), intervals(1 + error)))
 
 
-def prediction_variance(estimate: Estimate, X: Any, scale: float, *, confidence: float = 0.95) -> Statistic:
+def prediction_variance(estimate: Estimate, X: Any, scale: Values, *, confidence: float = 0.95) -> Statistic:
     """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
     values = _fitted_variances(estimate, X) * _checked_scale(scale)
     if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
@@ -197,7 +197,8 @@ def robust_standard_errors(
     >>> gs.stats.robust_standard_errors(est, X, [1, -1, 1, -1], kind="HC0").value
     array([0.5])
     """
-    kind, fitted = check_choice("kind", kind, HC_POWERS), _fitted(estimate, X, residuals, weights, confidence).fitted
+    kind = check_choice("kind", kind, HC_POWERS)
+    fitted = _fitted(estimate, X, residuals, weights, confidence).fitted
     return fitted.robust_errors(kind, np.arange(fitted.rows.d)).statistic(partial(_by_column, estimate))
 
 
@@ -218,7 +219,9 @@ def influence(
     """
     fitted, given = _fitted(estimate, X, residuals, weights, confidence)
     fitted.warn_of_lone_rows("only the leverage is given there, and the rest is NaN")
-    leverage, slack, weighted = fitted.leverage, fitted.slack, fitted.residuals
+    leverage = fitted.leverage
+    slack = fitted.slack
+    weighted = fitted.residuals
     with np.errstate(invalid="ignore"):  # a perfect fit has no scale
         scaled = weighted / scipy.linalg.norm(weighted) * math.sqrt(fitted.count - fitted.parameters)
 

@@ -13,6 +13,7 @@ from gpusketch._cli.arguments import build_parser
 from gpusketch._families.registry import FAMILIES
 
 from .helpers import ROOT
+from .signatures import shown
 
 DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,6 +81,15 @@ def test_the_demo_shows_bars_around_the_exact_standard_errors(capsys):
 @pytest.mark.slow
 def test_the_demo_sketches_real_features_within_its_bound(capsys):
     flights.compare("Features", flights.fourier_features(512))
-    shown = capsys.readouterr().out
-    worst, bound = map(float, re.search(r"off by ([\d.]+), and the bound is ([\d.]+)", shown).groups())
-    assert "sketched rows, on numba" in shown and 0 < worst <= 0.05 and bound <= 0.05
+    printed = capsys.readouterr().out
+    worst, bound = map(float, re.search(r"off by ([\d.]+), and the bound is ([\d.]+)", printed).groups())
+    assert "sketched rows, on numba" in printed and 0 < worst <= 0.05 and bound <= 0.05
+
+
+def test_the_api_page_shows_the_real_signatures():
+    estimators = importlib.import_module("gpusketch.sklearn")
+    owners = {"sk": gs.Sketcher, "acc": gs.Accumulator, "fit": gs.Regression, "study": gs.BiasStudy}
+    names = {"gs": gs, **owners, **vars(estimators)}
+    blocks = "".join(re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "api.md").read_text("utf-8"), re.DOTALL))
+    calls = re.findall(r"^([\w.]+)\(", blocks, re.MULTILINE)
+    assert len(calls) > 50 and "".join(shown(name, eval(name, names)) + "\n" for name in calls) == blocks

@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from .._backends.choice import requested_backend
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
 from .._base.device import to_host
 from .._base.files import PathLike, as_path, replacing
@@ -74,7 +74,9 @@ class Accumulator:
         rng: Seed = None,
         backend: str = "auto",
     ) -> None:
-        family, m, q = family_from(method), check_optional_integer("m", m), check_optional_integer("q", q)
+        family = family_from(method)
+        m = check_optional_integer("m", m)
+        q = check_optional_integer("q", q)
         seeding, drawing = seeding_from(rng), None
         requested_backend(backend)
         if family is not None:
@@ -131,8 +133,10 @@ class Accumulator:
 
     def estimate(self, *, ridge: float = 0.0, damp: float = 0.0, pinv: bool = False) -> Estimate:
         """The estimate from the rows so far, with the options of `inverse_covariance`. More may be added afterwards."""
-        ridge, damp = check_number("ridge", ridge, allow_zero=True), check_number("damp", damp, allow_zero=True)
-        pinv, contents = check_switch("pinv", pinv), self._contents()
+        ridge = check_number("ridge", ridge, allow_zero=True)
+        damp = check_number("damp", damp, allow_zero=True)
+        pinv = check_switch("pinv", pinv)
+        contents = self._contents()
         return Estimate(self._state.record(contents, ridge, damp, pinv), Residence(contents.tally.device))
 
     def gram(self) -> Array:

@@ -15,7 +15,9 @@ from .._matrix.rows import require_one_part
 
 def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:
     """(q, m, d), or (m, d) if q is None."""
-    matrix, source, count = stages.matrix, stages.source, q or 1
+    matrix = stages.matrix
+    source = stages.source
+    count = q or 1
     rows = source.rows
     out = _allocate(matrix, (count, m, rows.d), rows.dtype)
 
@@ -42,14 +44,17 @@ def draw_operator(stages: Stages, m: int, number: int) -> Operator:
         operator = operator @ (aslinearoperator(weights) if isinstance(operator, LinearOperator) else weights)
     if stages.matrix.centre is None:
         return operator
-    of_ones, shares = operator @ np.ones((len(roots), 1)), roots[None] ** 2 / (roots @ roots)
+    of_ones = operator @ np.ones((len(roots), 1))
+    shares = roots[None] ** 2 / (roots @ roots)
     return aslinearoperator(operator) - aslinearoperator(of_ones) @ aslinearoperator(shares)
 
 
 def draw_inverses(stages: Stages, m: int, q: int, start: int, correction: str | float) -> Array:
     matrix = stages.matrix
     out = _allocate(matrix, (q, matrix.rows.d, matrix.rows.d), FLOAT64)
-    inverter, backend, kept_counts = stages.inverter(m, correction), matrix.rows.backend, list[int]()
+    inverter = stages.inverter(m, correction)
+    backend = matrix.rows.backend
+    kept_counts = list[int]()
 
     def work(sketches: range) -> int:
         inverses, kept = inverter.inverses(sketches)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging.moments import error_of_spectrum
-from .._backends.retreat import within_device_memory
+from .._averaging.sums import error_of_spectrum
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.device import to_host
 from .._base.files import PathLike
@@ -17,7 +17,7 @@ from .._factor.full_precision import exact_factor
 from .._families.base import Family
 from .._families.registry import family_from
 from .._job.job import check_method, estimate
-from .._job.request import open_request
+from .._job.options import open_job
 from .._job.routes import drawing_work
 from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
@@ -114,7 +114,7 @@ def inverse_covariance(
     >>> gs.spectral_error(est, A) < 0.05
     True
     """
-    with open_request(
+    with open_job(
         m=m,
         q=q,
         start=start,
@@ -125,22 +125,23 @@ def inverse_covariance(
         progress=progress,
         checkpoint=checkpoint,
         client=client,
-    ) as request:
-        (way, family), seeding = check_method(method), request.reseeded(seeding_from(rng))
+    ) as job:
+        way, family = check_method(method)
+        seeding = job.reseeded(seeding_from(rng))
         matrix = check_matrix(
             A,
             ridge=ridge,
             weights=weights,
             center=center,
             backend=backend,
-            client=request.client,
+            client=job.client,
             skip_zeros=way != "sketch",
         ).regularised(damp, pinv)
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
         if way == "sketch":
-            stages = stages.suited_to(drawing_work(family, matrix.rows, request.wish))
-        return estimate(stages, way, request)
+            stages = stages.suited_to(drawing_work(family, matrix.rows, job.options))
+        return estimate(stages, way, job)
 
 
 @within_device_memory
@@ -159,12 +160,10 @@ def inverse_estimates(
     >>> np.allclose(each.mean(axis=0), gs.inverse_covariance(A, 24, 10, rng=1).matrix)
     True
     """
-    m, q, start, correction = (
-        check_integer("m", m),
-        check_integer("q", q),
-        check_start(start),
-        check_correction(correction),
-    )
+    m = check_integer("m", m)
+    q = check_integer("q", q)
+    start = check_start(start)
+    correction = check_correction(correction)
     return draw_inverses(_checked_stages(A, **options).suited_to_drawing(m, q), m, q, start, correction)
 
 
@@ -180,7 +179,8 @@ def _checked_stages(
     rng: Seed = None,
     backend: str = "auto",
 ) -> Stages:
-    family, seeding = require_sketching(family_from(method)), seeding_from(rng)
+    family = require_sketching(family_from(method))
+    seeding = seeding_from(rng)
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend).regularised(damp, pinv)
     matrix.require_tall()
     return Stages(matrix, family, seeding)
@@ -210,7 +210,9 @@ def sketch(
     >>> gs.sketch(np.ones((100, 2), np.float32), 8, q=3, rng=0).dtype
     dtype('float32')
     """
-    m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
+    m = check_integer("m", m)
+    q = check_optional_integer("q", q)
+    start = check_start(start)
     stages = _checked_stages(A, method, ridge=ridge, weights=weights, center=center, rng=rng, backend=backend)
     return draw_sketches(stages.suited_to_drawing(m, q or 1), m, q, start)
 
@@ -236,7 +238,9 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, c
     if len(given) != d or (given.shape != (d, d) and not matrix.pinv):
         raise ValueError(f"Q must have shape {(d, d)} to match A, got shape {given.shape}")
     factor = exact_factor(matrix)
-    root, given, linalg = factor.root, factor.algebra.put(given).astype(FLOAT64, copy=False), factor.algebra.xp.linalg
+    root = factor.root
+    given = factor.algebra.put(given).astype(FLOAT64, copy=False)
+    linalg = factor.algebra.xp.linalg
     if isinstance(Q, Estimate) and Q.rank < factor.rank:
         return math.inf
     if isinstance(Q, Estimate):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_choice, check_confidence, check_flag, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
@@ -61,34 +61,42 @@ def leverage_scores(
     [0.0, 0.5, 0.5]
     """
     check_choice("method", method, ("auto", "exact", "sketch"))
-    confidence, rank, progress = (
-        check_confidence(confidence),
-        check_optional_integer("rank", rank),
-        check_flag("progress", progress),
-    )
+    confidence = check_confidence(confidence)
+    rank = check_optional_integer("rank", rank)
+    progress = check_flag("progress", progress)
     accuracy = None if tol is None else Accuracy(check_number("tol", tol), confidence)
-    given, A = A, without_empty_columns(A, least=1 if rank is None else rank + 1)
+    if method == "exact":
+        accuracy = None
+
+    # Empty columns change no score, and a sparse matrix may have very many.
+    given = A
+    A = without_empty_columns(given, least=1 if rank is None else rank + 1)
     key = seeding_from(rng).key
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=True)
     matrix = matrix.suited_to(compiled_scores_work(matrix.rows))
-    rows, accuracy = matrix.rows, None if method == "exact" else accuracy
+    rows = matrix.rows
     if rank is not None and rank > min(rows.n, rows.d):
         shape = getattr(given, "shape", (rows.n, rows.d))
         raise ValueError(f"rank must be at most {min(shape)} for A of shape {tuple(shape)}, got rank={rank}")
+
+    scale = 1.0
     if rank is not None and rank < rows.d:
         basis = top_basis(matrix, rank, accuracy.tol if accuracy else None, key, progress)
-        scored, scale = rows.map(with_scores, basis, FLOAT64), 1.0
+        scored = rows.map(with_scores, basis, FLOAT64)
     elif accuracy is not None and (probed := _by_iteration(matrix, accuracy, key, progress)) is not None:
-        scored, scale = probed, 1.0
+        scored = probed
     else:
         prepared = _prepared(matrix, method, accuracy, key)
-        scored, scale = prepared.rows, 1.0 if prepared.exact else prepared.score_scale
+        scored = prepared.rows
+        if not prepared.exact:
+            scale = prepared.score_scale
     return matrix.residence.deliver(scored.collect(_final_scores, scale))
 
 
 def _by_iteration(matrix: CheckedMatrix, accuracy: Accuracy, key: int, progress: bool | None) -> RowSet[Scores] | None:
     """None where d×d matrices are the better way."""
-    rows, probes = matrix.rows, accuracy.probes()
+    rows = matrix.rows
+    probes = accuracy.probes()
     if not rows.sparse or (has_room(rows.d) and not iterating_pays(rows, probes)):
         return None
     if probes >= MOST_PROBES:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_flag, check_integer, check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.random import seeding_from
@@ -53,7 +53,8 @@ def svd(
     >>> s.round(9).tolist(), Vt.argmax(axis=1).tolist()
     ([4.0, 3.0], [2, 0])
     """
-    k, progress = check_integer("k", k), check_flag("progress", progress)
+    k = check_integer("k", k)
+    progress = check_flag("progress", progress)
     key = seeding_from(rng).key
     matrix = matrix_for_svd(A, k, center, backend)
     triplets = singular_triplets(matrix, k, checked_tol(tol), key, progress)
@@ -76,7 +77,7 @@ def matrix_for_svd(A: Any, k: int, center: bool, backend: str, name: str = "A") 
 
 
 @within_device_memory
-def project(X: Any, k: int, *, method: Any = "sparse_sign", rng: Seed = None, backend: str = "auto") -> Any:
+def project(X: Any, k: int, *, method: str | Family = "sparse_sign", rng: Seed = None, backend: str = "auto") -> Array:
     """X·Sᵀ: each vector along X's last axis in k dimensions, with lengths and inner products kept to about 1/√k.
 
     S is never stored. It depends only on `rng`, `method` and k, so calls with the same integer seed agree for every
@@ -98,7 +99,8 @@ def project(X: Any, k: int, *, method: Any = "sparse_sign", rng: Seed = None, ba
     True
     """
     k = check_integer("k", k)
-    family, key = projection_family(method, k), seeding_from(rng).key
+    family = projection_family(method, k)
+    key = seeding_from(rng).key
     vectors = check_vectors(X, "X", backend)
     matrix = vectors.matrix.suited_to(projection_work(vectors.matrix.rows))
     work = partial(projection_of, family=family, k=k, key=key, labels=matrix.labels)
@@ -134,7 +136,8 @@ def select_columns(A: Any, k: int | None = None, *, rng: Seed = None, backend: s
     >>> gs.select_columns([[1, 2, 0], [1, 2, 0], [0, 0, 1]]).tolist()
     [1, 2]
     """
-    k, key = check_optional_integer("k", k), seeding_from(rng).key
+    k = check_optional_integer("k", k)
+    key = seeding_from(rng).key
     matrix = check_matrix(A, backend=backend, skip_zeros=True)
     if k is not None and k > matrix.rows.d:
         raise ValueError(f"k must be at most {matrix.rows.d}, the number of A's columns, got k={k}")

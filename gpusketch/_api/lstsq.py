@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.errors import warn
@@ -18,7 +18,9 @@ from .._families.sampled import LESS
 from .._matrix.checked import check_matrix
 from .._matrix.foreign import check_same_index
 from .._solvers.lstsq.refinement import Problem
-from .._solvers.lstsq.solve import Way, scaled_targets, solve
+from .._solvers.lstsq.solve import SolverOptions, scaled_targets, solve
+
+_SMALLEST_ROOT, _LARGEST_ROOT = 1.5e-154, 1.3e154  # of a normal float64
 
 
 @public
@@ -29,22 +31,22 @@ class LstsqResult:
     x: Array
     converged: bool
     n_iter: int  # 0 for a direct solve
-    residual_norm: Any  # ‖√weights·(A·x - b)‖, without the ridge term
+    residual_norm: float | Array  # ‖√weights·(A·x - b)‖, without the ridge term
     rank: int
     df_resid: int  # the rows of positive weight, less the rank
     columns: tuple[Any, ...] | None  # A's column names
 
     @property
-    def residual_std(self) -> Any:
+    def residual_std(self) -> float | Array:
         """residual_norm / √df_resid. NaN if the fit has no freedom left."""
         return self.residual_norm / math.sqrt(self.df_resid if self.df_resid > 0 else math.nan)
 
     @property
-    def residual_variance(self) -> Any:
+    def residual_variance(self) -> float | Array:
         """residual_std²: the `scale` for `gpusketch.stats`. It warns if that is outside the range of float64."""
         deviation = self.residual_std
         sizes = np.asarray(to_host(deviation))
-        if ((sizes > 1.3e154) | ((sizes > 0) & (sizes < 1.5e-154))).any():
+        if ((sizes > _LARGEST_ROOT) | ((sizes > 0) & (sizes < _SMALLEST_ROOT))).any():
             warn("residual_variance is outside the range of float64; use residual_std, or rescale b")
         with np.errstate(over="ignore", under="ignore"):
             return deviation * deviation
@@ -93,19 +95,23 @@ def lstsq(
     [1.0, 2.0, 3.0]
     """
     accuracy = 0.0 if tol is None else check_number("tol", tol)
-    m, q = check_optional_integer("m", m), check_optional_integer("q", q)
+    m = check_optional_integer("m", m)
+    q = check_optional_integer("q", q)
     automatic = isinstance(method, str) and method == "auto"
-    family = (None if q is None else LESS()) if automatic else family_from(method)
-    way = Way(automatic, family, m, q, seeding_from(rng))
+    family = None if automatic else family_from(method)
+    if automatic and q is not None:
+        family = LESS()
+    options = SolverOptions(automatic, family, m, q, seeding_from(rng))
     matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, skip_zeros=True)
     check_same_index(A=A, b=b, weights=weights)
     targets, shape = matrix.rows.with_targets(b, "b", columns=True)
     rows, units = scaled_targets(targets)
 
-    solution, rank = solve(matrix, Problem(rows, matrix.ridge, share_of_fit=accuracy), len(units), way)
+    solution, rank = solve(matrix, Problem(rows, matrix.ridge, share_of_fit=accuracy), len(units), options)
     if not solution.converged:
         warn("lstsq did not converge: A is too ill-conditioned; pass ridge=, or drop nearly dependent columns")
-    norms, deliver = solution.residual_norm * units, matrix.residence.deliver
+    norms = solution.residual_norm * units
+    deliver = matrix.residence.deliver
     return LstsqResult(
         x=deliver((solution.x * units).reshape(rows.d, *shape[1:])),
         converged=solution.converged,

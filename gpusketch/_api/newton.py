@@ -8,7 +8,7 @@ import numpy as np
 
 from .._averaging.cluster import runner_for
 from .._averaging.sizes import chosen_m
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_client, check_correction, check_integer, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
@@ -23,7 +23,8 @@ from .._solvers.newton.hessian import DEFAULT_Q, SketchedInverseHessians
 from .._solvers.newton.losses import MULTINOMIAL, Terms, loss_from
 from .._solvers.newton.observed import observed_rows
 
-DEFAULT_TOL = 1e-14
+_FEWEST_STEPS = 4  # that a fit takes, for the choice of a backend
+DEFAULT_TOL = 1e-14  # some tens of eps: as close to its minimum as the objective can be seen to be
 
 
 @public
@@ -99,15 +100,21 @@ def newton_sketch(
     >>> fit.converged, bool(np.isclose(fit.x[0], np.log(3)))
     (True, True)
     """
-    chosen_loss, family, correction = loss_from(loss), family_from(method), check_correction(correction)
-    tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
-    m, q = check_optional_integer("m", m), DEFAULT_Q if q is None else check_integer("q", q)
+    chosen_loss = loss_from(loss)
+    family = family_from(method)
+    correction = check_correction(correction)
+    tol = check_number("tol", tol)
+    max_iter = check_integer("max_iter", max_iter)
+    m = check_optional_integer("m", m)
+    q = DEFAULT_Q if q is None else check_integer("q", q)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
-    key, client = seeding_from(rng).key, check_client(client)
+    key = seeding_from(rng).key
+    client = check_client(client)
     matrix = check_matrix(X, ridge=ridge, weights=weights, backend=backend, name="X", client=client, skip_zeros=True)
     if family is not None:
-        matrix = matrix.suited_to(4 * q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m)))
+        step_work = q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m))
+        matrix = matrix.suited_to(_FEWEST_STEPS * step_work)
     check_same_index(X=X, y=y, weights=weights, offset=offset)
     rows = observed_rows(matrix.rows, two_level_codes(y, "y") if loss == "logistic" else y, offset, chosen_loss)
     start = np.zeros((rows.d, y.shape[1]) if chosen_loss is MULTINOMIAL else rows.d)
@@ -120,10 +127,15 @@ def newton_sketch(
         hessians = None
         if family is not None and start.ndim == 1:
             hessians = SketchedInverseHessians(family, key, chosen_m(family, rows, m), q, correction, runner)
-        descent = Descent(matrix, rows, start, chosen_loss, tol, max_iter, watch)
-        complaint = descent.run(hessians)
+        descent = Descent(matrix, rows, start, chosen_loss, tol=tol, max_iter=max_iter, watch=watch)
+        complaint = descent.run(hessians).complaint(max_iter)
     if complaint:
         warn(f"newton_sketch did not converge: {complaint}")
-    point, history = descent.point, tuple(descent.history)
-    x = matrix.residence.deliver(point.x)
-    return NewtonResult(x, not complaint, len(history), history, point.value, matrix.labels.columns)
+    return NewtonResult(
+        x=matrix.residence.deliver(descent.point.x),
+        converged=complaint is None,
+        n_iter=len(descent.history),
+        history=tuple(descent.history),
+        objective=descent.point.value,
+        columns=matrix.labels.columns,
+    )

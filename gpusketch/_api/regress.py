@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_choice, check_flag, check_number, check_switch
 from .._base.device import to_host
 from .._base.errors import import_extra, warn
@@ -18,7 +18,7 @@ from .._matrix.foreign import check_same_index, pandas_index, two_level_codes
 from .._matrix.rows import Rows, RowSet, Targets
 from .._regression.design import Design, design_of
 from .._regression.errors import Errors
-from .._regression.fit import Wanted
+from .._regression.fit import FitOptions
 from .._regression.fitted_rows import HC_POWERS
 from .._regression.generalised import Working, working_problem
 from .._regression.linear import fit_linear, require_a_way
@@ -82,24 +82,34 @@ def regress(
     >>> fit.coefficients.round(6).tolist(), fit.standard_errors.value.round(3).tolist()
     ([1.3, 0.8], [0.794, 0.424])
     """
-    family, errors = check_choice("family", family, FAMILIES), _checked_errors(errors, cluster)
-    tol, seeding = None if tol is None else check_number("tol", tol), seeding_from(rng)
+    family = check_choice("family", family, FAMILIES)
+    errors = _checked_errors(errors, cluster)
+    tol = None if tol is None else check_number("tol", tol)
+    seeding = seeding_from(rng)
     check_same_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
     design = design_of(X, check_switch("intercept", intercept), weights, backend)
-    matrix, positions = design.matrix, design.layout.positions(focus)
+    matrix = design.matrix
+    positions = design.layout.positions(focus)
     if not matrix.weighted_rows:
         raise ValueError("weights is zero for every row; at least one must be positive")
     clusters, cluster_count = (None, 0) if cluster is None else _clusters(cluster, matrix, weights is not None)
 
     with progress_bar(check_flag("progress", progress), total=0, unit="pass") as bar:
-        wanted = Wanted(positions, focus is not None, errors, tol, seeding, bar.update)
-        require_a_way(matrix.rows, wanted)
-        working = _least_squares_problem(matrix, y, offset, family, wanted)
-        fit = fit_linear(working.matrix, working.targets, wanted)
+        options = FitOptions(
+            positions=positions,
+            is_focused=focus is not None,
+            errors=errors,
+            tol=tol,
+            seeding=seeding,
+            after_pass=bar.update,
+        )
+        require_a_way(matrix.rows, options)
+        working = _least_squares_problem(matrix, y, offset, family, options)
+        fit = fit_linear(working.matrix, working.targets, options)
         spread = Errors(
             rows=working.targets,
             fit=fit,
-            wanted=wanted,
+            options=options,
             count=matrix.weighted_rows,
             has_scale=family == "gaussian",
             clusters=clusters,
@@ -108,12 +118,13 @@ def regress(
         )
         standard_errors = spread.standard_errors()
 
-    complaint = working.complaint or (
-        "" if fit.converged else "X is too ill-conditioned; drop nearly dependent columns"
-    )
-    if complaint:
+    complaint = working.complaint
+    if complaint is None and not fit.converged:
+        complaint = "X is too ill-conditioned; drop nearly dependent columns"
+    if complaint is not None:
         warn(f"regress did not converge: {complaint}")
-    coefficients, names = fit.x.copy(), design.layout.names
+    coefficients = fit.x.copy()
+    names = design.layout.names
     coefficients[fit.dropped] = np.nan
     return Regression(
         coefficients=_labelling(design, np.arange(len(names)))(coefficients),
@@ -121,7 +132,7 @@ def regress(
         n=matrix.weighted_rows,
         df_resid=max(round(float(spread.freedom.value)), 0),
         dropped=tuple(names[k] for k in fit.dropped),
-        converged=not complaint,
+        converged=complaint is None,
         family=family,
         errors=errors,
         _layout=design.layout.plain,
@@ -158,16 +169,16 @@ def _less_offset(rows: Rows[tuple[Targets, Targets]]) -> Rows[Targets]:
     return rows.knowing(Targets(rows.facts[0].values - rows.facts[1].values))
 
 
-def _least_squares_problem(matrix: CheckedMatrix, y: Any, offset: Any, family: str, wanted: Wanted) -> Working:
+def _least_squares_problem(matrix: CheckedMatrix, y: Any, offset: Any, family: str, options: FitOptions) -> Working:
     rows = matrix.rows
     if family != "gaussian":
         loss = loss_from(family)
         observed = observed_rows(rows, two_level_codes(y, "y") if family == "logistic" else y, offset, loss)
-        return working_problem(matrix, observed, loss, wanted)
+        return working_problem(matrix, observed, loss, options)
     targets: RowSet[Targets] = rows.with_targets(y, "y")[0]
     if offset is not None:
         targets = targets.beside(rows.with_targets(offset, "offset")[0]).map(_less_offset)
-    return Working(matrix, targets, complaint="")
+    return Working(matrix, targets)
 
 
 def _labelling(design: Design, positions: HostArray) -> Callable[[HostArray], Any]:

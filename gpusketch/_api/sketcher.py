@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._backends.retreat import Retreat
+from .._backends.fallback import MemoryFallback
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import Array, Operator, Seed, T, public
 from .._families.base import Family
 from .._job.job import check_method, estimate
-from .._job.request import open_request
+from .._job.options import open_job
 from .._job.routes import drawing_work
 from .._job.stages import Stages, require_sketching
 from .._matrix.checked import check_matrix
@@ -62,9 +62,11 @@ class Sketcher:
         rng: Seed = None,
         backend: str = "auto",
     ) -> None:
-        (self._method, family), seeding = check_method(method), seeding_from(rng)
+        self._method, family = check_method(method)
+        seeding = seeding_from(rng)
         skip_zeros = self._method != "sketch"
-        self._retreat, self._is_evacuated = Retreat(), False
+        self._fallback = MemoryFallback()
+        self._is_evacuated = False
 
         def prepare() -> Stages:
             matrix = check_matrix(
@@ -79,7 +81,7 @@ class Sketcher:
             matrix.rows.backend.wait()
             return stages
 
-        self._held = self._retreat.run(prepare, lambda: None)
+        self._held = self._fallback.run(prepare, lambda: None)
 
     @property
     def _stages(self) -> Stages:
@@ -95,13 +97,13 @@ class Sketcher:
 
     def _in_memory(self, work: Callable[[], T]) -> T:
         """A matrix that has had to leave the GPU stays away, unless that did not help."""
-        footing = self._retreat.footing
+        placement = self._fallback.placement
         try:
-            return self._retreat.run(work, self._evacuate)
+            return self._fallback.run(work, self._evacuate)
         except MemoryError:
-            if self._retreat.footing is not footing:
+            if self._fallback.placement is not placement:
                 self._evacuate()
-                self._retreat.footing = footing
+                self._fallback.placement = placement
             raise
 
     def _ready_for(self, m: int, count: int) -> Stages:
@@ -111,17 +113,22 @@ class Sketcher:
 
     def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
         """S·A for sketch number `start`, (m, d), or for q sketches from there on, (q, m, d)."""
-        m, q, start = check_integer("m", m), check_optional_integer("q", q), check_start(start)
+        m = check_integer("m", m)
+        q = check_optional_integer("q", q)
+        start = check_start(start)
         return self._in_memory(lambda: draw_sketches(self._ready_for(m, q or 1), m, q, start))
 
     def operator(self, m: int, index: int = 0) -> Operator:
         """S itself, on the host, with weights and centring folded in: ``S @ A`` is sketch number `index`."""
-        m, index = check_integer("m", m), check_integer("index", index, minimum=0)
+        m = check_integer("m", m)
+        index = check_integer("index", index, minimum=0)
         return self._in_memory(lambda: draw_operator(self._ready_for(m, 0), m, index))
 
     def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
         """The q corrected inverses, (q, d, d). A singular sketch gives all NaN, and a warning."""
-        m, q, start = check_integer("m", m), check_integer("q", q), check_start(start)
+        m = check_integer("m", m)
+        q = check_integer("q", q)
+        start = check_start(start)
         correction = check_correction(correction)
         return self._in_memory(lambda: draw_inverses(self._ready_for(m, q), m, q, start, correction))
 
@@ -141,7 +148,7 @@ class Sketcher:
     ) -> Estimate:
         """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
         opened = partial(
-            open_request,
+            open_job,
             m=m,
             q=q,
             start=start,
@@ -155,11 +162,11 @@ class Sketcher:
         )
 
         def work() -> Estimate:
-            with opened() as request:
+            with opened() as job:
                 stages = self._stages
                 if self._method == "sketch":
-                    drawing = drawing_work(stages.family, stages.matrix.rows, request.wish)
+                    drawing = drawing_work(stages.family, stages.matrix.rows, job.options)
                     stages = self._held = stages.suited_to(drawing)
-                return estimate(stages.under(request.reseeded(stages.seeding)), self._method, request)
+                return estimate(stages.under(job.reseeded(stages.seeding)), self._method, job)
 
         return self._in_memory(work)

@@ -1,4 +1,8 @@
-"""From a range of sketch numbers to corrected inverses, in whitened coordinates."""
+"""From a range of sketch numbers to corrected inverses (Dereziński, Liao, Dobriban and Mahoney, arXiv:2011.10695).
+
+Each is (γ·(SA)ᵀ(SA) + ridge·I)⁻¹. It is worked out for A·W, where the whitener W makes AᵀA nearly the identity. A Gram
+matrix is then well-conditioned however A is, and a small eigenvalue can only mean that the sketch has lost a direction.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,16 +22,22 @@ from .._leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import RowSet
-from .moments import Sums
 from .one_sketch import ROUNDING_SHARE
 from .sizes import check_sketch_size
-from .witness import Witness, Witnessing
+from .sums import Sums
+from .witness import Witness, WitnessSampler
 
 # A whitened Gram matrix with a smaller eigenvalue than this is singular but for rounding.
 _SINGULAR = {FLOAT32: 2e-5, FLOAT64: 1e-10}
 # Up to this amplification, whitening the d×d Gram matrix is as good as whitening the m×d sketch.
 _GRAM_FIRST = {FLOAT32: 3.0, FLOAT64: 30.0}
-_SINGLE_PRECISION_FROM = 512  # columns
+_SINGLE_PRECISION_FROM = 512  # columns; from here, the d×d work is most of a call
+_BARELY_TALL = 4  # times d; the Gram matrix of a shorter sketch is too ill-conditioned for float32
+_SINGLE_PRECISION_SHARE = 0.01  # of tol, for the rounding of float32 inversions
+# Columns' lengths may be this many powers of ten from 1. Their squares then stay well within the type's range.
+_MOST_DECADES = {FLOAT32: 14, FLOAT64: 120}
+_ROUNDINGS = 30  # an eigenvalue that is this many times its own rounding is real
+_USUAL_EIGENVALUE = 10  # of a whitened inverse; no sound sketch has a larger mean
 _UNNOTICED_ROUNDING = 1e-3  # a tenth of the bias √d / m of the default sketch at 256 columns
 
 
@@ -72,7 +82,8 @@ class Inversion:
 
     def grams(self, stack: Array) -> Array:
         """The whitened, uncorrected Gram matrices, without the ridge."""
-        stack, matmul = stack.astype(self.whitening.dtype, copy=False), self.backend.matmul
+        stack = stack.astype(self.whitening.dtype, copy=False)
+        matmul = self.backend.matmul
         if not self.whitening.gram_first:
             return self.backend.grams(self._whitened(stack))
         coarse = self.backend.with_tf32() if self.whitening.tf32 else None
@@ -101,9 +112,16 @@ class Inversion:
         inverses, kept = self.invert(grams)
         stacked = inverses.reshape(-1, inverses.shape[2])
         squares = self.backend.grams(stacked[None])[0].astype(FLOAT64, copy=False)
-        total, backends = inverses.sum(axis=0, dtype=FLOAT64), frozenset([self.backend.name])
-        sums = Sums(len(grams), kept.sum(), total, squares, gram_sum, backends, witness)
-        return sums if on_device(total) else sums.on_host()
+        sums = Sums(
+            drawn=len(grams),
+            kept=kept.sum(),
+            inverses=inverses.sum(axis=0, dtype=FLOAT64),
+            squares=squares,
+            grams=gram_sum,
+            backends=frozenset([self.backend.name]),
+            witness=witness,
+        )
+        return sums if on_device(inverses) else sums.on_host()
 
 
 @dataclass(frozen=True)
@@ -112,7 +130,7 @@ class Inverter:
     m: int
     gamma: float
     whitening: Whitening
-    witnessing: Witnessing | None = None
+    witness_sampler: WitnessSampler | None = None
 
     @property
     def rows(self) -> RowSet[object]:
@@ -144,10 +162,11 @@ class Inverter:
         return self._inversion.invert(self._inversion.grams(self.source.sketches(self.m, sketches)))
 
     def sums(self, sketches: range) -> Sums:
-        dtype, witness = self.whitening.dtype, Witness.empty(self.rows.d)
+        dtype = self.whitening.dtype
+        witness = Witness.empty(self.rows.d)
         stack = self.source.sketches(self.m, sketches, narrow=dtype == FLOAT32).astype(dtype, copy=False)
-        if self.witnessing is not None:
-            witness = self.witnessing.taken(stack, self.source.key, sketches)
+        if self.witness_sampler is not None:
+            witness = self.witness_sampler.taken(stack, self.source.key, sketches)
         grams = self._inversion.grams(stack)
         del stack
         return self._inversion.sums(grams, witness)
@@ -176,27 +195,31 @@ def inverter_under(factor: Factor, matrix: CheckedMatrix, source: Source, m: int
 
 def resolving(source: Source, matrix: CheckedMatrix, factor: Factor) -> Source:
     """The source, in float64 if float32 cannot resolve a matrix with this factor."""
-    if source.rows.dtype == FLOAT32 and (factor.amplification > FLOAT32_AMPLIFICATION_LIMIT or _extent(factor) > 14):
-        return source.promoted(matrix)
-    return source
+    suits_float32 = factor.amplification <= FLOAT32_AMPLIFICATION_LIMIT and _is_in_range(factor, FLOAT32)
+    return source.promoted(matrix) if source.rows.dtype == FLOAT32 and not suits_float32 else source
 
 
-def _extent(factor: Factor) -> float:
-    return float(np.abs(np.log10(factor.scale)).max())
+def _is_in_range(factor: Factor, dtype: DType) -> bool:
+    return bool(np.abs(np.log10(factor.scale)).max() <= _MOST_DECADES[dtype])
+
+
+def _trace_limit(least_eigenvalue: float, d: int, gamma: float) -> float:
+    """Of the inverse of a Gram matrix with one eigenvalue this small, and the others as usual."""
+    return (1 / least_eigenvalue + _USUAL_EIGENVALUE * d) / min(gamma, 1.0)
 
 
 def whitening_for(factor: Factor, ridge: float, dtype: DType, gamma: float) -> Whitening:
     whitener = factor.whitener.astype(dtype, copy=False)
     stays_single = dtype == FLOAT32 and factor.float32_rounding <= _UNNOTICED_ROUNDING
     whitener = whitener if stays_single else whitener.astype(FLOAT64, copy=False)
-    singular = max(_SINGULAR[dtype], 30 * (float(np.finfo(dtype).eps) * factor.amplification) ** 2)
+    singular = max(_SINGULAR[dtype], _ROUNDINGS * (float(np.finfo(dtype).eps) * factor.amplification) ** 2)
     return Whitening(
-        whitener,
-        factor.algebra.outer(math.sqrt(ridge) * whitener.T) if ridge else None,
-        gram_first=factor.amplification <= _GRAM_FIRST[dtype] and _extent(factor) < 120,
+        whitener=whitener,
+        penalty=factor.algebra.outer(math.sqrt(ridge) * whitener.T) if ridge else None,
+        gram_first=factor.amplification <= _GRAM_FIRST[dtype] and _is_in_range(factor, FLOAT64),
         dtype=dtype,
         rounding=factor.float32_rounding if stays_single else 0.0,
-        trace_limit=(1 / singular + 10 * len(whitener)) / min(gamma, 1.0),
+        trace_limit=_trace_limit(singular, len(whitener), gamma),
     )
 
 
@@ -205,9 +228,12 @@ def within_tolerance(inverter: Inverter, factor: Factor, tol: float) -> Inverter
     whitening, d = inverter.whitening, inverter.rows.d
     if whitening.rounding > ROUNDING_SHARE * tol:
         whitening = replace(whitening, whitener=whitening.whitener.astype(FLOAT64), rounding=0.0)
+
+    # A d×d matrix of independent roundings has 2·√d times their size, and whitening magnifies it on both sides.
     single = float(np.finfo(FLOAT32).eps) * factor.amplification**2 * 2 * math.sqrt(d)
     is_large = d >= _SINGLE_PRECISION_FROM or has_quick_float32(inverter.rows)
-    if not is_large or inverter.m < 4 * d or _extent(factor) > 14 or single > tol / 100:
+    is_safe = inverter.m >= _BARELY_TALL * d and _is_in_range(factor, FLOAT32)
+    if not (is_large and is_safe) or single > _SINGLE_PRECISION_SHARE * tol:
         return replace(inverter, whitening=whitening)
     tf32 = inverter.rows.backend.with_tf32() is not None and factor.tf32_rounding <= ROUNDING_SHARE * tol
     coarse = Whitening(
@@ -216,7 +242,7 @@ def within_tolerance(inverter: Inverter, factor: Factor, tol: float) -> Inverter
         gram_first=True,
         dtype=FLOAT32,
         rounding=whitening.rounding + single + (factor.tf32_rounding if tf32 else 0.0),
-        trace_limit=(1 / _SINGULAR[FLOAT32] + 10 * d) / min(inverter.gamma, 1.0),
+        trace_limit=_trace_limit(_SINGULAR[FLOAT32], d, inverter.gamma),
         tf32=tf32,
     )
     return replace(inverter, whitening=coarse)

@@ -9,8 +9,8 @@ from .._base.errors import warn
 from .._base.progress import progress_bar
 from .._base.threads import small_algebra
 from .inversion import Inverter
-from .moments import Moments, Sums
 from .plan import Plan
+from .sums import HostSums, Sums
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
 
@@ -35,7 +35,7 @@ def average(
 ) -> Sums:
     """Go on from the first sketches' `sums`. `watch` sees each batch's total, `is_enough` each stage's."""
     inverter = plan.inverter
-    total = sums or Moments.empty(inverter.whitener.shape[1])
+    total = sums or HostSums.empty(inverter.whitener.shape[1])
     with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
 
         def add(part: Sums) -> None:

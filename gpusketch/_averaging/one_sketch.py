@@ -21,7 +21,7 @@ from .._leverage.pilot import keeps_every_direction
 from .._matrix.checked import CheckedMatrix
 from .._matrix.rows import Rows, plain_rows
 
-ROUNDING_SHARE = 0.03  # of tol
+ROUNDING_SHARE = 0.03  # of tol; making up for that much takes 6% more rows
 _ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out
 
 
@@ -40,7 +40,7 @@ def invert_sketch(
     rows = replace(plain_rows(source.backend, sketch, source.dtype), cancellation=source.cancellation)
     for gram in _from_coarse_to_fine(rows, matrix.ridge, allowed):
         found = _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed)
-        if found is not None and is_clear_of_noise(found[0], matrix.grain, matrix.ridge):
+        if found is not None and is_clear_of_noise(found[0], matrix.input_precision, matrix.ridge):
             return Inverted(*found, gram.dtype)
     if not bool(rows.backend.xp.isfinite(sketch).all()):
         return None
@@ -51,7 +51,7 @@ def invert_sketch(
             is_sound = factor.rank > 0 and keeps_every_direction(matrix, sketch, factor)
         else:
             factor = factor_of_full_rank(rows, ridge, matrix.labels)
-            is_sound = is_clear_of_noise(factor, matrix.grain, ridge)
+            is_sound = is_clear_of_noise(factor, matrix.input_precision, ridge)
         return factor if is_sound else replace(factor, known_rounding=math.inf)
 
     found = _corrected(to_full_precision, rows, matrix.ridge, gamma_for, allowed)
@@ -81,19 +81,18 @@ def _corrected(
         better = gamma_for(factor.effective_dimension(ridge / gamma))
         if abs(better / gamma - 1) > allowed or allowed < factor.rounding <= _ROUGH:
             del factor
-            factor, gamma = factor_at(ridge / better, allowed), better
+            factor = factor_at(ridge / better, allowed)
+            gamma = better
     if factor is None:
         return None
     if factor.null.size:
         gamma = gamma_for(factor.rank)
-    for array, power in (
-        (factor.root, 0.5),
-        (factor.scale, 0.5),
-        (factor.whitener, -0.5),
-        (factor.deviations, -0.5),
-        (factor.null, -0.5),
-    ):
-        array *= gamma**power  # in place, because at thousands of columns a copy would be the peak of memory
+
+    # The factor is scaled in place, because at thousands of columns a copy would be the peak of memory.
+    for array in (factor.root, factor.scale):
+        array *= gamma**0.5
+    for array in (factor.whitener, factor.deviations, factor.null):
+        array *= gamma**-0.5
     return factor, gamma
 
 

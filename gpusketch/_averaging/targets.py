@@ -28,10 +28,15 @@ class Target:
     def name(self) -> str:
         if self.width is not None:
             return "rows"
-        return "spectral" if self.spectral else "trace" if self.summed else "diagonal"
+        if self.spectral:
+            return "spectral"
+        return "trace" if self.summed else "diagonal"
 
     def count(self, d: int) -> int:
-        return 1 if self.summed else d if self.rows is None else len(self.rows)
+        """The number of values that a bound must hold for at once."""
+        if self.summed:
+            return 1
+        return d if self.rows is None else len(self.rows)
 
     def require_fit(self, d: int, columns: tuple[Any, ...] | None) -> None:
         if self.width not in (None, d):

@@ -1,4 +1,7 @@
-"""A few thousand rows of the first sketches. They show how heavy a sketch row's tails are, in any direction."""
+"""The witness: a sample of a few thousand rows of the first sketches, which a result keeps.
+
+It shows how heavy a sketch row's tails are, in any direction. The error bounds are measured on it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +12,8 @@ from .._base.device import array_module
 from .._base.tails import Tails
 from .._base.types import FLOAT32, Array, HostArray
 
-_FEWEST_ROWS, _MOST_ROWS = 1024, 4096
+_FEWEST_ROWS = 1024  # they give a Gaussian row's variance to within about 10%
+_MOST_ROWS = 4096  # more would make a bound cost as much as the sketch
 _FEW_COLUMNS = 128  # below, the largest witness costs next to nothing
 _HITS = 64  # how often the witness should meet a direction that few rows of A carry
 _UNSEEN_RISK = 1 / 8  # the part of the risk that is left to collisions of entries that the witness has not met
@@ -40,7 +44,9 @@ class Witness:
         """The earliest rows of each seed, in equal numbers, whatever the order of the two."""
         if not len(self.rows) or not len(other.rows):
             return self if len(self.rows) else other
-        origins, size = np.concatenate([self.origins, other.origins]), max(self.size, other.size)
+        origins = np.concatenate([self.origins, other.origins])
+        size = max(self.size, other.size)
+        # The rows are sorted by seed and then by sketch, and ranked within their seed.
         order = np.lexsort(origins.T[::-1])
         keys = origins[order, 0]
         ranks = np.arange(len(keys)) - np.searchsorted(keys, keys)
@@ -51,7 +57,7 @@ class Witness:
 
 
 @dataclass(frozen=True)
-class Witnessing:
+class WitnessSampler:
     """Which rows of a run to keep."""
 
     start: int  # the run's first sketch

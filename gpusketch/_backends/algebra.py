@@ -14,7 +14,7 @@ from .._base.products import outer_product, product, spectral_norm
 from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, T
 from .digest import GOLDEN, mixed
 
-_QUANTILE_BITS = 10
+_QUANTILE_BITS = 10  # 1,024 quantiles reach out to 3.3 deviations, which is enough for starting vectors
 
 
 @cache
@@ -96,7 +96,7 @@ class Algebra:
         try:
             return scipy.linalg.eigh(matrix, other, eigvals_only=True, subset_by_index=[len(other) - 1] * 2)[0]
         except np.linalg.LinAlgError:
-            return np.nan
+            return np.array(np.nan)
 
     def attempt(self, work: Callable[["Algebra"], T]) -> T:
         """For a result's later use, when the device may be full, or lost to a fork."""

@@ -9,9 +9,9 @@ from .._base.device import on_device
 from .._base.errors import BackendUnavailableError, warn
 from .._base.types import DType, Matrix
 from .cuda.loader import NoGpuError, load_cuda, place_on_gpu
+from .fallback import Placement, current_fallback
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
-from .retreat import Footing, current_retreat
 
 
 def _load_numba() -> NumpyBackend:
@@ -45,15 +45,15 @@ def host_backend(name: str) -> NumpyBackend:
 
 def note_placement(placed: Matrix, name: str) -> None:
     """Tell the running call what it can fall back on, for a host matrix that the GPU works on."""
-    last_resort = Footing.ON_THE_CPU if requested_backend(name) == "auto" else None
-    current_retreat().fallback = Footing.STREAMED if on_device(placed) else last_resort
+    last_resort = Placement.ON_THE_CPU if requested_backend(name) == "auto" else None
+    current_fallback().fallback = Placement.STREAMED if on_device(placed) else last_resort
 
 
 def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
-    retreat = current_retreat()
-    if retreat.footing is Footing.ON_THE_CPU and name == "auto":
-        raise MemoryError(f"the work does not fit on the GPU ({retreat.cause})")
-    backend, placed = place_on_gpu(data, dtype, streamed=retreat.footing is not Footing.UPLOADED)
+    fallback = current_fallback()
+    if fallback.placement is Placement.ON_THE_CPU and name == "auto":
+        raise MemoryError(f"the work does not fit on the GPU ({fallback.cause})")
+    backend, placed = place_on_gpu(data, dtype, streamed=fallback.placement is not Placement.UPLOADED)
     if not on_device(data):
         note_placement(placed, name)
     return backend, placed

@@ -6,11 +6,11 @@ Row i adds mixed(i·GOLDEN + Σ_j keys[j]·(x ^ (x >> 32))) modulo 2**64, where 
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from .._base.device import is_sparse
 from .._base.types import FLOAT64, HostArray, Matrix
 
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 over the golden ratio
 
 
 def mixed(x: Any) -> Any:
@@ -25,10 +25,9 @@ def digest_keys(d: int) -> HostArray:
 
 
 def block_digest(block: Matrix, keys: HostArray, first_row: int) -> int:
-    sparse = scipy.sparse.issparse(block)
-    bits = np.add(block.data if sparse else block, 0.0, dtype=FLOAT64).view(np.uint64)  # -0.0 becomes 0.0
+    bits = np.add(block.data if is_sparse(block) else block, 0.0, dtype=FLOAT64).view(np.uint64)  # -0.0 becomes 0.0
     bits ^= bits >> np.uint64(32)
-    if sparse:
+    if is_sparse(block):
         running = np.concatenate([np.zeros(1, np.uint64), (bits * keys[block.indices]).cumsum()])
         sums = running[block.indptr[1:]] - running[block.indptr[:-1]]
     else:

@@ -4,15 +4,16 @@ import numpy as np
 import scipy.sparse
 
 from .._base.random import Batch, Law, Stream, random_bits, random_buckets, random_spread, random_values, signs_of
-from .._base.types import HostArray, Matrix
+from .._base.types import HostArray, SparseMatrix
 from .protocol import MASS_BITS, Table
 
-_CACHED_DRAWS = 2**15
+_CACHED_DRAWS = 2**15  # Philox's temporaries for that many stay in the L2 cache
 
 
 def draw_entries(table: Table, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
     """The columns and values, each (len(rows), nnz), of rows of a sampled sketch."""
-    columns, values = np.empty((len(rows), nnz), np.int32), np.empty((len(rows), nnz))
+    columns = np.empty((len(rows), nnz), np.int32)
+    values = np.empty((len(rows), nnz))
     step = max(1, _CACHED_DRAWS // nnz)
     for at in range(0, len(rows), step):
         columns[at : at + step], values[at : at + step] = _draw(table, batch, rows[at : at + step], nnz, law)
@@ -42,7 +43,7 @@ def _draw(table: Table, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[
     return index.reshape(bits.shape), values
 
 
-def padded_to_csr(columns: HostArray, values: HostArray, n: int) -> Matrix:
+def padded_to_csr(columns: HostArray, values: HostArray, n: int) -> SparseMatrix:
     """A CSR matrix from rows of equal length, in which a zero value stands for no entry."""
     used = values != 0
     # 64-bit pointers would make SciPy copy the other factor's indices to match.
@@ -51,12 +52,12 @@ def padded_to_csr(columns: HostArray, values: HostArray, n: int) -> Matrix:
     return scipy.sparse.csr_array((values[used], columns[used].astype(np.int32), pointers), shape=(len(values), n))
 
 
-def sign_columns(batch: Batch, sketch: int, columns: range, nnz: int) -> Matrix:
+def sign_columns(batch: Batch, sketch: int, columns: range, nnz: int) -> SparseMatrix:
     """Columns of a sparse sign sketch, with entries ±1, in CSC form."""
     return padded_to_csr(*random_buckets(batch, sketch, columns, nnz), batch.m).T
 
 
-def spread_columns(batch: Batch, sketch: int, first_column: int, counts: HostArray) -> Matrix:
+def spread_columns(batch: Batch, sketch: int, first_column: int, counts: HostArray) -> SparseMatrix:
     """Consecutive columns of unit length, with `counts` entries each, in CSC form."""
     rows, signs = random_spread(batch, sketch, first_column, counts)
     pointers = np.concatenate([[0], np.cumsum(counts)])

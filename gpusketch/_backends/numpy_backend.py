@@ -10,24 +10,24 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._base.device import to_host
+from .._base.device import is_sparse, to_host
 from .._base.halves import is_half
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, T
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, Scalar, SparseMatrix, T, known_sparse
 from .algebra import HOST
 from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns, spread_columns
 from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Table, ignore
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
-_PIECE_BYTES = 2**23
-_PIECE_DRAWS = 2**18
-_GUIDE_PIECE = 2**18
-_SLAB_ROWS = 2**19
+_PIECE_BYTES = 2**23  # of a temporary; it hides Python's overhead, and still fits a last-level cache
+_PIECE_DRAWS = 2**18  # at a time; their temporaries take a few times 2 MB
+_GUIDE_PIECE = 2**18  # entries at a time, for the same reason
+_SLAB_ROWS = 2**19  # at a time; their part of S takes a few MB
 _FEWEST_TASKS = 64  # fixed, so that sums are added in one order for any number of threads
-_BATCH_BYTES = 2**22
+_BATCH_BYTES = 2**22  # of sketches, which then stay in cache from drawing to sums
 _BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
 
 
@@ -45,7 +45,7 @@ def tuned_balance(dtype: DType) -> Balance:
 
 def is_plain(data: Matrix, dtype: DType) -> bool:
     """Whether the matrix can be multiplied as it is."""
-    if scipy.sparse.issparse(data):
+    if is_sparse(data):
         return bool(data.dtype == dtype)
     return bool(data.dtype == dtype and data.flags.c_contiguous and data.flags.aligned)
 
@@ -70,7 +70,7 @@ def _task_size(whole: range, size: int) -> int:
 
 
 def _dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
 class NumpyBackend(Backend):
@@ -81,7 +81,7 @@ class NumpyBackend(Backend):
 
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
         data = to_host(data)
-        if scipy.sparse.issparse(data):
+        if is_sparse(data):
             return scipy.sparse.csr_array(data, dtype=dtype)
         if data.size * dtype.itemsize > _COPY_LIMIT or is_mapped(data) or is_half(data.dtype):
             return data
@@ -92,7 +92,7 @@ class NumpyBackend(Backend):
         return plain if plain.flags.aligned else plain.copy()
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        if not scipy.sparse.issparse(data):
+        if not is_sparse(data):
             return np.require(data[rows.start : rows.stop], dtype, ["C", "A"])
         pointers = data.indptr[rows.start : rows.stop + 1]
         stored = slice(pointers[0], pointers[-1])
@@ -106,12 +106,12 @@ class NumpyBackend(Backend):
 
     def transposed(self, data: Matrix, rows: range, columns: range, dtype: DType) -> Matrix:
         tile = data[rows.start : rows.stop, columns.start : columns.stop]
-        if scipy.sparse.issparse(tile):
+        if is_sparse(tile):
             return tile.T.tocsr()
         return self.block(tile, range(len(rows)), dtype).T if is_half(tile.dtype) else tile.T
 
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
-        if not scipy.sparse.issparse(block):
+        if not is_sparse(block):
             return block - shift
         return scipy.sparse.csr_array(
             (block.data - shift[block.indices], block.indices, block.indptr), shape=block.shape
@@ -148,28 +148,30 @@ class NumpyBackend(Backend):
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
         if root_weights is not None:
             block = block * root_weights[:, None]
-        if scipy.sparse.issparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
+        if is_sparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
             block = block.toarray()
-        if scipy.sparse.issparse(block):
+        if is_sparse(block):
             return (block.T @ block).toarray()
         # `@` holds the GIL when its result is small, and `dot` copies a strided view.
         return np.dot(block.T, block) if block.flags.forc else block.T @ block
 
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         # BLAS takes about half the time with the thin factor on the left.
-        return block.T @ right if scipy.sparse.issparse(block) else np.ascontiguousarray((right.T @ block).T)
+        return block.T @ right if is_sparse(block) else np.ascontiguousarray((right.T @ block).T)
 
-    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
-        counts, out = np.diff(block.indptr), np.zeros(block.shape[0])
+    def quadratic_forms(self, block: SparseMatrix, form: Array) -> Array:
+        counts = np.diff(block.indptr)
+        out = np.zeros(block.shape[0])
         for k in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():  # rows of one length at a time
-            rows, step = np.flatnonzero(counts == k), max(1, _PIECE_DRAWS // (k * k))
+            rows = np.flatnonzero(counts == k)
+            step = max(1, _PIECE_DRAWS // (k * k))
             for some in (rows[at : at + step] for at in range(0, len(rows), step)):
                 places = block.indptr[some, None] + np.arange(k)
                 columns, values = block.indices[places], block.data[places]
                 out[some] = np.einsum("ijk,ij,ik->i", form[columns[:, :, None], columns[:, None]], values, values)
         return out
 
-    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
+    def column_sums(self, block: SparseMatrix, root_weights: Array | None) -> Array:
         roots = np.ones(block.nnz) if root_weights is None else np.repeat(root_weights, np.diff(block.indptr))
         values = roots * block.data
         return np.array(
@@ -187,8 +189,9 @@ class NumpyBackend(Backend):
     def above(self, values: Array, threshold: float) -> Array:
         return np.flatnonzero(values > threshold)
 
-    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
-        out, mass = np.empty(len(scores) + 1, np.int64), TOTAL_MASS - rows
+    def edges(self, scores: Array, total: Scalar, rows: int, low: int) -> Array:
+        out = np.empty(len(scores) + 1, np.int64)
+        mass = TOTAL_MASS - rows
         out[0], out[1:] = low, np.ceil(scores * (mass / total) if total > LEAST_TOTAL else mass / rows)
         return np.cumsum(out, out=out)
 
@@ -203,7 +206,8 @@ class NumpyBackend(Backend):
         return replace(tuned_balance(dtype), draw=2500, pair=600, scan=60)
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
-        block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
+        block = self.block(operand.data, span, FLOAT64)
+        weights = operand.weights_in(span)
         digest = block_digest(block, keys, operand.offset + span.start)
         if probes is None:
             return digest, np.empty(0)
@@ -242,7 +246,7 @@ class NumpyBackend(Backend):
         # one order: scores made from this sketch, and with them the draws, then agree to the last bit.
         most = operand.n // max(8 * batch.m, 2**15)
         if operand.sparse:  # each part has an output of its own, which its entries must repay
-            most = min(most, 8 * nnz * operand.data.nnz // (batch.m * operand.d))
+            most = min(most, 8 * nnz * known_sparse(operand.data).nnz // (batch.m * operand.d))
         parts = 1 << max(0, most.bit_length() - 1)
 
         def work(rows: range) -> Array:
@@ -266,7 +270,7 @@ class NumpyBackend(Backend):
             if operand.root_weights is not None:
                 signs.data *= np.repeat(operand.root_weights[rows.start : rows.stop], nnz)
             signs = signs.astype(operand.dtype, copy=False)
-            out[k] += _dense((signs.tocsr() if scipy.sparse.issparse(block) else signs) @ block)
+            out[k] += _dense((signs.tocsr() if is_sparse(block) else signs) @ block)
 
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
         out = np.zeros((batch.count, batch.m, operand.d), operand.dtype)
@@ -276,10 +280,8 @@ class NumpyBackend(Backend):
         slab = _SLAB_ROWS if in_place else max(batch.m, int(_PIECE_BYTES / (8 * max(operand.width, 1))))
         for at in range(0, operand.n, slab):
             rows = range(at, min(at + slab, operand.n))
-            block, weights = (
-                self._centred(self.block(operand.data, rows, operand.dtype), operand),
-                operand.weights_in(rows),
-            )
+            block = self._centred(self.block(operand.data, rows, operand.dtype), operand)
+            weights = operand.weights_in(rows)
             for k in range(batch.count):
                 mixing = spread_columns(batch, batch.start + k, operand.offset + at, counts[at : rows.stop]).tocsr()
                 if weights is not None:
@@ -321,8 +323,10 @@ class NumpyBackend(Backend):
 
     def _transform_middle_axis(self, slabs: Array) -> None:
         outer, length, inner = slabs.shape
-        matrix, width = scipy.linalg.hadamard(length, slabs.dtype), min(inner, 2**11)
-        group, panels = max(1, 2**11 // width), -(-inner // width)
+        matrix = scipy.linalg.hadamard(length, slabs.dtype)
+        width = min(inner, 2**11)
+        group = max(1, 2**11 // width)
+        panels = -(-inner // width)
 
         def work(tasks: range) -> None:
             for slab, panel in (divmod(task, panels) for task in tasks):

@@ -8,15 +8,15 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
-from .._base.halves import BFLOAT16, FLOAT16, BFloat16Matrix
+from .._base.halves import BFLOAT16, FLOAT16, from_bits
 from .._base.random import Batch, Law
-from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix
+from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, known_dense, known_sparse
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
 from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Table
 
-_N = 16
-_BATCH = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)
+_N = 16  # rows of the self-check's matrix
+_BATCH = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)  # its numbers use all 64 bits
 
 
 class Case(NamedTuple):
@@ -30,7 +30,7 @@ class Case(NamedTuple):
 
 def _narrowed(matrix: Array, stored: DType | None) -> Matrix:
     if stored is not None and stored == BFLOAT16:
-        return BFloat16Matrix((matrix.astype(FLOAT32).view(np.uint32) >> 16).astype(np.uint16))
+        return from_bits((matrix.astype(FLOAT32).view(np.uint32) >> 16).astype(np.uint16), BFLOAT16)
     return matrix if stored is None else matrix.astype(stored)
 
 
@@ -41,11 +41,9 @@ class _Trial:
         self.backend, self.case = backend, case
         self.host = np.random.default_rng(0).standard_normal((_N, case.d)).astype(case.dtype)
         data = _narrowed(self.host, case.stored)
-        data = scipy.sparse.csr_array(np.triu(data, -4)) if case.sparse else data
-        self.weights, self.edges = (
-            backend.asarray(np.linspace(1, 2, _N)),
-            backend.asarray(np.arange(_N + 1) ** 2 << (MASS_BITS - 8)),
-        )
+        data = scipy.sparse.csr_array(np.triu(known_dense(data), -4)) if case.sparse else data
+        self.weights = backend.asarray(np.linspace(1, 2, _N))
+        self.edges = backend.asarray(np.arange(_N + 1) ** 2 << (MASS_BITS - 8))
         self.operand = Operand(backend.adopt(data, case.dtype), case.dtype, self.weights)
 
     @property
@@ -54,7 +52,7 @@ class _Trial:
 
     @property
     def table(self) -> Table:
-        return Table(self.edges, self.backend.asarray([0, _N], np.int32), MASS_BITS)
+        return Table(self.edges, self.backend.asarray(np.array([0, _N]), np.int32), MASS_BITS)
 
     def _dense(self, rows: int, columns: int, dtype: DType) -> Array:
         return self.backend.asarray(np.random.default_rng(1).standard_normal((rows, columns)), dtype)
@@ -76,12 +74,14 @@ class _Trial:
         return [self.backend.spread(self.operand, some, _BATCH) for some in (None, counts)]
 
     def survey(self) -> list[Array]:
-        keys, probes = self.backend.asarray(digest_keys(self.case.d)), np.resize(self.host, (self.case.d, PROBE_GROUP))
+        keys = self.backend.asarray(digest_keys(self.case.d))
+        probes = np.resize(self.host, (self.case.d, PROBE_GROUP))
         digest, norms = self.backend.survey(self.operand, range(1, _N), keys, probes.astype(FLOAT64))
         return [np.frombuffer(int(digest).to_bytes(8), np.uint8).astype(FLOAT64), norms]
 
     def residual(self) -> list[Array]:
-        x, target = self._dense(self.case.d, 1, FLOAT64), self._dense(_N, 1, FLOAT64)
+        x = self._dense(self.case.d, 1, FLOAT64)
+        target = self._dense(_N, 1, FLOAT64)
         return [self.backend.residual_gradient(self.operand, range(_N), x, target)]
 
     def csr_times(self) -> list[Array]:
@@ -91,7 +91,7 @@ class _Trial:
         return [self.block.T @ self._dense(_N, 3, self.case.product_dtype)]
 
     def csr_dense(self) -> list[Array]:
-        return [self.block.toarray()]
+        return [known_sparse(self.block).toarray()]
 
     def csr_gram(self) -> list[Array]:
         thin = scipy.sparse.csr_array(np.pad(self.host[:, :3], ((0, 0), (0, 200))))
@@ -103,10 +103,16 @@ class _Trial:
 
     def csr_forms(self) -> list[Array]:
         form = self.backend.asarray(np.cov(self.host.T))
-        return [self.backend.quadratic_forms(self.backend.block(self.operand.data, range(_N), FLOAT64), form)]
+        return [
+            self.backend.quadratic_forms(known_sparse(self.backend.block(self.operand.data, range(_N), FLOAT64)), form)
+        ]
 
     def csr_sums(self) -> list[Array]:
-        return [self.backend.column_sums(self.backend.block(self.operand.data, range(_N), FLOAT64), self.weights)]
+        return [
+            self.backend.column_sums(
+                known_sparse(self.backend.block(self.operand.data, range(_N), FLOAT64)), self.weights
+            )
+        ]
 
     def masses(self) -> list[Array]:
         return [self.backend.edges(self.weights, 1.5 * _N, _N, 5)]
@@ -128,7 +134,7 @@ class _Trial:
         return [self.backend.gram(self.operand.data, None)]
 
     def invert(self) -> list[Array]:
-        gram = to_host(self.backend.matmul(self.operand.data.T, self.operand.data))
+        gram = to_host(self.backend.matmul(self.operand.data.T, known_dense(self.operand.data)))
         inverses, succeeded = self.backend.invert(self.backend.asarray(np.stack([gram, -gram])))
         return [inverses[0], to_host(succeeded).astype(FLOAT64)]
 

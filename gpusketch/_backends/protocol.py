@@ -9,18 +9,18 @@ import numpy as np
 
 from .._base.device import is_sparse
 from .._base.random import Batch, Law
-from .._base.types import FLOAT64, Array, DType, Matrix, T
+from .._base.types import FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T, known_dense
 from .algebra import Algebra
 from .digest import digest_keys
 
-MASS_BITS = 62
-PROBE_GROUP = 8
+MASS_BITS = 62  # of a draw: sums of masses then fit in an int64
+PROBE_GROUP = 8  # one cache line of float64
 # Leaves room for rounding up. The few draws beyond the last edge pick no row, and the weights allow for it.
 TOTAL_MASS = 2.0**MASS_BITS * (1 - 2.0**-44)
 LEAST_TOTAL = 1e-280  # of the scores; below it, rows are drawn uniformly
 Digest: TypeAlias = Any  # an int, or a uint64 that is still on the device or on its way
 _BLAS_SUM = 800  # OpenBLAS adds a few hundred products in a row, and then those sums
-TF32_EPSILON = 2.0**-10
+TF32_EPSILON = 2.0**-10  # it keeps 10 bits of the mantissa
 SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
@@ -134,11 +134,11 @@ class Backend(ABC):
         """The dense Gram matrix of a block of weighted rows. The weights of dense rows come in their dtype."""
 
     @abstractmethod
-    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+    def quadratic_forms(self, block: SparseMatrix, form: Array) -> Array:
         """aᵀ·form·a for each row a of a sparse block, in float64. `form` is symmetric."""
 
     @abstractmethod
-    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
+    def column_sums(self, block: SparseMatrix, root_weights: Array | None) -> Array:
         """(3, d) for a sparse block: over the stored entries of positive weight, Σ w·x, Σ w·x² and the count."""
 
     @abstractmethod
@@ -146,7 +146,7 @@ class Backend(ABC):
         """The places, in any order, of the values above the threshold."""
 
     @abstractmethod
-    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
+    def edges(self, scores: Array, total: Scalar, rows: int, low: int) -> Array:
         """A table's edges, from `low` on, for some of `rows` scores that add up to `total`."""
 
     @abstractmethod
@@ -296,7 +296,8 @@ class Backend(ABC):
 
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         """Aᵀ·diag(w)·r for r = target - A·x over some rows, in float64; and then two more rows, Σ w·r and Σ w·r²."""
-        block, weights = self.block(operand.data, span, FLOAT64), operand.weights_in(span)
+        block = self.block(operand.data, span, FLOAT64)
+        weights = operand.weights_in(span)
         residual = -self.matmul(block, x) if target is None else target - self.matmul(block, x)
         weighted = residual if weights is None else residual * (weights**2)[:, None]
         runs = 0 if is_sparse(block) or x.shape[1] > SUM_RUN else len(span) // SUM_RUN
@@ -304,6 +305,6 @@ class Backend(ABC):
         gradient = self.transposed_matmul(block[split:] if split else block, weighted[split:])
         if runs:
             stacked = weighted[:split].reshape(runs, SUM_RUN, -1).transpose(0, 2, 1)
-            gradient += (stacked @ block[:split].reshape(runs, SUM_RUN, -1)).sum(axis=0).T
+            gradient += (stacked @ known_dense(block)[:split].reshape(runs, SUM_RUN, -1)).sum(axis=0).T
         totals = weighted.sum(axis=0)[None], (weighted * residual).sum(axis=0)[None]
         return self.xp.concatenate([gradient, *totals])

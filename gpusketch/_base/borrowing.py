@@ -1,7 +1,7 @@
 """CuPy views of other libraries' device tensors."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from .types import Array
 
@@ -36,7 +36,7 @@ class _Loan:
 
     def __del__(self) -> None:
         # After a fork, or as the interpreter ends, there is no device left to wait for.
-        with suppress(Exception), self._view.device:
+        with suppress(Exception), cast(Any, self._view).device:
             self._stream.synchronize()
 
 
@@ -45,6 +45,7 @@ def borrowed(cupy: Any, tensor: Any) -> Array:
     view = cupy.from_dlpack(_WithoutPerThreadStream(tensor)) if hasattr(tensor, "__dlpack__") else cupy.asarray(tensor)
     if not view.size:
         return view
-    lent, loan = view.data.mem, _Loan(view, cupy.cuda.get_current_stream())
+    lent = view.data.mem
+    loan = _Loan(view, cupy.cuda.get_current_stream())
     memory = cupy.cuda.UnownedMemory(lent.ptr, lent.size, loan, view.device.id)
     return cupy.ndarray(view.shape, view.dtype, cupy.cuda.MemoryPointer(memory, view.data.ptr - lent.ptr), view.strides)

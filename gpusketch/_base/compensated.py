@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from .types import Array
+from .types import Array, Scalar
 
 
 @dataclass(frozen=True)
 class Compensated:
     high: Array
-    low: Array = 0.0
+    low: Scalar = 0.0
 
     def __add__(self, other: "Compensated") -> "Compensated":
         total = self.high + other.high

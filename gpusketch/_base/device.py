@@ -5,7 +5,8 @@ import sys
 import threading
 import weakref
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +14,12 @@ import scipy.sparse
 from .borrowing import borrowed
 from .errors import import_extra
 from .halves import BFloat16Matrix
-from .types import Array, HostArray, Matrix
+from .types import Array, HostArray, Matrix, SparseMatrix
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+Held = TypeVar("Held")
 
 _DLPACK_CUDA_TYPES = (2, 13)  # kDLCUDA, kDLCUDAManaged
 
@@ -47,19 +53,35 @@ def array_module(array: Matrix) -> Any:
     return import_cupy() if on_device(array) else np
 
 
+def address_of(array: Array) -> int:
+    """Of a device array's first entry."""
+    return int(cast(Any, array).data.ptr)
+
+
+def downloaded(array: Matrix) -> Any:
+    """A blocking copy of a device array, by itself. Most callers want `to_host` or `fetch`."""
+    return cast(Any, array).get()
+
+
 def device_of(array: Array) -> AbstractContextManager[object]:
     """Makes the array's GPU the current one, if it is on any."""
-    return import_cupy().cuda.Device(array.device.id) if on_device(array) else nullcontext()
+    return import_cupy().cuda.Device(_gpu_of(array)) if on_device(array) else nullcontext()
 
 
-def are_together(one: Array, other: Array) -> bool:
+def are_together(one: Matrix, other: Matrix) -> bool:
     """Whether both are on the same GPU."""
     return on_device(one) and on_device(other) and _gpu_of(one) == _gpu_of(other)
 
 
+def entries_of(matrix: Matrix) -> Array:
+    """The dense array in which any kind of matrix keeps its entries."""
+    if isinstance(matrix, BFloat16Matrix):
+        return matrix.bits
+    return matrix.data if is_sparse(matrix) else matrix
+
+
 def _gpu_of(matrix: Matrix) -> int:
-    values = matrix.bits if isinstance(matrix, BFloat16Matrix) else matrix.data if is_sparse(matrix) else matrix
-    return int(values.device.id)
+    return int(cast(Any, entries_of(matrix)).device.id)
 
 
 def wait_for_device() -> None:
@@ -67,26 +89,30 @@ def wait_for_device() -> None:
     import_cupy().cuda.get_current_stream().synchronize()
 
 
-def as_cupy(value: Any) -> Matrix:
+def as_cupy(value: Any) -> Array:
     """A CuPy view of a device tensor."""
     cupy = import_cupy()
     is_ours = isinstance(value, cupy.ndarray | BFloat16Matrix) or is_device_sparse(value)
     return value if is_ours else borrowed(cupy, value)
 
 
-def to_host(value: Matrix) -> Matrix:
+def to_host(value: Held) -> Held:
+    """The same kind of value, on the host. Anything that is on no device comes back as it is."""
     if not on_device(value):
         return value
     if isinstance(value, BFloat16Matrix):
-        return BFloat16Matrix(value.bits.get())
-    return fetch(as_cupy(value))[0] if _waiting.values and not is_device_sparse(value) else as_cupy(value).get()
+        return cast(Held, BFloat16Matrix(downloaded(value.bits)))
+    # A dense array's copy also brings the small values that are waiting for one.
+    array = as_cupy(value)
+    return cast(Held, fetch(array)[0] if _waiting.values and not is_device_sparse(value) else downloaded(array))
 
 
 class Later:
     """A small device array that is not needed yet. It comes to the host with its thread's next copy."""
 
     def __init__(self, array: Array) -> None:
-        self.array, self.ready = array, import_cupy().cuda.get_current_stream().record()
+        self.array = array
+        self.ready = import_cupy().cuda.get_current_stream().record()
         _waiting.values.append(weakref.ref(self))
 
     @property
@@ -107,7 +133,7 @@ class Later:
         return float(self.value)
 
 
-def later(value: Array) -> Any:
+def later(value: Any) -> Any:
     """Something to pass to `int`, `float` or `numpy.asarray` at the last moment."""
     return Later(value) if on_device(value) else value
 
@@ -124,7 +150,7 @@ def _take_waiting() -> list[tuple[Later, Array]]:
     """Those on the current device, once the current stream is behind the ones that make them."""
     cuda, taken = import_cupy().cuda, []
     for value in dict.fromkeys(reference() for reference in _waiting.values):
-        if value is not None and on_device(array := value.array) and array.device.id == cuda.runtime.getDevice():
+        if value is not None and on_device(array := value.array) and _gpu_of(array) == cuda.runtime.getDevice():
             cuda.get_current_stream().wait_event(value.ready)
             taken.append((value, array))
     _waiting.values.clear()
@@ -144,9 +170,14 @@ def fetch(*arrays: Any) -> list[Any]:
     return [by_place.get(k, array) for k, array in enumerate(arrays)]
 
 
+def fetch_named(**arrays: Any) -> SimpleNamespace:
+    """`fetch`, for more values than a tuple can be read with."""
+    return SimpleNamespace(**dict(zip(arrays, fetch(*arrays.values()), strict=True)))
+
+
 def _in_one_copy(arrays: list[Array]) -> list[HostArray]:
     if len(arrays) < 2:
-        return [array.get() for array in arrays]
+        return list(map(downloaded, arrays))
     cupy = import_cupy()
     starts = list(itertools.accumulate((-(-array.nbytes // 8) * 8 for array in arrays), initial=0))
     packed = cupy.empty(starts[-1], np.uint8)
@@ -157,5 +188,5 @@ def _in_one_copy(arrays: list[Array]) -> list[HostArray]:
     return [np.ndarray(array.shape, array.dtype, content, at) for array, at in zip(arrays, starts, strict=False)]
 
 
-def is_sparse(value: object) -> bool:
+def is_sparse(value: object) -> "TypeIs[SparseMatrix]":
     return bool(scipy.sparse.issparse(value)) or is_device_sparse(value)

@@ -1,11 +1,11 @@
 """Matrices in half precision. They are read in place, and their sums are made in float32."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from .types import FLOAT32, Array, DType, HostArray, Matrix
+from .types import FLOAT32, Array, DType, HostArray, Matrix, known_dense
 
 FLOAT16: DType = np.dtype(np.float16)
 # NumPy has no such type. This one only names it, and no arithmetic can take it for a number by mistake.
@@ -55,8 +55,9 @@ def is_half(dtype: DType) -> bool:
 
 def bits_of(data: Matrix) -> Array:
     """The entries of a matrix in half precision, as uint16."""
-    return data.bits if isinstance(data, BFloat16Matrix) else data.view(np.uint16)
+    return data.bits if isinstance(data, BFloat16Matrix) else known_dense(data).view(np.uint16)
 
 
-def from_bits(bits: Array, dtype: DType) -> Matrix:
-    return BFloat16Matrix(bits) if dtype == BFLOAT16 else bits.view(dtype)
+def from_bits(bits: Array, dtype: DType) -> Array:
+    """A `BFloat16Matrix` passes for an array, since the backends take it wherever they take one."""
+    return cast(Array, BFloat16Matrix(bits)) if dtype == BFLOAT16 else bits.view(dtype)

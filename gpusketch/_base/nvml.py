@@ -32,6 +32,7 @@ def describe_gpus() -> list[str]:
                 size = f"{format_bytes(memory.free)} free of {format_bytes(memory.total)}"
             except nvml.NVMLError as error:  # as under MIG, and with unified memory
                 size = f"memory unknown ({error})"
-            name, bus = nvml.nvmlDeviceGetName(handle), nvml.nvmlDeviceGetPciInfo(handle).busId
+            name = nvml.nvmlDeviceGetName(handle)
+            bus = nvml.nvmlDeviceGetPciInfo(handle).busId
             lines.append(f"{name} at {bus}: {size}, driver {nvml.nvmlSystemGetDriverVersion()}")
         return lines

@@ -1,15 +1,16 @@
 """Products of d×d matrices on the pool, for use inside `small_algebra`."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .threads import run_in_threads
-from .types import Array, HostArray
+from .types import HostArray
 
-_PANEL = 256
-POWER_STEPS = 6
+_PANEL = 256  # columns: wide enough for BLAS's full speed, and narrow enough to skip most of a triangle's zeros
+POWER_STEPS = 6  # they give a norm to within some tens of percent, which is all that a threshold needs
 
 
-def _support(used: Array) -> range:
+def _support(used: ArrayLike) -> range:
     places = np.flatnonzero(used)
     return range(places[0], places[-1] + 1) if len(places) else range(0)
 

@@ -97,9 +97,14 @@ def philox(counter: tuple[Any, Any, Any, Any], key: int) -> tuple[HostArray, ...
     a, b, c, d = (np.asarray(word, np.uint64) for word in counter)
     low, high = key & 0xFFFFFFFF, key >> 32
     for _ in range(10):
-        p, q = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
-        a, b, c, d = (q >> _HALF) ^ b ^ np.uint64(low), q & _LOW, (p >> _HALF) ^ d ^ np.uint64(high), p & _LOW
-        low, high = (low + 0x9E3779B9) & 0xFFFFFFFF, (high + 0xBB67AE85) & 0xFFFFFFFF
+        p = a * np.uint64(0xD2511F53)
+        q = c * np.uint64(0xCD9E8D57)
+        a = (q >> _HALF) ^ b ^ np.uint64(low)
+        b = q & _LOW
+        c = (p >> _HALF) ^ d ^ np.uint64(high)
+        d = p & _LOW
+        low = (low + 0x9E3779B9) & 0xFFFFFFFF
+        high = (high + 0xBB67AE85) & 0xFFFFFFFF
     return a, b, c, d
 
 
@@ -174,5 +179,6 @@ def random_spread(batch: Batch, sketch: int, first_column: int, counts: HostArra
     ranks = np.arange(len(sizes)) - np.repeat(np.cumsum(counts) - counts, counts)
     block = (ranks // 4).astype(np.uint64) | (columns >> _HALF << np.uint64(SPREAD_BLOCK_BITS))
     words = np.choose(ranks % 4, _blocks(batch.on(Stream.SPREAD), sketch, columns & _LOW, block))
-    low, high = ranks * batch.m // sizes, (ranks + 1) * batch.m // sizes
+    low = ranks * batch.m // sizes
+    high = (ranks + 1) * batch.m // sizes
     return low + (((words >> np.uint64(1)).view(np.int64) * (high - low)) >> 31), signs_of(words)

@@ -1,4 +1,4 @@
-"""The command line: commands, their flags and reports, and readers for files."""
+"""The command line: the commands, their flags and their reports."""
 
 from .main import main
 

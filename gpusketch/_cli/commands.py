@@ -20,20 +20,20 @@ from .._base.checks import check_confidence, check_number, check_optional_intege
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import replacing
-from .._base.types import Client, HostArray
+from .._base.types import Client, HostArray, Matrix
 from .._costs.backends import is_done_before_kernels_load
-from .._job.request import open_request
+from .._files.dataset import Dataset
+from .._job.options import open_job
 from .._results import merging
 from .._results.estimate import Estimate
 from .._study.bias import bias_study
 from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
 from .outputs import check_output, check_result_output
-from .readers.dataset import Dataset
 from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv
 from .terminal import output, tell
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a scheduler that is up answers far sooner
 
 
 @contextmanager
@@ -78,10 +78,10 @@ def _deliver(result: Estimate, out: Path | None, arguments: Namespace, target: A
         output([text, "\n"])
 
 
-def _is_done_before_kernels_load(matrix: Any, arguments: Namespace) -> bool:
+def _is_done_before_kernels_load(matrix: Matrix, arguments: Namespace) -> bool:
     """A command makes one call, and loading Numba or CuPy for it takes about a second."""
     exact = arguments.method == "exact" or (arguments.method == "auto" and arguments.tol is None)
-    modest = not is_sparse(getattr(matrix, "array", matrix)) and is_done_before_kernels_load(math.prod(matrix.shape))
+    modest = not is_sparse(matrix) and is_done_before_kernels_load(math.prod(matrix.shape))
     return exact and modest and requested_backend(arguments.backend) == "auto"
 
 
@@ -92,12 +92,13 @@ def estimate(arguments: Namespace) -> None:
     job = {name: getattr(arguments, name) for name in ("m", "q", "start", "tol", "confidence", "checkpoint")}
     check_target(arguments)
     named = arguments.target if arguments.target in TARGET_NAMES else "spectral"
-    with open_request(**job, target=named, correction=arguments.correction, progress=None, client=None):
+    with open_job(**job, target=named, correction=arguments.correction, progress=None, client=None):
         pass  # a bad flag or a busy checkpoint shows before a long read
     with _client(arguments.scheduler) as client:
         dataset = read_input(arguments, square=True)
-        target, options = target_for_input(arguments, dataset), _options(arguments, dataset)
-        if _is_done_before_kernels_load(dataset.matrix, arguments):
+        target = target_for_input(arguments, dataset)
+        options = _options(arguments, dataset)
+        if _is_done_before_kernels_load(dataset.unnamed, arguments):
             options["backend"] = "numpy"
         result = inverse_covariance(
             dataset.matrix, method=arguments.method, target=target, client=client, **job, **options
@@ -106,21 +107,26 @@ def estimate(arguments: Namespace) -> None:
 
 
 def study(arguments: Namespace) -> None:
-    csv_path = None if arguments.csv == Path("-") else arguments.csv
+    prints_csv = arguments.csv == Path("-")
+    csv_path = None if prints_csv else arguments.csv
+    # The outputs are checked first, so that a long study is not lost to a wrong name.
     if csv_path is not None:
         check_output("--csv", csv_path, [arguments.file])
     if arguments.plot is not None:
         check_output("--plot", arguments.plot, filter(None, [arguments.file, csv_path]))
         figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(7.5, 4.5), layout="constrained")
-        if (kind := arguments.plot.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
+        kind = arguments.plot.suffix[1:].lower()
+        if kind not in figure.canvas.get_supported_filetypes():
             raise ValueError(f"--plot {arguments.plot} has no known image ending; use .png, .pdf or .svg")
+
     methods = ",".join(arguments.methods or STUDIED).split(",")
     with _client(arguments.scheduler) as client:
         dataset = read_input(arguments, square=True)
         matrix = dataset.matrix
         sizes = [m for group in arguments.m for m in group] if arguments.m else default_m(matrix.shape[1])
         result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments, dataset))
-    output([study_as_csv(result) if arguments.csv and csv_path is None else f"{result}\n"])
+
+    output([study_as_csv(result) if prints_csv else f"{result}\n"])
     if csv_path is not None:
         with replacing(csv_path) as file:
             file.write(study_as_csv(result).encode())
@@ -151,7 +157,8 @@ def _in_the_files_rows(scores: HostArray, kept: HostArray | None) -> HostArray:
 
 
 def leverage(arguments: Namespace) -> None:
-    out, job = arguments.out, {name: getattr(arguments, name) for name in ("tol", "confidence", "rank")}
+    out = arguments.out
+    job = {name: getattr(arguments, name) for name in ("tol", "confidence", "rank")}
     if out is not None:
         check_output("--out", out, [arguments.file])
         if out.suffix.lower() not in (".csv", ".npy"):
@@ -163,7 +170,7 @@ def leverage(arguments: Namespace) -> None:
     if arguments.tol is not None:
         check_number("tol", arguments.tol)
     dataset = read_input(arguments, square=False)
-    matrix = getattr(dataset.matrix, "array", dataset.matrix) if is_sparse(dataset.table.values) else dataset.matrix
+    matrix = dataset.unnamed if is_sparse(dataset.table.values) else dataset.matrix
     found = leverage_scores(matrix, **job, **_options(arguments, dataset))
     scores = _in_the_files_rows(found, dataset.kept)
     if out is None:

@@ -9,11 +9,11 @@ from typing import Any
 from .._averaging.targets import TARGET_NAMES
 from .._base.checks import check_confidence
 from .._base.types import HostArray
+from .._files.dataset import INTERCEPT, Dataset
+from .._files.formats import read_dataset, read_matrix
+from .._files.options import ReadOptions, Role
 from .._matrix.inputs import check_names, column_names
 from .._results.estimate import Estimate
-from .readers.dataset import INTERCEPT, Dataset
-from .readers.formats import read_dataset, read_matrix
-from .readers.options import ReadOptions, Role
 from .terminal import tell
 
 
@@ -57,7 +57,8 @@ def target_for_input(arguments: Namespace, dataset: Dataset) -> Any:
     """A name, or rows. Rows with the table's own columns are made into those of the matrix as the table was."""
     if arguments.target in TARGET_NAMES:
         return arguments.target
-    path, matrix = Path(arguments.target), dataset.matrix
+    path = Path(arguments.target)
+    matrix = dataset.matrix
     if (rows := _as_it_stands(path, matrix.shape[1], column_names(matrix))) is not None:
         return rows
 
@@ -76,7 +77,8 @@ def target_for_result(arguments: Namespace, result: Estimate) -> Any:
     """A result knows its columns' names, and so whether rows need an intercept."""
     if arguments.target in TARGET_NAMES:
         return arguments.target
-    path, names = Path(arguments.target), result.columns
+    path = Path(arguments.target)
+    names = result.columns
     if (rows := _as_it_stands(path, result.settings["shape"][1], names)) is not None:
         return rows
     if names is None:

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         message = str(error) or _WORDLESS.get(type(error), type(error).__name__)
         could_drop = describe_non_finite(math.nan) in message and getattr(arguments, "missing", "") is None
-        tell(f"error: {message}" + ", as --missing drop does" * could_drop)
+        tell(f"error: {message}, as --missing drop does" if could_drop else f"error: {message}")
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)

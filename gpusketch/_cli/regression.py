@@ -12,13 +12,13 @@ from .._api.regress import regress as fit_regression
 from .._base.checks import check_number
 from .._base.errors import import_extra
 from .._base.files import replacing
+from .._files.dataset import Dataset
+from .._files.options import Role
 from .._matrix.factors import dummy_names
 from .._matrix.inputs import NamedArray
 from .._regression.result import Regression
 from .inputs import read_input, weights_in
 from .outputs import check_output
-from .readers.dataset import Dataset
-from .readers.options import Role
 from .report import inert
 from .terminal import output, printable, tell
 
@@ -28,7 +28,8 @@ _FIRST_NAMES = "name", "estimate", "std_error"
 def regress(arguments: Namespace) -> None:
     _check_flags(arguments)
     dataset = read_input(arguments, square=False)
-    matrix, cluster = _named(dataset), dataset.roles.get(Role.CLUSTER)
+    matrix = _named(dataset)
+    cluster = dataset.roles.get(Role.CLUSTER)
     fit = fit_regression(
         matrix,
         _response(dataset, arguments),
@@ -81,7 +82,7 @@ def _holds_summary(path: Path) -> bool:
 def _named(dataset: Dataset) -> NamedArray:
     """Columns with no names go by their positions in the file."""
     names = tuple(name for source in dataset.sources for name in dummy_names(source.name, source.levels))
-    return NamedArray(getattr(dataset.matrix, "array", dataset.matrix), names)
+    return NamedArray(dataset.unnamed, names)
 
 
 def _response(dataset: Dataset, arguments: Namespace) -> Any:

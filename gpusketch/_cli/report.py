@@ -13,7 +13,7 @@ from .._results.estimate import Estimate
 from .._study.result import COLUMNS, BiasStudy
 from .terminal import printable
 
-_BRIEF_COLUMNS = 12
+_BRIEF_COLUMNS = 12  # a wider matrix is not printed if it has been saved
 SCORES_HEADER = b"leverage\n"
 
 
@@ -40,7 +40,8 @@ def estimate_as_json(estimate: Estimate, claim: Claim) -> str:
 
 def estimate_as_text(estimate: Estimate, claim: Claim, *, brief: bool) -> str:
     settings = estimate.settings
-    (n, d), centred = settings["shape"], "centred, " * ("center" in settings)
+    n, d = settings["shape"]
+    centred = "centred, " if "center" in settings else ""
     lines = [
         f"data      {n} x {d}, {settings['dtype']}, {centred}fingerprint {settings['fingerprint']}",
         f"method    {settings['method']}, ridge {settings['ridge']:g}, on {estimate.backend}",
@@ -68,7 +69,8 @@ def inert(cell: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     if not isinstance(cell, str):
         return cell
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{printable(cell)}" if is_formula else printable(cell)
 
 
 def study_as_csv(study: BiasStudy) -> str:

@@ -30,8 +30,8 @@ class Route(Enum):
 
 
 @dataclass(frozen=True)
-class Demand:
-    """What a request is expected to take."""
+class Workload:
+    """What a call is expected to take."""
 
     pooled_rows: float  # of all sketches together, were their rows Gaussian
     bound_cost: float  # of one look at the error of a single sketch
@@ -62,19 +62,21 @@ def respread_cost(rows: Shaped, m: float, spread_entries: float) -> float:
     return survey_cost(rows, 2 * PROBE_GROUP) + spread_sketch_cost(rows, m, spread_entries)
 
 
-def choose_route(rows: Shaped, demand: Demand) -> Route:
+def choose_route(rows: Shaped, workload: Workload) -> Route:
     """Before anything has been read. One sketch is tried only where even a second one would lose little."""
-    pooled, costs = demand.pooled_rows, {Route.EXACT: exact_cost(rows, rows.dtype)}
+    pooled = workload.pooled_rows
+    costs = {Route.EXACT: exact_cost(rows, rows.dtype)}
     if gram_cost(rows, rows.dtype) <= _CHEAP_GRAM * read_cost(rows):
         return Route.EXACT
-    if demand.allows_one_sketch and one_sketch_fits(rows, pooled):
-        first = spread_sketch_cost(rows, pooled, 0) + demand.bound_cost
-        second = respread_cost(rows, pooled, demand.spread_entries) + demand.bound_cost
+    if workload.allows_one_sketch and one_sketch_fits(rows, pooled):
+        first = spread_sketch_cost(rows, pooled, 0) + workload.bound_cost
+        second = respread_cost(rows, pooled, workload.spread_entries) + workload.bound_cost
         if first + second < _TOLERATED_LOSS * costs[Route.EXACT]:
             costs[Route.SPREAD] = first
         # On the same hard data LESS would lose still more. It gains only where chunks each send a whole sketch.
         if rows.parts == 1:
             return min(costs, key=costs.__getitem__)
-    each = sampled_sketch_cost(rows, pooled / demand.sampled_count, demand.sampled_nonzeros)
-    costs[Route.SAMPLED] = _DOUBT * (preparation_cost(rows) + demand.sampled_count * each + demand.sampled_bound_cost)
+    each = sampled_sketch_cost(rows, pooled / workload.sampled_count, workload.sampled_nonzeros)
+    sampled = preparation_cost(rows) + workload.sampled_count * each + workload.sampled_bound_cost
+    costs[Route.SAMPLED] = _DOUBT * sampled
     return min(costs, key=costs.__getitem__)

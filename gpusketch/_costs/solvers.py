@@ -18,6 +18,9 @@ from .work import (
 _THIN_ROW = 64  # entries; up to here, the Gram matrix of sparse rows costs less than the steps that a sketch needs
 _SECOND_PASS = 3  # in Gram matrices: whitening the rows, which counts for two, and the Gram matrix of those
 _SKETCH_SIZES = (4, 6, 8, 12, 16, 24, 32)  # in multiples of d
+_FEWEST_ROWS = 256  # of a sketch; with few columns, a smaller one is too often singular
+_SPARSE_ENTRY = 3  # a stored entry of a sparse row costs a pass about as much as three dense ones
+_PASS_OVER_FACTOR = 30  # the multiply-adds that a sketch may spend on each entry of A: a few passes' worth
 _FEWEST_TO_ITERATE = 4096  # columns; below, a factor takes seconds at most, and tells about every column
 _NULL_SPACE = 30  # in factors: the eigenvectors that find the dependent columns among fixed effects
 
@@ -34,8 +37,9 @@ def has_thin_rows(rows: Shaped) -> bool:
 def preconditioner_rows(rows: Shaped) -> int:
     """For an ill-conditioned A: the m at which a larger sketch costs as much to factor as it saves in passes."""
     n, d = rows.n, rows.d
-    entries = n * (rows.width if rows.width == d else 3 * rows.width)
-    return int(max(min(30 * entries / d**2, 32 * d, n / 4), 4 * d, 256))
+    entries = n * (rows.width if rows.width == d else _SPARSE_ENTRY * rows.width)
+    balanced = _PASS_OVER_FACTOR * entries / d**2
+    return int(max(min(balanced, max(_SKETCH_SIZES) * d, n / 4), min(_SKETCH_SIZES) * d, _FEWEST_ROWS))
 
 
 def _iteration_cost(rows: Shaped, m: float, targets: int, accuracy: float) -> float:
@@ -51,7 +55,8 @@ def _sketched_solve_cost(rows: Shaped, m: float, targets: int, accuracy: float) 
 def quick_preconditioner_rows(rows: Shaped, targets: int, accuracy: float) -> int:
     """The cheapest m for a sketch that can be factored in float32."""
     sizes = [k * rows.d for k in _SKETCH_SIZES if k * rows.d <= rows.n / 4 and one_sketch_fits(rows, k * rows.d)]
-    return max(min(sizes or [4 * rows.d], key=lambda m: _sketched_solve_cost(rows, m, targets, accuracy)), 256)
+    sizes = sizes or [min(_SKETCH_SIZES) * rows.d]
+    return max(min(sizes, key=lambda m: _sketched_solve_cost(rows, m, targets, accuracy)), _FEWEST_ROWS)
 
 
 def _gram_solve_cost(rows: Shaped, targets: int) -> float:
@@ -68,7 +73,8 @@ def sketched_solve_pays(rows: Shaped, targets: int, accuracy: float) -> bool:
 
 def sketch_beats_second_pass(rows: Shaped, targets: int, accuracy: float) -> bool:
     """For an A that one Gram matrix does not resolve. Its sketch then takes a second pass of its own."""
-    m, gram = preconditioner_rows(rows), gram_cost(rows)
+    m = preconditioner_rows(rows)
+    gram = gram_cost(rows)
     sketched = _sketched_solve_cost(rows, m, targets, accuracy) + (1 + _SECOND_PASS) * gram * m / rows.n
     return sketched < _gram_solve_cost(rows, targets) + _SECOND_PASS * gram + 3 * gradient_cost(rows, targets)
 

@@ -50,7 +50,7 @@ def _array_module(array: Matrix) -> Any:
 class _Linear(Estimator):
     fit_intercept: bool
     coef_: HostArray
-    intercept_: Any
+    intercept_: float | HostArray
 
     def _training_data(self, X: Any, y: Any, **checks: bool) -> tuple[Matrix, HostArray]:
         """A dense X stays on its GPU. The coefficients are always NumPy arrays."""
@@ -60,7 +60,7 @@ class _Linear(Estimator):
         y = check_X_y(stand_in, to_host(y), estimator=self, **checks)[1]
         return self._device_matrix(X, reset=True).astype(np.float64, copy=False), y
 
-    def _design(self, X: Matrix, ridge: float, weights: HostArray) -> tuple[Matrix, float]:
+    def _design(self, X: Matrix, ridge: float, weights: HostArray) -> tuple[Matrix | WithConstant, float]:
         """X with its intercept column, and that column's value.
 
         The solvers are blind to a column's units, and the ridge is not. So a huge constant, whose
@@ -80,7 +80,8 @@ class _Linear(Estimator):
         self.coef_, self.intercept_ = (x[1:].T, x[0] * constant) if constant else (x.T, 0.0)
 
     def _fit_newton(self, X: Matrix, y: HostArray, weights: HostArray, loss: Any, ridge: float) -> int:
-        (design, constant), options = self._design(X, ridge, weights), self._options()
+        design, constant = self._design(X, ridge, weights)
+        options = self._options()
         if isinstance(self.method, str) and self.method == "auto":
             options["method"] = "exact" if is_small(*X.shape) and self.m is None and self.q is None else "less"
         fit = newton_sketch(design, y, loss=loss, ridge=ridge, weights=weights, max_iter=self.max_iter, **options)
@@ -92,7 +93,8 @@ class _Linear(Estimator):
         if not on_device(X):
             return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
         rows = check_matrix(self._device_matrix(X, reset=False), backend="cuda", name="X").require_finite()
-        rows, xp = require_one_part(rows, "predicting"), _array_module(X)
+        rows = require_one_part(rows, "predicting")
+        xp = _array_module(X)
         right = xp.asarray(self.coef_.T.reshape(rows.d, -1))
         spans = (range(rows.n)[at : at + rows.block_rows()] for at in range(0, rows.n, rows.block_rows()))
         products = xp.concatenate([rows.times(span, right) for span in spans])
@@ -114,15 +116,30 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
     """
 
     def __init__(
-        self, alpha: Any = 1.0, *, fit_intercept: bool = True, tol: float | None = None, method: Any = "auto",
-        m: int | None = None, q: int | None = None, random_state: Any = None, backend: str = "auto",
-    ) -> None:  # fmt: skip
-        self.alpha, self.fit_intercept, self.tol = alpha, fit_intercept, tol
-        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float | None = None,
+        method: Any = "auto",
+        m: int | None = None,
+        q: int | None = None,
+        random_state: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.method = method
+        self.m = m
+        self.q = q
+        self.random_state = random_state
+        self.backend = backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._training_data(X, y, multi_output=True, y_numeric=True)
-        weights, targets = _sample_weights(sample_weight, X.shape[0]), y.reshape(len(y), -1)
+        weights = _sample_weights(sample_weight, X.shape[0])
+        targets = y.reshape(len(y), -1)
         alphas = np.array([check_number("alpha", alpha, allow_zero=True) for alpha in np.ravel(self.alpha).tolist()])
         if len(alphas) not in (1, targets.shape[1]):
             raise ValueError(f"alpha must be one number, or one for each of the {targets.shape[1]} targets")
@@ -132,8 +149,11 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         centred = self.fit_intercept and X.shape[0] <= X.shape[1]
         if centred:
             X = X.toarray() if scipy.sparse.issparse(X) else to_host(X)
-            centre, level = np.average(X, 0, weights), np.average(targets, 0, weights)
-            design, constant, targets = X - centre, 0.0, targets - level
+            centre = np.average(X, 0, weights)
+            level = np.average(targets, 0, weights)
+            design = X - centre
+            constant = 0.0
+            targets = targets - level
         else:
             design, constant = self._design(X, alphas.max(), weights)
         x, self.n_iter_ = np.empty((X.shape[1] + bool(constant), len(alphas))), 0
@@ -164,13 +184,29 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
     """
 
     def __init__(
-        self, C: float = 1.0, *, fit_intercept: bool = True, class_weight: Any = None, tol: float = DEFAULT_TOL,
-        max_iter: int = 100, method: Any = "auto", m: int | None = None, q: int | None = None,
-        random_state: Any = None, backend: str = "auto",
-    ) -> None:  # fmt: skip
-        self.C, self.fit_intercept, self.class_weight = C, fit_intercept, class_weight
-        self.tol, self.max_iter = tol, max_iter
-        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+        self,
+        C: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = 100,
+        method: Any = "auto",
+        m: int | None = None,
+        q: int | None = None,
+        random_state: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.m = m
+        self.q = q
+        self.random_state = random_state
+        self.backend = backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._training_data(X, y)
@@ -192,7 +228,8 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         """A class of weight 0 takes no part in the balance."""
         has_weight = _require_two_classes(np.bincount(labels, weights) > 0)
         counted = has_weight | (not (isinstance(self.class_weight, str) and self.class_weight == "balanced"))
-        rows, factors = counted[labels], np.zeros(len(classes))
+        rows = counted[labels]
+        factors = np.zeros(len(classes))
         factors[counted] = compute_class_weight(
             self.class_weight, classes=classes[counted], y=classes[labels[rows]], sample_weight=weights[rows]
         )
@@ -205,9 +242,11 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         indicators = np.eye(len(fitted))[:, fitted]
         indicators[~fitted, 0] = 1  # any class will do for rows of weight 0
         steps = self._fit_newton(X, indicators[labels], weights, MULTINOMIAL, ridge)
-        coefficients, intercepts = np.zeros((len(fitted), X.shape[1])), np.full(len(fitted), -np.inf)
+        coefficients = np.zeros((len(fitted), X.shape[1]))
+        intercepts = np.full(len(fitted), -np.inf)
         coefficients[fitted], intercepts[fitted] = self.coef_, self.intercept_
-        self.coef_, self.intercept_ = coefficients, intercepts
+        self.coef_ = coefficients
+        self.intercept_ = intercepts
         return steps
 
     def decision_function(self, X: Any) -> Array:
@@ -225,10 +264,10 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         return self.classes_[to_host(best)]
 
     def predict_proba(self, X: Any) -> Array:
-        return softmax(_array_module(X), self._class_scores(X))[0]
+        return softmax(_array_module(X), self._class_scores(X)).probabilities
 
     def predict_log_proba(self, X: Any) -> Array:
-        return softmax(_array_module(X), self._class_scores(X))[1]
+        return softmax(_array_module(X), self._class_scores(X)).logarithms
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
@@ -240,12 +279,27 @@ class SketchedPoissonRegressor(RegressorMixin, _Linear):
     """`sklearn.linear_model.PoissonRegressor`: half the mean deviance, plus (alpha/2)·‖coef‖²."""
 
     def __init__(
-        self, alpha: float = 1.0, *, fit_intercept: bool = True, tol: float = DEFAULT_TOL, max_iter: int = 100,
-        method: Any = "auto", m: int | None = None, q: int | None = None, random_state: Any = None,
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = 100,
+        method: Any = "auto",
+        m: int | None = None,
+        q: int | None = None,
+        random_state: Any = None,
         backend: str = "auto",
-    ) -> None:  # fmt: skip
-        self.alpha, self.fit_intercept, self.tol, self.max_iter = alpha, fit_intercept, tol, max_iter
-        self.method, self.m, self.q, self.random_state, self.backend = method, m, q, random_state, backend
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.m = m
+        self.q = q
+        self.random_state = random_state
+        self.backend = backend
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._api.lowrank import checked_tol, matrix_for_svd, project, projection_family
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_integer, check_switch
 from .._base.device import array_module, on_device, to_host
 from .._base.random import seeding_from

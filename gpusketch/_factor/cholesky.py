@@ -47,7 +47,8 @@ def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Ar
         inverse = algebra.triangular_inverse(root)
         # Only there does a choice of precision rest on the largest singular value too.
         measured = (inverse, root) if algebra.on_device and root.dtype == FLOAT32 else (inverse,)
-        squares, norms = algebra.squared_norms(inverse), algebra.spectral_norms(*measured)
+        squares = algebra.squared_norms(inverse)
+        norms = algebra.spectral_norms(*measured)
         placed = algebra.put(scale)
         root *= placed
         inverse /= placed[:, None]

@@ -34,11 +34,11 @@ def solve_within(matrix: CheckedMatrix, allowed: float) -> Exact:
     if tf32_is_promising(rows, ridge, allowed):
         found = rows.map(in_tf32).sum(gram_and_digest_of, FLOAT32)
         factor = RoundedGram(rows, found.gram, FLOAT32, found.longest_sum, tf32=True).factor(ridge, allowed)
-        if factor is not None and is_clear_of_noise(factor, matrix.grain, ridge):
+        if factor is not None and is_clear_of_noise(factor, matrix.input_precision, ridge):
             return Exact(factor, matrix.fingerprints_with(found.digest))
     dtype = rows.dtype if single_precision_pays(rows) or has_quick_float32(rows) else FLOAT64
     found = rows.sum(gram_and_digest_of, dtype)
     factor = RoundedGram(rows, found.gram, dtype, found.longest_sum).factor(ridge, allowed)
-    if factor is None or not is_clear_of_noise(factor, matrix.grain, ridge):
+    if factor is None or not is_clear_of_noise(factor, matrix.input_precision, ridge):
         factor = factor_of(matrix, gram=found.gram if dtype == FLOAT64 else None)
     return Exact(factor, matrix.fingerprints_with(found.digest))

@@ -1,4 +1,8 @@
-"""R with RᵀR = AᵀA + ridge·I, and its inverse. They stay on the algebra that made them."""
+"""The factor R with RᵀR = AᵀA + ridge·I, and its inverse, the whitener. They stay on the algebra that made them.
+
+The amplification is the condition number of A with columns of unit length, but for a factor of at most √d. It says by
+how much whitening magnifies a relative error in A, and so it decides which precision each step needs.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,6 +19,10 @@ from .._matrix.inputs import Labels
 
 ONE_PASS_LIMIT = 300.0  # one pass errs by about eps·amplification²
 EPSILON = float(np.finfo(FLOAT64).eps)
+SMALLEST_SQUARE = 1e-280  # of a column's length; below, the squares of its small entries underflow
+_LARGEST_DEVIATION = 1e150  # either way; its square is near the limit of float64
+_INVOLVED = 1e-4  # of a null vector's largest entry: a column with less is there only by rounding
+_MOST_LISTED = 20  # columns in a message
 _SQUARES = 12  # d×d matrices alive at once
 ONE_PASS_SQUARES = 7  # the same where one Gram matrix is enough
 
@@ -83,7 +91,7 @@ class Factor:
 
     def require_representable(self) -> None:
         size = np.where(self.deviations == 0, 1.0, self.deviations) if self.null.size else self.deviations
-        if not (size.min() > 1e-150 and size.max() < 1e150):
+        if not (size.min() > 1 / _LARGEST_DEVIATION and size.max() < _LARGEST_DEVIATION):
             column = int(np.abs(np.log(size)).argmax())
             raise ValueError(
                 f"the inverse is outside the range of float64: its entry ({column}, {column}) would be near "
@@ -94,18 +102,17 @@ class Factor:
         if not self.null.size:
             return
         involvement = np.linalg.norm(self.null * self.scale[:, None], axis=1)
-        columns = [
-            labels.column(j) for j in np.flatnonzero(involvement > min(1e-4 + self.null_error, 0.1) * involvement.max())
-        ]
-        listed = ", ".join(map(repr, columns[:20])) + (f" and {len(columns) - 20} more" if len(columns) > 20 else "")
-        void = "constant" if labels.centred else "zero"
-        cause = (
-            f"column {listed} is {void}"
-            if len(columns) == 1
-            else f"columns {listed} are constant"
-            if labels.centred and self.null.shape[1] == len(columns)
-            else f"columns {listed} are linearly dependent"
-        )
+        least = min(_INVOLVED + self.null_error, 0.1) * involvement.max()
+        columns = [labels.column(j) for j in np.flatnonzero(involvement > least)]
+        listed = ", ".join(map(repr, columns[:_MOST_LISTED]))
+        if len(columns) > _MOST_LISTED:
+            listed += f" and {len(columns) - _MOST_LISTED} more"
+        if len(columns) == 1:
+            cause = f"column {listed} is {'constant' if labels.centred else 'zero'}"
+        elif labels.centred and self.null.shape[1] == len(columns):
+            cause = f"columns {listed} are constant"
+        else:
+            cause = f"columns {listed} are linearly dependent"
         fix = (
             f"raise ridge={ridge:g}, which is lost in rounding"
             if ridge

@@ -19,12 +19,16 @@ from .._matrix.inputs import Labels
 from .._matrix.passes import column_peaks_of, gram_of, require_finite
 from .._matrix.rows import RowSet
 from .cholesky import cholesky_factor
-from .factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, deviations_of, require_room
-from .rank import RANK_TOLERANCE, noise_floor, without_noise
+from .factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, SMALLEST_SQUARE, Factor, deviations_of, require_room
+from .rank import RANK_MARGIN, RANK_TOLERANCE, noise_floor, without_noise
 from .weak_directions import mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
 _SHIFT = 1e-14  # of the Gram matrix's norm: some tens of its roundings, which makes it positive definite
+_LARGEST_ENTRY = 1e290  # either way; beyond it, dividing a column by its largest entry overflows
+_GRAM_ROUNDING = 1e-12  # of the largest eigenvalue: some thousands of eps, for long sums
+_MOST_CANCELLATION = 3  # of a sparse column's mean; its square is lost from a Gram matrix's digits
+_MOST_DECADES = 100  # by which a column's length may differ from 1, if the squares of the whitener are to stay in range
 
 
 class _FirstPass(NamedTuple):
@@ -72,7 +76,7 @@ def factor_of_full_rank(rows: RowSet[object], ridge: float, labels: Labels) -> F
 def factor_of(matrix: CheckedMatrix, one_pass_limit: float = ONE_PASS_LIMIT, gram: Array | None = None) -> Factor:
     """Of the caller's matrix, at the rank that its entries can show."""
     factor = factorize(matrix.rows, matrix.ridge, matrix.labels, one_pass_limit, gram)
-    return without_noise(factor, matrix.grain, matrix.ridge, matrix.labels.name)
+    return without_noise(factor, matrix.input_precision, matrix.ridge, matrix.labels.name)
 
 
 def exact_factor(matrix: CheckedMatrix) -> Factor:
@@ -94,12 +98,14 @@ def _first_pass(rows: RowSet[object], gram: Array, ridge: float, labels: Labels)
     first = _factored(algebra, gram, np.ones(rows.d))
     # No entry is larger than the diagonal ones, and a NaN in a column shows there too.
     squares = np.asarray(diagonal)
-    overflowed, vanished = not np.isfinite(squares).all(), squares < 1e-280
+    overflowed = not np.isfinite(squares).all()
+    vanished = squares < SMALLEST_SQUARE
     if overflowed:
         rows.each(require_finite, labels)
     if overflowed or vanished.any():
+        # Unless those columns are truly zero, the pass is made again with each column divided by its largest entry.
         found = np.maximum(np.max(rows.each(column_peaks_of), axis=0), np.sqrt(ridge))
-        if ((found > 1e290) | ((found > 0) & (found < 1e-290))).any():
+        if ((found > _LARGEST_ENTRY) | ((found > 0) & (found < 1 / _LARGEST_ENTRY))).any():
             raise ValueError(f"{labels.name} has entries at the limits of float64; rescale its columns or weights")
         if overflowed or found[vanished].any():
             peaks = np.where(found > 0, found, 1.0)
@@ -112,7 +118,8 @@ def _factored(algebra: Algebra, gram: Array, units: HostArray) -> _FirstPass:
     xp = algebra.xp
     with np.errstate(all="ignore"):
         lengths = xp.sqrt(xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        unit_gram, scale = gram / lengths, lengths * algebra.put(units)
+        unit_gram = gram / lengths
+        scale = lengths * algebra.put(units)
         unit_gram /= lengths[:, None]
     host_scale = later(scale)
     factor = cholesky_factor(algebra, unit_gram, scale)
@@ -120,17 +127,26 @@ def _factored(algebra: Algebra, gram: Array, units: HostArray) -> _FirstPass:
 
 
 def _trusted(first: _FirstPass, rows: RowSet[object], ridge: float, limit: float) -> Factor | None:
-    """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
+    """The factor of the first pass, if a second would not improve it."""
     if first.factor is not None and first.factor.amplification * rows.cancellation <= limit:
         return first.factor
-    if ridge or 4 * rows.width > rows.d or rows.cancellation > 3:
+    if ridge or 4 * rows.width > rows.d or rows.cancellation > _MOST_CANCELLATION:
         return None
+    return _if_only_dependent(first, rows)
+
+
+def _if_only_dependent(first: _FirstPass, rows: RowSet[object]) -> Factor | None:
+    """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
     algebra = rows.algebra
     variances, axes = algebra.eigenpairs(first.unit_gram)
     variances = to_host(variances)
+
+    # Every eigenvalue that is too small to trust must be small enough to be rounding.
     lost = int((variances <= ONE_PASS_LIMIT**-2).sum())
-    if lost in (0, rows.d) or variances[lost - 1] > 1e-12 * variances[-1]:
+    if lost in (0, rows.d) or variances[lost - 1] > _GRAM_ROUNDING * variances[-1]:
         return None
+
+    # A itself must then vanish along their eigenvectors.
     null = axes[:, :lost] / algebra.put(first.scale)[:, None]
     if float(algebra.eigenvalues(rows.sum(gram_of, null))[-1]) > RANK_TOLERANCE**2 * variances[-1]:
         return None
@@ -140,7 +156,8 @@ def _trusted(first: _FirstPass, rows: RowSet[object], ridge: float, limit: float
 
 def factor_from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Array, scale: HostArray) -> Factor:
     """From the right singular vectors of the unit columns, and their singular values."""
-    placed_lengths, placed_scale = algebra.put(lengths), algebra.put(scale)
+    placed_lengths = algebra.put(lengths)
+    placed_scale = algebra.put(scale)
     whitener = axes / placed_scale[:, None] / placed_lengths
     null_axes, deviations = fetch(null_axes, deviations_of(algebra, whitener, scale))
     return Factor(
@@ -158,11 +175,12 @@ def _after_second_pass(
     first: _FirstPass, rows: RowSet[object], ridge: float, one_pass_limit: float, finds_null_space: bool = True
 ) -> Factor:
     require_room(rows.d, "pass damp= or ridge=, or use fewer columns")
-    algebra, scale, floor = rows.algebra, first.scale, noise_floor(rows, ridge)
+    algebra, scale = rows.algebra, first.scale
+    floor = noise_floor(rows, ridge)
     rough = first.factor if first.factor and first.factor.amplification <= _UNSHIFTED_LIMIT else None
 
     # A second Gram matrix of sparse rows would be dense, and cost far more than the first.
-    if rough is not None and rows.sparse and np.abs(np.log10(scale)).max() < 100:
+    if rough is not None and rows.sparse and np.abs(np.log10(scale)).max() < _MOST_DECADES:
         # Any second pass rounds in proportion to the amplification.
         allowed = EPSILON * max(one_pass_limit**2, 8 * rough.amplification * rows.d**0.5)
         if found := mended(rough, rows, ridge, EPSILON * rows.cancellation**2, allowed, FLOAT64):
@@ -170,10 +188,11 @@ def _after_second_pass(
 
     # In the coordinates of the first factor the columns are nearly orthonormal, and a Gram matrix loses nothing.
     rough = rough or _shifted_factor(first, rows)
-    gram, unit_root = _gram_with_ridge(rows, ridge, rough.whitener), rough.root / algebra.put(scale)
+    gram = _gram_with_ridge(rows, ridge, rough.whitener)
+    unit_root = rough.root / algebra.put(scale)
     largest = later(algebra.spectral_norms(unit_root)[0])
     second = cholesky_factor(algebra, gram, scale, unit_root)
-    if second is not None and 10 * second.amplification * max(RANK_TOLERANCE * float(largest), floor) < 1:
+    if second is not None and RANK_MARGIN * second.amplification * max(RANK_TOLERANCE * float(largest), floor) < 1:
         return second
     if not finds_null_space:
         return replace(rough, known_rounding=math.inf)

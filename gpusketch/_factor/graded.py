@@ -1,4 +1,9 @@
-"""A QR factorisation that stays accurate when the columns' lengths differ by any factor."""
+"""A QR factorisation that stays accurate when the columns' lengths differ by any factor.
+
+It is Householder QR with column pivoting. A huge dependent column leaves a remainder that is only rounding, and may yet
+be longer than a small independent column. So each column's rounding is tracked, a remainder within it is set to zero,
+and the factorisation starts again from the first pivot that was such a remainder.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +12,7 @@ import scipy.linalg
 
 from .._base.types import HostArray
 
-_NOISE = 2e-14  # of the lengths that went into a column: a shorter remainder is rounding
+QR_NOISE = 2e-14  # of the lengths that went into a column: a shorter remainder is rounding
 
 
 @dataclass(frozen=True)
@@ -27,23 +32,29 @@ class GradedQR:
         return scipy.linalg.solve_triangular(triangle, self.rows, trans="T").T, triangle
 
 
-def graded_qr(matrix: HostArray, noise: float = _NOISE) -> GradedQR:
+def graded_qr(matrix: HostArray, noise: float = QR_NOISE) -> GradedQR:
     """Pivoted QR in which a column's remainder counts as zero once it is rounding, however long that still is."""
     n, d = matrix.shape
-    doubt, basis, rest = noise * _lengths(matrix), np.eye(n), matrix
-    bases, rows = [np.empty((n, 0))], [np.empty((0, d))]
+    roundings = noise * _lengths(matrix)
+    basis, rest = np.eye(n), matrix
+    bases = [np.empty((n, 0))]
+    rows = [np.empty((0, d))]
     while rest.any():
         turn, pivoted, order = scipy.linalg.qr(rest, mode="economic", pivoting=True, check_finite=False)
-        triangle, basis = np.empty_like(pivoted), basis @ turn
+        basis = basis @ turn
+        triangle = np.empty_like(pivoted)
         triangle[:, order] = pivoted
-        remainders, done = np.hypot.accumulate(np.abs(triangle[::-1]), axis=0)[::-1], len(triangle)
+        # Row k holds what is left of each column before step k.
+        remainders = np.hypot.accumulate(np.abs(triangle[::-1]), axis=0)[::-1]
+        done = len(triangle)
         for k, pivot in enumerate(order[: len(triangle)]):
-            spent = (remainders[k] <= doubt) & (remainders[k] > 0)
-            triangle[k:, spent] = remainders[k:, spent] = 0
+            is_rounding = (remainders[k] <= roundings) & (remainders[k] > 0)
+            triangle[k:, is_rounding] = remainders[k:, is_rounding] = 0
             if not triangle[k, pivot]:  # the later pivots were chosen beside noise
                 done = k
                 break
-            doubt = np.maximum(doubt, np.abs(triangle[k] / triangle[k, pivot]) * doubt[pivot])
+            # Each column inherits the pivot's rounding, times the multiple of the pivot that is taken from it.
+            roundings = np.maximum(roundings, np.abs(triangle[k] / triangle[k, pivot]) * roundings[pivot])
         bases.append(basis[:, :done])
         rows.append(triangle[:done])
         basis, rest = basis[:, done:], triangle[done:]

@@ -26,7 +26,8 @@ def invertible(factor: Factor, labels: Labels, ridge: float, pinv: bool) -> Fact
 
 def _within_row_space(factor: Factor) -> Factor:
     """Any whitener gives a generalised inverse. Its projection onto the span of the rows gives Moore and Penrose's."""
-    algebra, whitener = factor.algebra, factor.whitener.astype(FLOAT64, copy=False)
+    algebra = factor.algebra
+    whitener = factor.whitener.astype(FLOAT64, copy=False)
     # A column that lies in the null space by itself has no length to compare, and no part in the result.
     is_dead = np.linalg.norm(factor.null * factor.scale[:, None], axis=1) > 1 - 1e-12
     lengths = factor.scale[~is_dead]

@@ -14,7 +14,7 @@ from .._matrix.passes import rounded_gram_of
 from .._matrix.rows import Rows, RowSet
 from .cholesky import QueuedCholesky, queue_cholesky
 from .factor import Factor
-from .rank import noise_floor
+from .rank import RANK_MARGIN, noise_floor
 from .weak_directions import mended
 
 # If the products in a sum are all equal, their roundings share a sign, and come to about this many eps for each.
@@ -53,14 +53,18 @@ class RoundedGram:
         with small_algebra(rows.d):
             first = self._in_range(self.queued(ridge))
             if first is None and not self.tf32:  # the rounding may have made it indefinite, which a shift undoes
-                first, noise = self._in_range(self.queued(ridge, noise)), 2 * noise
-            if first is None or 10 * first.amplification * noise_floor(rows, ridge) >= 1:
+                first = self._in_range(self.queued(ridge, noise))
+                noise = 2 * noise
+            if first is None or RANK_MARGIN * first.amplification * noise_floor(rows, ridge) >= 1:
                 return None
+
             rounding = noise * first.amplification**2 + (first.tf32_rounding if self.tf32 else 0.0)
             if rounding <= allowed:
                 return _finished(first, rounding, allowed)
             if self.tf32:
                 return None
+
+            # A pass along the weak directions may mend it.
             # Products with A itself round in proportion to the amplification, and not to its square.
             suffices = float(np.finfo(self.dtype).eps) * first.amplification * 2 * math.sqrt(rows.d) <= allowed / 2
             return mended(first, rows, ridge, noise, allowed, self.dtype if suffices else FLOAT64)
@@ -76,7 +80,8 @@ class RoundedGram:
 
     def _in_range(self, queued: QueuedCholesky) -> Factor | None:
         with np.errstate(all="ignore"):
-            factor, limit = queued.checked(), _SAFE_RANGE[self.dtype]
+            factor = queued.checked()
+            limit = _SAFE_RANGE[self.dtype]
         return factor if factor is not None and factor.scale.min() > 1 / limit and factor.scale.max() < limit else None
 
 

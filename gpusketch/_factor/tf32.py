@@ -23,7 +23,8 @@ def tf32_is_promising(rows: RowSet[object], ridge: float, allowed: float) -> boo
     # Half precision is multiplied as it is, which is both faster and exact.
     if allowed <= TF32_EPSILON or rows.n < _FEWEST_ROWS * rows.d or rows.data.dtype != FLOAT32:
         return False
-    count, xp = _SAMPLE_ROWS * rows.d, rows.backend.xp
+    count = _SAMPLE_ROWS * rows.d
+    xp = rows.backend.xp
     sample = rows_at(rows, np.arange(count) * rows.n // count)
     # A long row would stand for many in so small a sample, so none counts for more than the mean.
     lengths = rows.backend.squared_norms(sample)

@@ -15,11 +15,11 @@ from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import gram_times
 from .._matrix.rows import RowSet
 from .factor import Factor
-from .rank import RANK_TOLERANCE, noise_floor
+from .rank import RANK_MARGIN, RANK_TOLERANCE, noise_floor
 
-_MOST_DIRECTIONS = 32
+_MOST_DIRECTIONS = 32  # and at most d / 8, beyond which the pass costs as much as half a Gram matrix
 _OVERSAMPLING = 8  # further vectors in the subspace iteration, which also tell the size of what is left
-_ITERATIONS = 3
+_ITERATIONS = 3  # each squares a ratio of singular values, which for a weak direction is large already
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def mended(
     if not rounding <= allowed * shortest:
         return None
     amplification = first.amplification / shortest**0.5
-    if 10 * amplification * max(noise_floor(rows, ridge), RANK_TOLERANCE * rows.d**0.5) >= 1:
+    if RANK_MARGIN * amplification * max(noise_floor(rows, ridge), RANK_TOLERANCE * rows.d**0.5) >= 1:
         return None
     return replace(
         first,
@@ -79,8 +79,11 @@ def mended(
 
 def _weak_directions(factor: Factor, limit: float) -> _WeakDirections | None:
     """Those with an amplification above `limit`, by subspace iteration. None if there are too many."""
-    algebra, whitener, d = factor.algebra, factor.whitener, len(factor.scale)
-    most, qr = min(_MOST_DIRECTIONS, d // 8), algebra.xp.linalg.qr
+    algebra = factor.algebra
+    whitener = factor.whitener
+    d = len(factor.scale)
+    most = min(_MOST_DIRECTIONS, d // 8)
+    qr = algebra.xp.linalg.qr
     if not most:
         return None
     scale = algebra.put(factor.scale)[:, None]
@@ -105,7 +108,8 @@ def _measured(rows: RowSet[object], ridge: float, first: Factor, weak: Array, dt
     span = xp.linalg.qr(xp.hstack([weak, excess]))[0]
     half = (span.T @ (excess - weak @ (weak.T @ excess) / 2)) @ (weak.T @ span)
     changes, turn = algebra.eigenpairs(half + half.T)
-    axes, variances = span @ turn, later(1 + changes)
+    axes = span @ turn
+    variances = later(1 + changes)
     with np.errstate(all="ignore"):  # a variance may be negative, and the factor is then refused
         gained = ((whitener @ axes) ** 2 * (1 / (1 + changes) - 1)).sum(axis=1)
         deviations = np.sqrt(first.deviations**2 + to_host(gained))

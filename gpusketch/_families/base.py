@@ -194,8 +194,9 @@ class ScoreDependent(Family):
         # stays finite when a few rows are too heavy for any scalar to help.
         leverage, share = prepared.profile
         load = np.maximum(prepared.dimension + 1 + self._excess(prepared, m, leverage), 0) / m
-        low, high = 1.0, 4 * super()._correction(prepared, m)
-        for _ in range(60):
+        low = 1.0
+        high = 4 * super()._correction(prepared, m)
+        for _ in range(60):  # halvings, which narrow it down to eps
             gamma = (low + high) / 2
             low, high = (gamma, high) if share @ (gamma / (1 + gamma * load)) < 1 else (low, gamma)
         return high

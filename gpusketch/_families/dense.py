@@ -10,7 +10,7 @@ from .._backends.numpy_backend import NumpyBackend
 from .._base.device import is_sparse
 from .._base.memory import host_memory, require_memory
 from .._base.random import Batch, Law, Stream
-from .._base.types import FLOAT64, Array, DType, HostArray, Operator, public
+from .._base.types import FLOAT64, Array, DType, HostArray, Operator, known_dense, public
 from .._costs.work import DRAW_WORK
 from .._leverage.prepared import PreparedMatrix
 from .._matrix.checked import CheckedMatrix
@@ -18,7 +18,7 @@ from .._matrix.rows import Rows, RowSet
 from .base import SignBased
 from .drawn import Streamed
 
-_TILES_PER_TASK = 16
+_TILES_PER_TASK = 16  # so that adding up the tasks' results costs little beside making them
 
 
 def _products(rows: Rows[object], batch: Batch, law: Law, dtype: DType, with_gram: bool = False) -> Array:
@@ -32,7 +32,8 @@ def _products(rows: Rows[object], batch: Batch, law: Law, dtype: DType, with_gra
         out = backend.xp.zeros((batch.count, m, d + m * with_gram), dtype)
         for at in range(0, len(task), width):
             span = task[at : at + width]
-            block, weights = rows.block(span, dtype), rows.weights_in(span)
+            block = rows.block(span, dtype)
+            weights = rows.weights_in(span)
             columns = range(rows.offset + span.start, rows.offset + span.stop)
             for k in range(0, batch.count, group):
                 sketch_rows = range(k * m, min(k + group, batch.count) * m)
@@ -101,7 +102,8 @@ class Haar(_Dense):
     def _sketch(self, rows: RowSet[object], batch: Batch) -> Array:
         xp, m, d = rows.backend.xp, batch.m, rows.d
         require_memory(f"a Haar sketch of m={m} rows", 64 * m * m, rows.backend.memory(), "lower m")
-        out, group = xp.empty((batch.count, m, d), rows.dtype), max(1, rows.backend.block_bytes // (8 * m * m))
+        out = xp.empty((batch.count, m, d), rows.dtype)
+        group = max(1, rows.backend.block_bytes // (8 * m * m))
         for k in range(0, batch.count, group):
             both = rows.sum(self._apply, replace(batch, start=batch.start + k, count=min(group, batch.count - k)))
             lower = xp.linalg.cholesky(both[:, :, d:])
@@ -109,7 +111,7 @@ class Haar(_Dense):
         return out
 
     def _operator(self, matrix: CheckedMatrix, rows: Rows[object], batch: Batch) -> HostArray:
-        basis, triangle = np.linalg.qr(super()._operator(matrix, rows, batch).T)
+        basis, triangle = np.linalg.qr(known_dense(super()._operator(matrix, rows, batch)).T)
         return (basis * np.sign(triangle.diagonal())).T * math.sqrt(rows.n / batch.m)
 
     def _work(self, rows: RowSet[object], m: int) -> float:

@@ -15,7 +15,7 @@ from .._matrix.rows import Rows, RowSet
 from .base import Family, SignBased
 from .drawn import Streamed
 
-_DEFAULT_NONZEROS = 8
+_DEFAULT_NONZEROS = 8  # with these, rows of leverage 1 no longer make a sketch singular: see docs/sketches.md
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -32,37 +32,38 @@ from .scored import Scored
 
 @dataclass(frozen=True)
 class _Layout:
-    chances: Array
+    probabilities: Array
     likely: Array  # the rows that get a coin
     ends: Array  # of each row's stretch, in integer multiples of 1 / unit
     unit: float
     points: int  # enough to pass the last row, but for a chance of 1e-12
 
 
-def _lay_out(xp: Any, chances: Array) -> _Layout:
-    lengths = -xp.log1p(-xp.where(chances > 0.5, 0.0, chances))
+def _lay_out(xp: Any, probabilities: Array) -> _Layout:
+    lengths = -xp.log1p(-xp.where(probabilities > 0.5, 0.0, probabilities))
     total = float(lengths.sum())
     points = math.ceil(total + 7 * math.sqrt(total)) + 12
     unit = 2.0 ** (62 - (40 * points).bit_length())  # no gap exceeds 37, so positions cannot overflow
-    return _Layout(
-        chances, xp.flatnonzero(chances > 0.5), xp.ceil(lengths * unit).astype(np.int64).cumsum(), unit, points
-    )
+    ends = xp.ceil(lengths * unit).astype(np.int64).cumsum()
+    return _Layout(probabilities, likely=xp.flatnonzero(probabilities > 0.5), ends=ends, unit=unit, points=points)
 
 
 def _entries(backend: Backend, layout: _Layout, batch: Batch, rows: range, law: Law) -> tuple[Array, Array]:
     """Columns and values for rows of S, padded with zero values."""
-    xp, n = backend.xp, len(layout.chances)
+    xp = backend.xp
+    n = len(layout.probabilities)
     gaps = -xp.log(backend.fill(batch.on(Stream.GAPS), Law.UNIFORM, rows, range(layout.points), FLOAT64))
     columns = xp.searchsorted(layout.ends, (gaps.cumsum(axis=1) * layout.unit).astype(np.int64), side="right")
+    # A point beyond the last row is dropped, and so is a second one in the same row.
     kept = columns < n
     kept[:, 1:] = kept[:, 1:] & (columns[:, 1:] != columns[:, :-1])
     if len(layout.likely):
         coins = backend.fill(batch.on(Stream.COINS), Law.UNIFORM, rows, range(len(layout.likely)), FLOAT64)
-        kept = xp.concatenate([kept, coins < layout.chances[layout.likely]], axis=1)
+        kept = xp.concatenate([kept, coins < layout.probabilities[layout.likely]], axis=1)
         columns = xp.concatenate([columns, xp.zeros((len(rows), 1), np.int64) + layout.likely], axis=1)
     columns = xp.where(kept, columns, 0)
     values = backend.fill(batch.on(Stream.ENTRIES), law, rows, range(columns.shape[1]), FLOAT64)
-    values *= kept / xp.sqrt(xp.where(kept, layout.chances[columns], 1.0) * batch.m)
+    values *= kept / xp.sqrt(xp.where(kept, layout.probabilities[columns], 1.0) * batch.m)
     return columns.astype(np.int32), values
 
 
@@ -75,7 +76,8 @@ class _Independent(Drawn[Other], ScoreDependent):
     def _layout(self, rows: Rows[Other], m: int) -> _Layout: ...
 
     def _apply(self, rows: Rows[Other], batch: Batch) -> Array:
-        backend, layout = rows.backend, self._layout(rows, batch.m)
+        backend = rows.backend
+        layout = self._layout(rows, batch.m)
         out = backend.xp.empty((batch.n_rows, rows.d), rows.dtype)
 
         def work(piece: range) -> None:
@@ -109,9 +111,10 @@ class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
         return self._scored_rows(prepared()).map(self._with_layout)
 
     def _with_layout(self, rows: Rows[Scores]) -> Rows[_Layout]:
-        scores, total = rows.facts.values, score_total_of(rows)
-        chances = (scores / total * self._nnz(rows.d)).clip(0, 1) if total else scores
-        return rows.knowing(_lay_out(rows.backend.xp, chances))
+        scores = rows.facts.values
+        total = score_total_of(rows)
+        probabilities = (scores / total * self._nnz(rows.d)).clip(0, 1) if total else scores
+        return rows.knowing(_lay_out(rows.backend.xp, probabilities))
 
     def _layout(self, rows: Rows[_Layout], m: int) -> _Layout:
         return rows.facts

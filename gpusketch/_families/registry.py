@@ -13,9 +13,21 @@ from .spread import LESSIC
 from .transformed import LESSRHT, SRHT
 
 _REGISTERED: tuple[type[Family], ...] = (
-    LESS, LESSIC, LESSBernoulli, LESSUniform, LESSRHT, Gaussian, Rademacher, Haar,
-    Uniform, Leverage, SRHT, CountSketch, SparseSign, SparseIID,
-)  # fmt: skip
+    LESS,
+    LESSIC,
+    LESSBernoulli,
+    LESSUniform,
+    LESSRHT,
+    Gaussian,
+    Rademacher,
+    Haar,
+    Uniform,
+    Leverage,
+    SRHT,
+    CountSketch,
+    SparseSign,
+    SparseIID,
+)
 FAMILIES = {family._name: family for family in _REGISTERED}
 
 

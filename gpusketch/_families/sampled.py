@@ -1,4 +1,9 @@
-"""Sketches whose rows each mix a few rows of A, drawn independently."""
+"""Sketches whose rows each mix a few rows of A, drawn independently.
+
+A row of S·A is the sum of s terms ξ·aᵢ / √(m·s·pᵢ), where row i is drawn with probability pᵢ and ξ is a random sign or
+a normal number, or 1 in plain row sampling. So E[SᵀS] = I. The families differ in p, which follows the leverage or is
+uniform, and in s. LESS is from Dereziński, Liao, Dobriban and Mahoney, arXiv:2011.10695.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -95,7 +100,8 @@ class _ByScore(Scored, Sampled):
         return with_sampler(self._scored_rows(prepared()))
 
     def _correction(self, prepared: PreparedMatrix, m: int) -> float:
-        gaussian, nnz = super()._correction(prepared, m), self._nnz(prepared.rows.d)
+        gaussian = super()._correction(prepared, m)
+        nnz = self._nnz(prepared.rows.d)
         if self._law is Law.NORMAL:
             return widened(gaussian, max(2 * prepared.dimension - 2, 0) / nnz, m)
         # For single rows drawn by leverage, E‖x‖⁴ / d is d, and not the Gaussian d + 2.

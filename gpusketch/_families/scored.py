@@ -14,7 +14,7 @@ from .._matrix.rows import Rows, RowSet
 from .base import Family
 
 _STARVED = 1e-9  # a row this much less likely than its leverage asks is never drawn
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-10  # a total leverage that is only rounding
 
 
 class Scored(Family):
@@ -80,6 +80,7 @@ def _largest_shortfall(rows: Rows[Scores], shares: HostArray, total: float, floo
 
 def _starved_rows(rows: Rows[Scores], shares: HostArray, scale: float) -> tuple[float, int, float]:
     """Among rows that would never be drawn: the largest leverage, its row, and their total leverage."""
-    found, given = rows.facts.values, _with_given_scores(rows, shares).facts.values
+    found = rows.facts.values
+    given = _with_given_scores(rows, shares).facts.values
     missed = found * (given < found * (scale * _STARVED / rows.d))
     return float(missed.max()), rows.offset + int(missed.argmax()), float(missed.sum()) * scale

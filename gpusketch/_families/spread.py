@@ -1,4 +1,9 @@
-"""LESS with independent columns: every row of A is used, and a heavy one is spread over many rows of S·A."""
+"""LESS with independent columns: every row of A is used, and a heavy one is spread over many rows of S·A.
+
+Each row of A is added, with random signs, into a number of rows of S·A that grows with its leverage. Every column of S
+has length 1, so the diagonal of SᵀS is exact, and the only noise comes from rows of A that collide in a row of S·A. See
+"Every row once" in docs/method.md.
+"""
 
 import math
 from collections.abc import Callable

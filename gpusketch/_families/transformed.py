@@ -1,4 +1,8 @@
-"""Sketches that first spread the leverage evenly, with random signs and a Walsh-Hadamard transform."""
+"""Sketches that first spread the leverage evenly, with random signs and a Walsh-Hadamard transform.
+
+H·D·A has the same Gram matrix as A, and its rows all have about the same leverage. Uniform draws from it therefore do
+as well as draws by leverage from A. The price is a dense copy of A, and n·d·log n operations.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,7 +30,8 @@ def _signs(backend: Backend, key: int, span: range, dtype: DType) -> Array:
 
 def transform(rows: Rows[object], key: int) -> Rows[None]:
     """H·D·A, with A padded by zero rows to a power of two. H is orthogonal and D holds the signs."""
-    backend, padded = rows.backend, 1 << (rows.n - 1).bit_length()
+    backend = rows.backend
+    padded = 1 << (rows.n - 1).bit_length()
     needed = padded * rows.d * rows.dtype.itemsize
     require_memory("the dense transform of A", needed, backend.memory(), "use method='less', which needs no copy")
     out = backend.xp.empty((padded, rows.d), rows.dtype)
@@ -53,7 +58,9 @@ class _Transformed(Sampled):
     def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
         from scipy.sparse.linalg import LinearOperator
 
-        sampling, host, n = super()._operator(matrix, rows, batch), NumpyBackend(), matrix.rows.n
+        sampling = super()._operator(matrix, rows, batch)
+        host = NumpyBackend()
+        n = matrix.rows.n
         key, padded = batch.key, rows.n
 
         def columns_of(x: Any, length: int) -> HostArray:

@@ -1,1 +1,1 @@
-"""The main job: from a checked matrix and a request to an estimate."""
+"""The main job: from a checked matrix and its options to an estimate."""

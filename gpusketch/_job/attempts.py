@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from .._averaging.bounds.bound import Bound
+from .._averaging.options import SketchOptions, StoppingRule
 from .._averaging.plan import (
     BIAS_SHARE,
     WORTHWHILE_FALL,
@@ -15,10 +16,10 @@ from .._averaging.plan import (
     has_open_density,
     largest_m,
     one_sketch_rows,
+    rounded_up,
     size_sketches,
 )
 from .._averaging.sizes import check_sketch_size, chosen_m
-from .._averaging.wish import Goal, Wish
 from .._costs.estimates import one_sketch_fits
 from .._factor.factor import Factor
 from .._families.base import Source, family_name, make_source, scoring_of, size_range
@@ -27,10 +28,13 @@ from .._families.spread import LESSIC
 from .._leverage.preparation import prepare, prepare_under
 from .._leverage.prepared import PreparedMatrix
 from .._results.record import Record
-from .request import Request
+from .options import JobOptions
 from .stages import Stages
 
-_MOST_PLANS = 6
+_MOST_PLANS = 6  # only a safeguard: by then the sketches have grown to their limits
+_LEAST_GROWTH = 1.25  # of m, to be worth starting afresh
+_GROWTH_MARGIN = 1.2  # on the rows that the last bound asks for, since it has noise of its own
+_LARGEST_SHORTFALL = 1e6  # of the noise; it only keeps an infinite bound's square finite
 _LARGEST_STEP = 16  # by which one new plan multiplies the non-zeros a row, or m
 _WORTH_STARTING_OVER = 4  # times the sketches so far, if that many more would be needed
 _ROOM_FOR_COLLISIONS = 1.3  # in rows: at 8 collisions a direction, a quantile at 10⁻⁵ lies about 8% further out
@@ -46,40 +50,43 @@ class Attempt:
     bias_before: float = math.inf  # that the last plan showed
 
 
-def first_attempt(stages: Stages, request: Request) -> Attempt:
+def first_attempt(stages: Stages, job: JobOptions) -> Attempt:
     """With a checkpoint, what was left open has been chosen, perhaps by another release."""
-    matrix, wish, goal = stages.matrix, request.wish, request.wish.goal
-    if wish.m is not None and not matrix.ridge and not matrix.pinv:  # before the costly preparation
-        check_sketch_size(wish.m, wish.correction, matrix.ridge, matrix.rows.d)
-    stored = _stored_sketches(stages, request)
-    if goal is not None and (unscored := _unscored_attempt(stages, wish, goal, stored)):
+    matrix, options, rule = stages.matrix, job.options, job.options.rule
+    if options.m is not None and not matrix.ridge and not matrix.pinv:  # an error shows before the costly preparation
+        check_sketch_size(options.m, options.correction, matrix.ridge, matrix.rows.d)
+    stored = _stored_sketches(stages, job)
+    if rule is not None and (unscored := _unscored_attempt(stages, options, rule, stored)):
         return unscored
-    matrix.queue_for_a_plan(spikiness=goal is not None and not goal.target.spectral)
+    matrix.queue_for_a_plan(kurtosis=rule is not None and not rule.target.spectral)
     rescored = bool(stored and stored.aim and stored.aim.rescored)
     prepared = _exactly_scored(stages) if rescored else stages.prepared
     source = _source_under(stages, prepared) if rescored else stages.source
     if stored is None:
-        return Attempt(size_sketches(prepared, source, wish), prepared, source)
-    m, nonzeros = wish.m or stored.settings["m"], stored.settings.get("nnz_per_row")
-    return Attempt(_resized(prepared, source, wish, m, nonzeros), prepared, source, rescored)
+        return Attempt(size_sketches(prepared, source, options), prepared, source)
+    m = options.m or stored.settings["m"]
+    nonzeros = stored.settings.get("nnz_per_row")
+    return Attempt(_resized(prepared, source, options, m, nonzeros), prepared, source, rescored)
 
 
-def _stored_sketches(stages: Stages, request: Request) -> Record | None:
-    if request.wish.goal is None or request.checkpoint is None:
+def _stored_sketches(stages: Stages, job: JobOptions) -> Record | None:
+    if job.options.rule is None or job.checkpoint is None:
         return None
     rows = stages.matrix.rows
-    return request.checkpoint.holds_sketches_of([rows.n, rows.d], family_name(stages.family))
+    return job.checkpoint.holds_sketches_of([rows.n, rows.d], family_name(stages.family))
 
 
-def _unscored_attempt(stages: Stages, wish: Wish, goal: Goal, stored: Record | None) -> Attempt | None:
+def _unscored_attempt(
+    stages: Stages, options: SketchOptions, rule: StoppingRule, stored: Record | None
+) -> Attempt | None:
     """LESS-IC first tries one entry for each row. That takes a single read, and is enough for most data."""
     family, rows = stages.family, stages.matrix.rows
     if not isinstance(family, LESSIC) or scoring_of(family) != "auto":
         return None
-    wanted = one_sketch_rows(goal, rows.d)
-    if not one_sketch_fits(rows, wanted) or (wish.m or wanted) < wanted or (stored and stored.aim is None):
+    wanted = one_sketch_rows(rule, rows.d)
+    if not one_sketch_fits(rows, wanted) or (options.m or wanted) < wanted or (stored and stored.aim is None):
         return None
-    m = wish.m or max(64 * math.ceil(wanted / 64), size_range(family, rows.n)[0])
+    m = options.m or max(rounded_up(wanted), size_range(family, rows.n)[0])
     source = unscored_source(family, rows, stages.seeding.key)
     return Attempt(Sizing(source, chosen_m(family, rows, m), first_check=1), None, source)
 
@@ -92,21 +99,22 @@ def _source_under(stages: Stages, prepared: PreparedMatrix) -> Source:
     return make_source(stages.family, stages.matrix, stages.seeding.key, lambda: prepared)
 
 
-def _resized(prepared: PreparedMatrix, source: Source, wish: Wish, m: int, nonzeros: int | None) -> Sizing:
-    return size_sketches(prepared, source.with_nonzeros(nonzeros or source.rows.d), replace(wish, m=m))
+def _resized(prepared: PreparedMatrix, source: Source, options: SketchOptions, m: int, nonzeros: int | None) -> Sizing:
+    return size_sketches(prepared, source.with_nonzeros(nonzeros or source.rows.d), replace(options, m=m))
 
 
-def scored_attempt(stages: Stages, wish: Wish, unscored: Attempt, factor: Factor | None) -> Attempt:
+def scored_attempt(stages: Stages, options: SketchOptions, unscored: Attempt, factor: Factor | None) -> Attempt:
     """The LESS-IC sketch that follows one without scores, whose factor gives them."""
     matrix, key = stages.matrix, stages.seeding.key
     prepared = stages.prepared if factor is None else prepare_under(matrix, factor, key)
-    source, m = _source_under(stages, prepared), scored_m(wish, unscored.sizing)
+    source = _source_under(stages, prepared)
+    m = scored_m(options, unscored.sizing)
     return Attempt(Sizing(source, m, first_check=1), prepared, source, rescored=True, number=unscored.number + 1)
 
 
-def scored_m(wish: Wish, unscored: Sizing) -> int:
+def scored_m(options: SketchOptions, unscored: Sizing) -> int:
     d = unscored.source.rows.d
-    return wish.m or d + 64 * math.ceil(_ROOM_FOR_COLLISIONS * (unscored.m - d) / 64)
+    return options.m or d + rounded_up(_ROOM_FOR_COLLISIONS * (unscored.m - d))
 
 
 def averaging_attempt(stages: Stages, attempt: Attempt) -> Attempt:
@@ -126,29 +134,31 @@ class Change:
     bias: float = math.inf  # that it is meant to remove
 
 
-def change_after(attempt: Attempt, wish: Wish, goal: Goal, bound: Bound, drawn: int) -> Change | None:
+def change_after(
+    attempt: Attempt, options: SketchOptions, rule: StoppingRule, bound: Bound, drawn: int
+) -> Change | None:
     """None if more of the same sketches are the best way on, or the only one. `bound` is without rounding."""
     sizing = attempt.sizing
     if attempt.prepared is None or attempt.number >= _MOST_PLANS:
         return None
-    same = Change(sizing.m, sizing.nonzeros)
-    if bound.bias > goal.tol / 2 and isinstance(wish.correction, str):
-        return _change_for_bias(attempt, wish, goal, bound.bias)
-    if drawn == wish.q:
-        change = Change(_larger(attempt, wish, 1.2 * shortfall(goal, bound)), same.nonzeros)
-    elif drawn == sizing.first_check and shortfall(goal, bound) > _WORTH_STARTING_OVER:
-        change = Change(sizing.m, _denser(attempt, shortfall(goal, bound)))
+    if bound.bias > rule.tol / 2 and isinstance(options.correction, str):
+        return _change_for_bias(attempt, options, rule, bound.bias)
+    lacking = shortfall(rule, bound)
+    if drawn == options.q:  # the caller allows no more sketches, so they must be larger
+        change = Change(_larger(attempt, options, _GROWTH_MARGIN * lacking), sizing.nonzeros)
+    elif drawn == sizing.first_check and lacking > _WORTH_STARTING_OVER:  # the rows vary more than was foreseen
+        change = Change(sizing.m, _denser(attempt, lacking))
     else:
         return None
-    return None if change == same else change
+    return None if change == Change(sizing.m, sizing.nonzeros) else change
 
 
-def _change_for_bias(attempt: Attempt, wish: Wish, goal: Goal, bias: float) -> Change | None:
+def _change_for_bias(attempt: Attempt, options: SketchOptions, rule: StoppingRule, bias: float) -> Change | None:
     sizing, prepared = attempt.sizing, attempt.prepared
     # Such a bias falls like 1 / (m·nonzeros), or faster.
-    excess = bias / (BIAS_SHARE * goal.tol)
+    excess = bias / (BIAS_SHARE * rule.tol)
     nonzeros = _denser(attempt, excess)
-    m = _larger(attempt, wish, max(excess * (sizing.nonzeros or 1) / (nonzeros or 1), 2))
+    m = _larger(attempt, options, max(excess * (sizing.nonzeros or 1) / (nonzeros or 1), 2))
     # The last plan at least doubled m. A bias that hardly fell with it belongs to the family or to the scores.
     sizes_help = (m, nonzeros) != (sizing.m, sizing.nonzeros) and bias <= WORTHWHILE_FALL * attempt.bias_before
     has_rough_scores = scoring_of(sizing.source.family) == "auto" and prepared is not None and not prepared.exact
@@ -158,10 +168,10 @@ def _change_for_bias(attempt: Attempt, wish: Wish, goal: Goal, bias: float) -> C
     return Change(m, nonzeros, rescores, bias)
 
 
-def shortfall(goal: Goal, bound: Bound) -> float:
+def shortfall(rule: StoppingRule, bound: Bound) -> float:
     """How many times the sketches so far it would take, if the noise falls like their root."""
-    room = max(goal.tol - bound.bias, goal.tol / 4)
-    return min(math.log1p(bound.noise) / math.log1p(room), 1e6) ** 2
+    room = max(rule.tol - bound.bias, rule.tol / 4)
+    return min(math.log1p(bound.noise) / math.log1p(room), _LARGEST_SHORTFALL) ** 2
 
 
 def _denser(attempt: Attempt, factor: float) -> int | None:
@@ -171,20 +181,24 @@ def _denser(attempt: Attempt, factor: float) -> int | None:
     return min(nonzeros << math.ceil(math.log2(min(factor, _LARGEST_STEP))), max(d, nonzeros))
 
 
-def _larger(attempt: Attempt, wish: Wish, factor: float) -> int:
+def _larger(attempt: Attempt, options: SketchOptions, factor: float) -> int:
     m, source = attempt.sizing.m, attempt.untuned
-    if wish.m is not None:
+    if options.m is not None:
         return m
-    wanted = min(math.ceil(m * min(max(factor, 1.25), _LARGEST_STEP)), size_range(source.family, source.rows.n)[1])
+    wanted = min(
+        math.ceil(m * min(max(factor, _LEAST_GROWTH), _LARGEST_STEP)), size_range(source.family, source.rows.n)[1]
+    )
     # Beyond the usual size only for a caller who has limited the number of sketches.
-    return wanted if wish.q and one_sketch_fits(source.rows, wanted) else max(min(wanted, largest_m(source)), m)
+    return wanted if options.q and one_sketch_fits(source.rows, wanted) else max(min(wanted, largest_m(source)), m)
 
 
-def changed_attempt(stages: Stages, wish: Wish, attempt: Attempt, change: Change) -> Attempt:
-    prepared, source = attempt.prepared or stages.prepared, attempt.untuned
+def changed_attempt(stages: Stages, options: SketchOptions, attempt: Attempt, change: Change) -> Attempt:
+    prepared = attempt.prepared or stages.prepared
+    source = attempt.untuned
     # A factor that was only good enough for scores cannot whiten many sketches.
     if change.rescores or math.isinf(prepared.factor.rounding):
         prepared = _exactly_scored(stages) if change.rescores else stages.prepared
         source = _source_under(stages, prepared)
-    sizing = _resized(prepared, source, wish, change.m, change.nonzeros)
-    return Attempt(sizing, prepared, source, attempt.rescored or change.rescores, attempt.number + 1, change.bias)
+    sizing = _resized(prepared, source, options, change.m, change.nonzeros)
+    rescored = attempt.rescored or change.rescores
+    return Attempt(sizing, prepared, source, rescored=rescored, number=attempt.number + 1, bias_before=change.bias)

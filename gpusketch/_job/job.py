@@ -1,4 +1,4 @@
-"""The main job: from a matrix and the caller's request to an `Estimate`."""
+"""The main job: from a matrix and the caller's options to an `Estimate`."""
 
 from dataclasses import replace
 from typing import Literal, TypeAlias
@@ -11,16 +11,16 @@ from .._families.base import Family
 from .._families.registry import FAMILIES, family_from
 from .._families.sampled import LESS
 from .._results.estimate import Estimate
-from .._results.record import EXACT, Aim, Record
+from .._results.record import EXACT, Record, StoredRule
+from .options import JobOptions
 from .records import record_without_sketches, settings_of
-from .request import Request
 from .routes import automatic_family
 from .sketching import sketch_if_it_pays, sketch_to_the_end
 from .stages import Stages
 
 Method: TypeAlias = Literal["exact", "auto", "sketch"]
 
-_EXACT_ROUNDING_SHARE = 0.1  # of tol
+_EXACT_ROUNDING_SHARE = 0.1  # of tol; there is no other error, so this is only a margin on the rounding's estimate
 
 
 def check_method(method: object) -> tuple[Method, Family]:
@@ -31,35 +31,36 @@ def check_method(method: object) -> tuple[Method, Family]:
     return ("exact", LESS()) if family is None else ("sketch", family)
 
 
-def estimate(stages: Stages, method: Method, request: Request) -> Estimate:
+def estimate(stages: Stages, method: Method, job: JobOptions) -> Estimate:
     matrix = stages.matrix
-    request.target.require_fit(matrix.rows.d, matrix.labels.columns)
-    if method == "exact" and request.checkpoint is not None:
+    job.target.require_fit(matrix.rows.d, matrix.labels.columns)
+    if method == "exact" and job.checkpoint is not None:
         raise ValueError("method='exact' draws no sketches, so it has nothing to checkpoint; use save() on the result")
     matrix.queue_for_a_record()
     if method == "sketch":
-        record = sketch_to_the_end(stages, request)
+        record = sketch_to_the_end(stages, job)
     elif method == "exact":
         record = _exact_record(stages, stages.exact)
     else:
-        record = fastest_record(stages, request)
+        record = fastest_record(stages, job)
     matrix.rows.backend.wait()
     # The result for a host matrix holds no device memory, and so also serves after a fork.
     return Estimate(record if matrix.residence.device else record.on_host(), matrix.residence)
 
 
-def fastest_record(stages: Stages, request: Request) -> Record:
-    goal, family = request.wish.goal, automatic_family(stages.matrix.rows, request)
-    if family is not None and (record := sketch_if_it_pays(stages.with_family(family), request)):
+def fastest_record(stages: Stages, job: JobOptions) -> Record:
+    rule = job.options.rule
+    family = automatic_family(stages.matrix.rows, job)
+    if family is not None and (record := sketch_if_it_pays(stages.with_family(family), job)):
         return record
-    exact = stages.exact if goal is None else solve_within(stages.matrix, _EXACT_ROUNDING_SHARE * goal.tol)
+    exact = stages.exact if rule is None else solve_within(stages.matrix, _EXACT_ROUNDING_SHARE * rule.tol)
     record = _exact_record(stages, exact)
-    if goal is not None:
-        record = replace(record, aim=Aim(goal.tol, goal.target.name, goal.confidence, automatic=True))
-    if request.checkpoint is not None:
-        request.checkpoint.conclude(record)
-    if goal is not None and record.rounding > goal.tol:
-        warn(f"tol={goal.tol:g} was not reached: rounding alone leaves an error of about {record.rounding:.2g}")
+    if rule is not None:
+        record = replace(record, aim=StoredRule(rule.tol, rule.target.name, rule.confidence, automatic=True))
+    if job.checkpoint is not None:
+        job.checkpoint.conclude(record)
+    if rule is not None and record.rounding > rule.tol:
+        warn(f"tol={rule.tol:g} was not reached: rounding alone leaves an error of about {record.rounding:.2g}")
     return record
 
 

@@ -1,4 +1,9 @@
-"""How a run begins: with the preparation's whitener and no sketch, or with one sketch that is its own whitener."""
+"""How a run begins: with the preparation's whitener and no sketch, or with one sketch that is its own whitener.
+
+Many sketches are summed in the coordinates of a whitener W, for which WᵀAᵀAW is near the identity. A plan for a single
+sketch needs no such sums: the factor of that sketch's corrected Gram matrix is already the result. It is drawn in A's
+own precision first, and again in float64 if that proves too coarse.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,11 +17,11 @@ from .._averaging.inversion import (
     resolving,
     within_tolerance,
 )
-from .._averaging.moments import Moments, OneSketch
 from .._averaging.one_sketch import ROUNDING_SHARE, Inverted, invert_sketch, mixing_rounding
+from .._averaging.options import StoppingRule
 from .._averaging.sizes import check_sketch_size
-from .._averaging.wish import Goal
-from .._averaging.witness import Witnessing, witness_size
+from .._averaging.sums import HostSums, OneSketch
+from .._averaging.witness import WitnessSampler, witness_size
 from .._backends.protocol import Digest
 from .._base.random import Batch
 from .._base.types import FLOAT32, Array
@@ -24,10 +29,10 @@ from .._factor.factor import Factor, require_room
 from .._families.base import Source
 from .._families.spread import LESSIC, unscored_sketch_of
 from .._matrix.fingerprint import Fingerprints
-from .._results.record import Aim, Record, Run, Settings
+from .._results.record import Record, Run, Settings, StoredRule
 from .attempts import Attempt
+from .options import JobOptions
 from .records import record_without_sketches, settings_of
-from .request import Request
 from .stages import Stages
 
 _SMALLEST_COLUMN = 1e-25  # in length; the entries of a shorter one come near float32's subnormal numbers
@@ -43,67 +48,74 @@ class Opening:
 @dataclass(frozen=True)
 class Opener:
     stages: Stages
-    request: Request
+    job: JobOptions
     attempt: Attempt
     automatic: bool
 
     @property
-    def witnessing(self) -> Witnessing:
-        sizing, goal = self.attempt.sizing, self.request.wish.goal
+    def witness_sampler(self) -> WitnessSampler:
+        sizing, rule = self.attempt.sizing, self.job.options.rule
         tails = sizing.source.tails(self.attempt.prepared, sizing.m)
         d = sizing.source.rows.d
-        size = witness_size(tails, d, sizing.m) if goal is None else witness_size(tails, d, sizing.m, goal.risk)
-        return Witnessing(self.request.start, tails, size)
+        size = witness_size(tails, d, sizing.m) if rule is None else witness_size(tails, d, sizing.m, rule.risk)
+        return WitnessSampler(self.job.start, tails, size)
 
     def settings(self, fingerprints: Fingerprints) -> Settings:
         sizing = self.attempt.sizing
-        method = sizing.source.settings(sizing.m) | {"m": sizing.m, "correction": self.request.wish.correction}
+        method = sizing.source.settings(sizing.m) | {"m": sizing.m, "correction": self.job.options.correction}
         return settings_of(self.stages.matrix, fingerprints, method)
 
     def run(self, drawn: int) -> Run:
-        seeding, start = self.stages.seeding, self.request.start
+        seeding, start = self.stages.seeding, self.job.start
         return Run(seeding.seed, start, start + drawn, seeding.key)
 
     def open(self) -> Opening:
-        goal = self.request.wish.goal
-        return self._with_one_sketch(goal) if goal and self.attempt.sizing.first_check == 1 else self._blank()
+        rule = self.job.options.rule
+        return self._with_one_sketch(rule) if rule and self.attempt.sizing.first_check == 1 else self._blank()
 
     def _record(
-        self, fingerprints: Fingerprints, whitener: Array, rounding: float, sums: Moments | OneSketch
+        self, fingerprints: Fingerprints, whitener: Array, rounding: float, sums: HostSums | OneSketch
     ) -> Record:
-        goal, aim = self.request.wish.goal, None
-        if goal is not None:
-            aim = Aim(goal.tol, goal.target.name, goal.confidence, self.automatic, self.attempt.rescored)
+        rule, aim = self.job.options.rule, None
+        if rule is not None:
+            aim = StoredRule(rule.tol, rule.target.name, rule.confidence, self.automatic, self.attempt.rescored)
         record = record_without_sketches(self.stages.matrix, self.settings(fingerprints), whitener, rounding)
         return replace(record, sums=sums, runs=(self.run(sums.drawn),), backend="+".join(sums.backends), aim=aim)
 
     def _finished(self, inverter: Inverter, factor: Factor) -> Inverter:
-        goal = self.request.wish.goal
+        rule = self.job.options.rule
         return replace(
-            inverter if goal is None else within_tolerance(inverter, factor, goal.tol), witnessing=self.witnessing
+            inverter if rule is None else within_tolerance(inverter, factor, rule.tol),
+            witness_sampler=self.witness_sampler,
         )
 
     def _blank(self) -> Opening:
-        prepared, sizing = self.attempt.prepared or self.stages.prepared, self.attempt.sizing
-        inverter = checked_inverter(prepared, sizing.source, sizing.m, self.request.wish.correction)
+        prepared = self.attempt.prepared or self.stages.prepared
+        sizing = self.attempt.sizing
+        inverter = checked_inverter(prepared, sizing.source, sizing.m, self.job.options.correction)
         inverter = self._finished(inverter, prepared.factor)
         rounding = prepared.factor.rounding + inverter.whitening.rounding
-        record = self._record(prepared.fingerprints, inverter.whitener, rounding, Moments.empty(prepared.factor.rank))
+        record = self._record(prepared.fingerprints, inverter.whitener, rounding, HostSums.empty(prepared.factor.rank))
         return Opening(record, prepared.factor, lambda: inverter)
 
-    def _with_one_sketch(self, goal: Goal) -> Opening:
-        matrix, prepared, m = self.stages.matrix, self.attempt.prepared, self.attempt.sizing.m
-        source, allowed = self.attempt.sizing.source, ROUNDING_SHARE * goal.tol
+    def _with_one_sketch(self, rule: StoppingRule) -> Opening:
+        matrix = self.stages.matrix
+        prepared = self.attempt.prepared
+        m = self.attempt.sizing.m
+        source = self.attempt.sizing.source
+        allowed = ROUNDING_SHARE * rule.tol
         require_room(matrix.rows.d)
         if prepared is not None:
             inverse_factor(prepared.factor, matrix)
-            check_sketch_size(m, self.request.wish.correction, matrix.ridge, prepared.dimension)
+            check_sketch_size(m, self.job.options.correction, matrix.ridge, prepared.dimension)
             source = resolving(source, matrix, prepared.factor)
+
         sketch, digest = self._draw(source)
         found = invert_sketch(matrix, sketch, self._gamma, allowed)
         if found is None:
             matrix.require_finite()
         if source.rows.dtype == FLOAT32 and not self._is_resolved(source, found, allowed):
+            # It is drawn again in float64, once its memory has been given back.
             del sketch, found
             source = source.promoted(matrix)
             sketch = self._draw(source)[0]
@@ -111,8 +123,9 @@ class Opener:
         if found is None or not found.factor.rounding < 1:
             return Opening(None, None if found is None else found.factor)
 
-        factor, gamma = inverse_factor(found.factor, matrix), found.gamma
-        witness = self.witnessing.taken(sketch[None], source.key, self._first_sketch)
+        factor = inverse_factor(found.factor, matrix)
+        gamma = found.gamma
+        witness = self.witness_sampler.taken(sketch[None], source.key, self._first_sketch)
         if found.dtype == FLOAT32 and mixing_rounding(FLOAT32, factor) <= allowed:
             witness = replace(witness, rows=witness.rows.astype(FLOAT32, copy=False))
         sums = OneSketch(gamma, witness, frozenset([source.rows.backend.name])).under(factor.algebra)
@@ -125,24 +138,24 @@ class Opener:
         """Whether float32 sums have kept a sketch's digits. One that may be singular has failed for another reason."""
         if found is None:
             return False
-        in_range = found.factor.scale.min() > _SMALLEST_COLUMN
-        return not found.factor.rounding < 1 or (
-            in_range and mixing_rounding(source.rows.dtype, found.factor) <= allowed
-        )
+        if not found.factor.rounding < 1:
+            return True
+        is_in_range = found.factor.scale.min() > _SMALLEST_COLUMN
+        return is_in_range and mixing_rounding(source.rows.dtype, found.factor) <= allowed
 
     @property
     def _first_sketch(self) -> range:
-        return range(self.request.start, self.request.start + 1)
+        return range(self.job.start, self.job.start + 1)
 
     def _draw(self, source: Source) -> tuple[Array, Digest | None]:
         """Without a preparation, this first read of A also takes its digest."""
         m = self.attempt.sizing.m
         if self.attempt.prepared is not None:
             return source.sketches(m, self._first_sketch)[0], None
-        batch = Batch(source.key, m, self.request.start)
+        batch = Batch(source.key, m, self.job.start)
         found = source.rows.sum(unscored_sketch_of, batch)
-        if self.request.watch_sketch is not None:
-            self.request.watch_sketch(found.sketch, batch)
+        if self.job.watch_sketch is not None:
+            self.job.watch_sketch(found.sketch, batch)
         return found.sketch, found.digest
 
     def _gamma(self, dimension: float) -> float:
@@ -153,4 +166,4 @@ class Opener:
                 return sizing.m / (sizing.m - dimension - 1)
             return sizing.source.correction(replace(prepared, rank=dimension), sizing.m)
 
-        return correction_for(self.request.wish.correction, sizing.m, dimension, best)
+        return correction_for(self.job.options.correction, sizing.m, dimension, best)

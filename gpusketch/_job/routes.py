@@ -1,78 +1,80 @@
-"""A request in the terms of the cost model: before A has been read, and between sketches."""
+"""A call in the terms of the cost model: before A has been read, and between sketches."""
 
 import math
 
 from .._averaging.bounds.spectral import bootstrap_products
-from .._averaging.plan import Sizing, fewest_nonzeros, fewest_sketches, one_sketch_rows
+from .._averaging.options import DEFAULT_Q, SketchOptions, StoppingRule
+from .._averaging.plan import Sizing, fewest_nonzeros, fewest_sketches, one_sketch_rows, usual_largest_m
 from .._averaging.sizes import chosen_m
-from .._averaging.wish import DEFAULT_Q, Goal, Wish
 from .._averaging.witness import witness_size
 from .._base.tails import Tails
-from .._costs.estimates import Demand, Route, beats_exact, choose_route, respread_cost
+from .._costs.estimates import Route, Workload, beats_exact, choose_route, respread_cost
 from .._costs.work import eigenbasis_cost, sampled_sketch_cost, spectral_bound_cost, values_bound_cost
 from .._families.base import Family, family_name, sketch_work
 from .._families.sampled import FEWEST_NONZEROS, LESS
 from .._families.spread import LESSIC, default_nonzeros
 from .._matrix.rows import RowSet
-from .request import Request
+from .options import JobOptions
 
 _FAMILIES: dict[Route, Family | None] = {Route.EXACT: None, Route.SPREAD: LESSIC(), Route.SAMPLED: LESS()}
-_HOPELESS_ROWS = 1e18
+_HOPELESS_ROWS = 1e18  # near the largest 64-bit integer
 
 
-def automatic_family(rows: RowSet[object], request: Request) -> Family | None:
+def automatic_family(rows: RowSet[object], job: JobOptions) -> Family | None:
     """None for the exact product. A checkpoint goes on by the route that it began with."""
-    wish, stored = request.wish, request.checkpoint and request.checkpoint.stored
-    if wish.goal is None or (stored and stored.sums is None):
+    options = job.options
+    stored = job.checkpoint and job.checkpoint.stored
+    if options.rule is None or (stored and stored.sums is None):
         return None
     for family in (LESS(), LESSIC()):
         if stored and (stored.settings["method"], stored.settings.get("leverage")) == (family_name(family), "auto"):
             return family
-    return _FAMILIES[route_for(rows, wish, wish.goal)]
+    return _FAMILIES[route_for(rows, options, options.rule)]
 
 
-def route_for(rows: RowSet[object], wish: Wish, goal: Goal) -> Route:
-    d, pooled = rows.d, one_sketch_rows(goal, rows.d)
-    if not pooled < _HOPELESS_ROWS or (wish.m and wish.q and wish.q * wish.m < pooled):
+def route_for(rows: RowSet[object], options: SketchOptions, rule: StoppingRule) -> Route:
+    d = rows.d
+    pooled = one_sketch_rows(rule, d)
+    if not pooled < _HOPELESS_ROWS or (options.m and options.q and options.q * options.m < pooled):
         return Route.EXACT
-    if wish.m:
-        count = max(math.ceil(pooled / max(wish.m - d, 1)), 1)
-        pooled = count * wish.m
+    if options.m:
+        count = max(math.ceil(pooled / max(options.m - d, 1)), 1)
+        pooled = count * options.m
     else:
-        count = max(fewest_sketches(goal, d), math.ceil(pooled / max(16 * d, 2**22 / d)))
-    look = _bound_cost(rows, goal, witness_size(Tails(heaviest_entry=1.0), d, int(pooled), goal.risk))
-    demand = Demand(
+        count = max(fewest_sketches(rule, d), math.ceil(pooled / usual_largest_m(d)))
+    look = _bound_cost(rows, rule, witness_size(Tails(heaviest_entry=1.0), d, int(pooled), rule.risk))
+    workload = Workload(
         pooled_rows=pooled,
         bound_cost=look,
         # The first look at a spectral error usually asks for a few more sketches.
-        sampled_bound_cost=2 * (look + eigenbasis_cost(rows)) if goal.target.spectral else look,
+        sampled_bound_cost=2 * (look + eigenbasis_cost(rows)) if rule.target.spectral else look,
         spread_entries=d * default_nonzeros(int(pooled)),
         sampled_count=count,
-        sampled_nonzeros=2 * FEWEST_NONZEROS if goal.target.spectral else fewest_nonzeros(d),
-        allows_one_sketch=not wish.m or count == 1,
+        sampled_nonzeros=2 * FEWEST_NONZEROS if rule.target.spectral else fewest_nonzeros(d),
+        allows_one_sketch=not options.m or count == 1,
     )
-    return choose_route(rows, demand)
+    return choose_route(rows, workload)
 
 
-def _bound_cost(rows: RowSet[object], goal: Goal, witness_rows: int) -> float:
-    if goal.target.spectral:
+def _bound_cost(rows: RowSet[object], rule: StoppingRule, witness_rows: int) -> float:
+    if rule.target.spectral:
         return spectral_bound_cost(rows, bootstrap_products(rows.d), witness_rows)
-    values = rows.d if goal.target.rows is None else len(goal.target.rows)
+    values = rows.d if rule.target.rows is None else len(rule.target.rows)
     return values_bound_cost(rows, values, witness_rows)
 
 
-def drawing_pays(sizing: Sizing, goal: Goal, count: float, witness_rows: int) -> bool:
+def drawing_pays(sizing: Sizing, rule: StoppingRule, count: float, witness_rows: int) -> bool:
     """Whether that many further sketches, and a look at their error, cost less than the exact product."""
     rows, m = sizing.source.rows, sizing.m
     if sizing.nonzeros is None:
         each = respread_cost(rows, m, rows.d * default_nonzeros(m))
     else:
         each = sampled_sketch_cost(rows, m, sizing.nonzeros)
-    return count <= 0 or beats_exact(rows, count * each + _bound_cost(rows, goal, witness_rows))
+    return count <= 0 or beats_exact(rows, count * each + _bound_cost(rows, rule, witness_rows))
 
 
-def drawing_work(family: Family, rows: RowSet[object], wish: Wish) -> float:
+def drawing_work(family: Family, rows: RowSet[object], options: SketchOptions) -> float:
     """Of all the sketches that a call with a given family will draw, as far as the shape tells."""
-    m = chosen_m(family, rows, wish.m)
-    count = wish.q or (DEFAULT_Q if wish.goal is None else wish.goal.rows_needed(rows.d, rows.d) / m)
+    m = chosen_m(family, rows, options.m)
+    count = options.q or (DEFAULT_Q if options.rule is None else options.rule.rows_needed(rows.d, rows.d) / m)
     return count * sketch_work(family, rows, m)

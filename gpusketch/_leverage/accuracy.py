@@ -3,7 +3,7 @@
 import bisect
 from dataclasses import dataclass
 
-MOST_PROBES = 10**7
+MOST_PROBES = 10**7  # only the end of the search: so many would take days
 _SPENT = 0.8  # of the allowed risk; the rest is for what the distributions leave out
 
 

@@ -1,4 +1,8 @@
-"""Leverage scores with no d×d matrix: the squared length of each row of the fits to random signs."""
+"""Leverage scores with no d×d matrix.
+
+The scores are the diagonal of the hat matrix H, which is a projection. So for a vector z of random signs, the square
+of entry i of H·z has the score as its mean. Each H·z is one least-squares fit, and many are averaged.
+"""
 
 import math
 from typing import NamedTuple
@@ -39,8 +43,10 @@ def _with_more(rows: Rows[Scores], basis: HostArray) -> Rows[Scores]:
 
 
 def probed_scores(matrix: CheckedMatrix, probes: int, key: int, progress: bool | None) -> Probed:
-    rows, equations = matrix.rows, SparseEquations(matrix)
-    signs, scored = Batch(key, 2**30, stream=Stream.PROJECTION), rows.map(with_zero_scores)
+    rows = matrix.rows
+    equations = SparseEquations(matrix)
+    signs = Batch(key, 2**30, stream=Stream.PROJECTION)
+    scored = rows.map(with_zero_scores)
 
     def solve(group: range) -> HostArray:
         right = rows.sum(transposed_probes_of, signs, Law.SIGN, group)

@@ -16,12 +16,13 @@ from .._matrix.passes import column_peaks_of, require_finite
 from .._matrix.rows import Rows, plain_rows
 
 FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
-PILOT_ONE_PASS_LIMIT = 1e5
+PILOT_ONE_PASS_LIMIT = 1e5  # of the amplification; one Gram matrix then errs by 10⁻⁶, which no preconditioner minds
+_FLOAT32_RANGE = 1e25  # of a column's length, either way: it leaves 13 powers of ten for small entries and large sums
 
 
 def resolves(factor: Factor, dtype: DType) -> bool:
     """Whether products in this precision keep every direction."""
-    in_range = factor.scale.min() > 1e-25 and factor.scale.max() < 1e25
+    in_range = factor.scale.min() > 1 / _FLOAT32_RANGE and factor.scale.max() < _FLOAT32_RANGE
     return dtype != FLOAT32 or bool(in_range and factor.amplification <= FLOAT32_AMPLIFICATION_LIMIT)
 
 
@@ -39,7 +40,7 @@ def factor_of_sketch(matrix: CheckedMatrix, sketch: Array, *, rough: bool = Fals
     sketched = replace(plain_rows(rows.backend, sketch, rows.dtype), cancellation=rows.cancellation)
     is_finite = later(rows.backend.xp.isfinite(sketch).all())
     factor = rough_float32_factor(sketched, ridge) if rough else None
-    if factor is not None and is_clear_of_noise(factor, matrix.grain, ridge):
+    if factor is not None and is_clear_of_noise(factor, matrix.input_precision, ridge):
         return factor
     if not int(is_finite):
         rows.each(require_finite, labels)
@@ -55,4 +56,4 @@ def keeps_every_direction(matrix: CheckedMatrix, sketch: Array, factor: Factor) 
     is_empty = to_host(abs(sketch).max(axis=0) == 0)
     if is_empty.any() and np.max(matrix.rows.each(column_peaks_of), axis=0)[is_empty].any():
         return False
-    return vanishes_on(matrix.rows, factor, matrix.grain, matrix.ridge)
+    return vanishes_on(matrix.rows, factor, matrix.input_precision, matrix.ridge)

@@ -1,4 +1,10 @@
-"""The ways from a checked matrix to a prepared one, and the choice among them."""
+"""From a checked matrix to a whitener and leverage scores.
+
+Row i's score is ‖aᵢ·W‖² for a whitener W, which is the inverse of a factor of AᵀA. Exact scores take that factor from A
+itself. Rough ones take it from a pilot, which is a sample of the rows or a sparse sign sketch, and replace W by a few
+random combinations of its columns, called probes. A pilot that has missed something makes the scores add up to more
+than the rank, and the next, more careful way is then tried.
+"""
 
 import math
 from dataclasses import replace
@@ -10,6 +16,7 @@ import numpy as np
 from .._backends.protocol import PROBE_GROUP
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import small_algebra
+from .._base.types import Array
 from .._costs.scores import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .._costs.work import pairs_are_few
 from .._factor.factor import ONE_PASS_LIMIT, Factor, require_room
@@ -36,6 +43,15 @@ Scoring: TypeAlias = Literal["auto", "exact", "sketch", "given"]
 
 # Above this amplification the order of a sum shows in the scores, so the CPU backends share BLAS's, and so their draws.
 _SURVEY_LIMIT = 1e4
+_MOST_DECADES = 50  # by which a column's length may differ from 1, if the inverse itself is to be formed
+_FEWEST_PILOT_ROWS = 1024  # with few columns, a pilot that is only a few times d would often be far off
+_RIDGE_PILOT = 32  # times d; such a pilot gives the effective dimension, which the correction needs, within 1%
+_SLIGHT_RIDGE = 0.98  # of d; only an effective dimension above this is known within 1% from a small sample
+_CAREFUL_NONZEROS = 8  # in a column of the pilot; no two heavy rows then collide in all of theirs
+# The scores of a pilot of m rows add up to about m / (m - d) times the rank. A sample of rows is rougher than a sketch.
+_SKETCH_EXCESS, _SAMPLE_EXCESS = 1.5, 3.0
+_HEAVY_ROW = 8  # times the mean score; from here a row is worth scoring in full
+_LEAST_DIMENSION = 1e-6  # a smaller effective dimension has lost its digits, as d less a number that is nearly d
 
 
 def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix:
@@ -48,9 +64,9 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
 
 def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatrix:
     rows = matrix.rows
-    if factor is None or not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+    if factor is None or not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
         factor = factor_of(matrix)
-    in_range = np.abs(np.log10(factor.scale)).max() < 50
+    in_range = np.abs(np.log10(factor.scale)).max() < _MOST_DECADES
     if pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
         with small_algebra(rows.d):
             inverse = factor.algebra.outer(factor.whitener)
@@ -58,15 +74,18 @@ def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatri
     else:
         scored = rows.map(with_scores, factor.whitener, factor.whitener.dtype)
     total = scored.sum(score_total_of) if matrix.ridge else None
-    return PreparedMatrix(matrix, factor, scored, factor.rank if total is None else total, True, known_total=total)
+    rank = factor.rank if total is None else total
+    return PreparedMatrix(matrix, factor, scored, rank, exact=True, known_total=total)
 
 
 def _accurate(matrix: CheckedMatrix, key: int, probes: int | None = None) -> PreparedMatrix | None:
     """By default, scores within a factor of 3 on every row, in O(nnz·log n + d³·log d)."""
-    return _sketched(matrix, key, _accurate_multiple(matrix.rows.d), 8, probes or _accurate_probes(matrix.rows.n))
+    rows = matrix.rows
+    return _sketched(matrix, key, _accurate_multiple(rows.d), _CAREFUL_NONZEROS, probes or _accurate_probes(rows.n))
 
 
 def _accurate_multiple(d: int) -> int:
+    """Of d. A sparse sketch needs d·log d rows to embed every subspace, and at 20·d it distorts lengths by 22%."""
     return max(20, math.ceil(2 * math.log2(d)))
 
 
@@ -79,7 +98,7 @@ def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
         return _exact(matrix, factor)
     probes = 2 * PROBE_GROUP  # rows that a subsample cannot speak for share directions, and so the probes' errors
     sketched = partial(_sketched, matrix, key, probes=probes, rough=True)
-    return _subsampled(matrix, key) or sketched(8, 1) or sketched(16, 8)
+    return _subsampled(matrix, key) or sketched(multiple=8, nnz=1) or sketched(multiple=16, nnz=_CAREFUL_NONZEROS)
 
 
 def _subsampled(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
@@ -90,12 +109,11 @@ def _subsampled(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     require_room(d)
     with small_algebra(d):
         factor = factor_of_subsample(matrix, key)
-    # The correction needs the effective dimension within 1%, which so few rows give only for a slight ridge.
-    if factor is None or factor.effective_dimension(matrix.ridge) < 0.98 * d:
+    if factor is None or factor.effective_dimension(matrix.ridge) < _SLIGHT_RIDGE * d:
         return None
-    if not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+    if not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
         return None
-    prepared = _scored(matrix, factor, key, PROBE_GROUP, excess=3.0)
+    prepared = _scored(matrix, factor, key, PROBE_GROUP, excess=_SAMPLE_EXCESS)
     if prepared is None or not prepared.score_total > 0:
         return None
     # The inverse of a small sample is too large. The scores' total says by how much.
@@ -108,53 +126,65 @@ def _sketched(
 ) -> PreparedMatrix | None:
     """Two reads of A."""
     rows, ridge = matrix.rows, matrix.ridge
-    # The correction relies on the effective dimension, which a pilot of 32·d rows gives within 1%.
-    m = max((32 if ridge else multiple) * rows.d, 1024)
+    m = max((_RIDGE_PILOT if ridge else multiple) * rows.d, _FEWEST_PILOT_ROWS)
     if 2 * m > rows.n:
         return None
     sketch = rows.sum(scatter_of, pilot_batch(key, m), nnz)[0]
     factor = factor_of_sketch(matrix, sketch, rough=rough)
-    return None if factor is None else _scored(matrix, factor, key, probes, excess=1.5)
+    return None if factor is None else _scored(matrix, factor, key, probes, excess=_SKETCH_EXCESS)
 
 
 def prepare_under(matrix: CheckedMatrix, factor: Factor, key: int) -> PreparedMatrix:
     """Coarse scores from a factor that is at hand. They keep their own scale, so a direction that it lost shows."""
-    is_clear = is_clear_of_noise(factor, matrix.grain, matrix.ridge)
+    is_clear = is_clear_of_noise(factor, matrix.input_precision, matrix.ridge)
     prepared = _scored(matrix, factor, key, 2 * PROBE_GROUP, excess=math.inf) if is_clear else None
     return prepare(matrix, "auto", key) if prepared is None else replace(prepared, to_scale=True)
 
 
 def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess: float) -> PreparedMatrix | None:
     """None if the scores add up to more than `excess` times their due."""
-    rows, basis, rank = matrix.rows, factor.whitener, factor.rank
-    dimension, threshold, digest = factor.effective_dimension(matrix.ridge), math.inf, None
-    if probes < rank:
-        normals = random_values(Batch(key, rank, stream=Stream.PROJECTION), Law.NORMAL, range(rank), range(probes))
-        with small_algebra(rank):
-            directions = factor.algebra.put(np.linalg.qr(normals)[0].astype(basis.dtype, copy=False))
-            basis = factor.algebra.plain_product(basis, directions) * math.sqrt(rank / probes)
-        # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
-        threshold = max(8, rank / probes) * rank / rows.n
+    rows, rank = matrix.rows, factor.rank
+    is_probed = probes < rank
+    basis = _probes_of(factor, key, probes) if is_probed else factor.whitener
+    # At most d / threshold rows lie above it, so rescoring them costs no more than the projection.
+    threshold = max(_HEAVY_ROW, rank / probes) * rank / rows.n if is_probed else math.inf
+
+    # For a few probes of plain rows, one kernel finds the scores and the fingerprint in the same read.
     scored: RowSet[Scores]
-    if (
-        probes <= 2 * PROBE_GROUP
-        and rank
-        and factor.amplification <= _SURVEY_LIMIT
-        and matrix.centre is None
-        and rows.is_plain
-    ):
+    digest = None
+    suits_survey = rank > 0 and probes <= 2 * PROBE_GROUP and factor.amplification <= _SURVEY_LIMIT
+    if suits_survey and matrix.centre is None and rows.is_plain:
         scored = survey = rows.map(surveyed, basis, factor.whitener, threshold)
         digest = survey.sum(digest_in)
     else:
         scored = rows.map(with_projected_scores, basis, factor.whitener, threshold)
+
+    # A direction that the pilot shrank is blown up by the whitener, and shows in the total.
     total = scored.sum(score_total_of)
     if not math.isfinite(total):
         matrix.require_finite()
-    # A direction that the pilot shrank is blown up by the whitener, and shows in the total.
+    dimension = factor.effective_dimension(matrix.ridge)
     if not total < excess * dimension + 0.5:
         return None
-    dimension = dimension if dimension > 1e-6 else total  # its terms have cancelled
-    return PreparedMatrix(matrix, factor, scored, dimension, False, probes if probes < rank else 0, digest, total)
+    return PreparedMatrix(
+        matrix=matrix,
+        factor=factor,
+        rows=scored,
+        rank=dimension if dimension > _LEAST_DIMENSION else total,
+        exact=False,
+        probes=probes if is_probed else 0,
+        digest=digest,
+        known_total=total,
+    )
+
+
+def _probes_of(factor: Factor, key: int, count: int) -> Array:
+    """The whitener times that many random orthonormal directions, scaled to keep each score's mean."""
+    rank = factor.rank
+    normals = random_values(Batch(key, rank, stream=Stream.PROJECTION), Law.NORMAL, range(rank), range(count))
+    with small_algebra(rank):
+        directions = factor.algebra.put(np.linalg.qr(normals)[0].astype(factor.whitener.dtype, copy=False))
+        return factor.algebra.plain_product(factor.whitener, directions) * math.sqrt(rank / count)
 
 
 def _accurate_probes(n: int) -> int:
@@ -165,8 +195,9 @@ def _accurate_probes(n: int) -> int:
 def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_sketch: bool = False) -> PreparedMatrix:
     """The cheapest of three ways: exact scores, or probes of the exact factor or of a sketch's."""
     rows, d = matrix.rows, matrix.rows.d
-    m = max(_accurate_multiple(d) * d, 1024)
-    alone, after_sketch = accuracy.probes(), accuracy.probes(m - d)
+    m = max(_accurate_multiple(d) * d, _FEWEST_PILOT_ROWS)
+    alone = accuracy.probes()
+    after_sketch = accuracy.probes(m - d)
     routes = score_routes(rows, m, alone, after_sketch)
     sketching = after_sketch < MOST_PROBES and (must_sketch or routes[0] is ScoreRoute.SKETCHED)
     if sketching and (found := _accurate(matrix, key, after_sketch)):
@@ -174,5 +205,5 @@ def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_
     factor = factor_of(matrix)
     probing = routes.index(ScoreRoute.PROBED) < routes.index(ScoreRoute.EXACT)
     if probing and alone < factor.rank and resolves(factor, rows.dtype):
-        return _scored(matrix, factor, key, alone, excess=1.5) or _exact(matrix, factor)
+        return _scored(matrix, factor, key, alone, excess=_SKETCH_EXCESS) or _exact(matrix, factor)
     return _exact(matrix, factor)

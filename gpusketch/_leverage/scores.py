@@ -1,4 +1,9 @@
-"""Leverage scores of one part's rows, under a given whitener."""
+"""Leverage scores of one part's rows, under a given whitener.
+
+With a whitener W such that W·Wᵀ = (AᵀA)⁻¹, the score of row a is ‖aᵀW‖². That costs n·d² for all rows. Multiplying W by
+a few random probes first gives rough scores for n·d a probe, and only the rows that then look heavy get the whole
+product. See "Scores and whitening" in docs/method.md.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +16,8 @@ from .._base.types import FLOAT64, Array, DType, HostArray
 from .._matrix.passes import quadratic_forms_of, squared_norms_of
 from .._matrix.rows import Rows
 
-_PROFILE_BINS = 256
+_BINS_PER_OCTAVE = 4  # scores within a bin differ by less than 19%
+_PROFILE_BINS = 64 * _BINS_PER_OCTAVE  # down to the least mass that the sampler can hold
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,8 @@ def _rescore_heavy_rows(rows: Rows[object], scores: Array, whitener: Array, thre
     heavy = backend.above(scores, threshold)
     if not len(heavy):
         return
-    right, norms = backend.asarray(whitener, rows.dtype), backend.xp.empty(len(heavy), rows.dtype)
+    right = backend.asarray(whitener, rows.dtype)
+    norms = backend.xp.empty(len(heavy), rows.dtype)
 
     def work(span: range) -> None:
         norms[span.start : span.stop] = backend.squared_norms(rows.times_at(heavy[span.start : span.stop], right))
@@ -63,7 +70,8 @@ def with_projected_scores(rows: Rows[object], basis: Array, whitener: Array, thr
 
 def surveyed(rows: Rows[object], basis: Array, whitener: Array, threshold: float) -> Rows[Surveyed]:
     """`with_projected_scores` for a few probes, fused with the digest."""
-    backend, scores = rows.backend, rows.backend.xp.empty(rows.n, FLOAT64)
+    backend = rows.backend
+    scores = backend.xp.empty(rows.n, FLOAT64)
     keys = backend.asarray(digest_keys(rows.d))
     spare = -basis.shape[1] % PROBE_GROUP
     probes = array_module(basis).pad(basis, ((0, 0), (0, spare))) if spare else basis
@@ -87,6 +95,7 @@ def score_total_of(rows: Rows[Scores]) -> float:
 
 def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:
     """For each level of the scaled scores, their sum and the sum of their squares."""
-    xp, scores = rows.backend.xp, rows.facts.values * scale
-    level = (-4 * xp.log2(scores + 2.0**-63)).clip(0, _PROFILE_BINS - 1).astype(np.int32)
+    xp = rows.backend.xp
+    scores = rows.facts.values * scale
+    level = (-_BINS_PER_OCTAVE * xp.log2(scores + 2.0**-63)).clip(0, _PROFILE_BINS - 1).astype(np.int32)
     return np.array(fetch(*(xp.bincount(level, x, _PROFILE_BINS) for x in (scores, scores * scores))))

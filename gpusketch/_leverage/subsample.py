@@ -21,14 +21,16 @@ from .._matrix.rows import Rows, plain_rows
 from .._matrix.samples import stratified
 from .pilot import PILOT_ONE_PASS_LIMIT, resolves
 
-_FEWEST_ROWS = 1024
+_FEWEST_ROWS = 1024  # with few columns, a sample that is only a few times d would often be far off
 _FEWEST_CARRIERS = 8  # the sampled rows that a column must be spread over
 _LONGEST_ROW = 4.0  # in squared length, against the median
 _HIGHEST_ODDS = 8.0  # leverage / (1 - leverage) in the sample
-_RESIDUAL_PROBES = 32
+_RESIDUAL_PROBES = 32  # they give 1 - leverage to within 25%
+_LEAST_DISCOUNT = 1e-3  # a row that needs more is alone in its direction, and no weight makes the sample fair
 
 
 def subsample_size(d: int) -> int:
+    """With many columns its Gram matrix is the cost, and its eigenvalues vary less."""
     return max((4 if d >= 512 else 8) * d, _FEWEST_ROWS)
 
 
@@ -50,7 +52,9 @@ class _Sample:
 
     def _spare_leverage(self, whitener: Array) -> Array:
         """1 - leverage for each row, from the residuals of fits to noise: most accurate where it is small."""
-        backend, matmul, dtype, count = self.backend, self.backend.matmul, self.values.dtype, len(self.values)
+        backend, matmul = self.backend, self.backend.matmul
+        dtype = self.values.dtype
+        count = len(self.values)
         batch = Batch(self.key, count, start=1, stream=Stream.SUBSAMPLE)
         noise = backend.fill(batch, Law.SIGN, range(count), range(_RESIDUAL_PROBES), dtype)
         roots = backend.xp.sqrt(self.weights).astype(dtype, copy=False)[:, None]
@@ -61,14 +65,18 @@ class _Sample:
 
 def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
     """None if the sample is no fair picture of A."""
-    rows, count, on_device = matrix.rows, subsample_size(matrix.rows.d), matrix.rows.algebra.on_device
+    rows = matrix.rows
+    count = subsample_size(rows.d)
+    on_device = rows.algebra.on_device
     backend = rows.backend.for_size(rows.d)
     values = backend.asarray(rows_at(rows, stratified(rows.n, count, key)), rows.dtype if on_device else FLOAT64)
     with np.errstate(all="ignore"):
-        lengths, lumps = _lengths_and_lumps(backend, values)
-        is_spread = later((lumps < 1 / _FEWEST_CARRIERS).all())
+        lengths, concentrations = _lengths_and_concentrations(backend, values)
+        is_spread = later((concentrations < 1 / _FEWEST_CARRIERS).all())
         longest = _LONGEST_ROW * _median_of_positive(backend, lengths)
-        sample = _Sample(backend, values, longest / backend.xp.maximum(lengths, longest) * (rows.n / count), key)
+        # Each row stands for n / count others. A very long one is cut down, since it is probably rare.
+        weights = longest / backend.xp.maximum(lengths, longest) * (rows.n / count)
+        sample = _Sample(backend, values, weights, key)
     # A device does all that an ordinary sample needs before anything is known, and is then waited for once.
     factor = _factor_if_ordinary(sample, matrix.ridge) if on_device else None
     if not int(is_spread):
@@ -97,14 +105,15 @@ def _discounted_factor(matrix: CheckedMatrix, sample: _Sample) -> Factor | None:
         return None
     discounts = sample.discounts(factor.whitener)
     smallest = float(to_host(discounts.min()))
-    if smallest < 1e-3:  # a row that is alone in its direction
+    if smallest < _LEAST_DISCOUNT:
         return None
     return factor if smallest == 1 else factor_of(replace(sample, weights=sample.weights * discounts))
 
 
-def _lengths_and_lumps(backend: Backend, sample: Array) -> tuple[Array, Array]:
+def _lengths_and_concentrations(backend: Backend, sample: Array) -> tuple[Array, Array]:
     """The rows' squared lengths under unit columns, and for each column 1 / the number of rows that carry it."""
-    totals, lengths = backend.squared_norms(sample.T), backend.xp.empty(len(sample))
+    totals = backend.squared_norms(sample.T)
+    lengths = backend.xp.empty(len(sample))
 
     def work(span: range) -> Array:
         shares = sample[span.start : span.stop] ** 2
@@ -117,6 +126,7 @@ def _lengths_and_lumps(backend: Backend, sample: Array) -> tuple[Array, Array]:
 
 def _median_of_positive(backend: Backend, lengths: Array) -> Array:
     """Without a mask, whose size a device would have to be asked for."""
-    ordered, last = backend.xp.sort(lengths), len(lengths) - 1
+    ordered = backend.xp.sort(lengths)
+    last = len(lengths) - 1
     twice_middle = last + backend.xp.minimum((lengths == 0).sum(), last)
     return (ordered[twice_middle // 2] + ordered[(twice_middle + 1) // 2]) / 2

@@ -25,7 +25,7 @@ from .._matrix.inputs import Input
 from .._matrix.passes import rows_at
 from .pivoting import pivots_of
 
-_NONZEROS = 8
+_NONZEROS = 8  # in a column of S
 _ROWS_PER_DIRECTION = 8  # lengths within a span of that many times fewer columns are then kept to about ±35% at worst
 _LEAST_ROWS = 2048  # with these, a single column's length is kept to about 1.5%
 _CHEAP_ENTRIES = 2**24  # a sketch of this size takes about ten milliseconds a pivot
@@ -87,9 +87,11 @@ def _from_rows(matrix: CheckedMatrix, k: int | None, key: int) -> HostArray:
 def _rank_of(matrix: CheckedMatrix, small: Array, columns: HostArray) -> int:
     """Of the chosen columns. Those that only the rounding of A's entries sets apart are the last pivots."""
     chosen = to_host(small[:, matrix.rows.algebra.put(columns)])
-    epsilons = np.broadcast_to(matrix.grain.epsilons, matrix.rows.d)[columns]
+    epsilons = np.broadcast_to(matrix.input_precision.epsilons, matrix.rows.d)[columns]
     checked = check_matrix(
         Input(chosen, matrix.labels, replace(matrix.residence, device=False), epsilons), backend="numpy"
     )
-    grain = replace(checked.grain, find_whole_columns=lambda: matrix.grain.whole_columns[columns])
-    return factor_of(replace(checked, grain=grain)).rank
+    input_precision = replace(
+        checked.input_precision, find_whole_columns=lambda: matrix.input_precision.whole_columns[columns]
+    )
+    return factor_of(replace(checked, input_precision=input_precision)).rank

@@ -32,7 +32,7 @@ _SPARSE_BLOCK = 8  # one cache line of float64 for each stored entry
 _DENSE_BLOCK = 16  # with fewer, a pass is bound by the read of A
 _BLOCKS_BEYOND_WANTED = 10  # in a full basis
 _FIRST_STEPS = 3  # that a random block takes to turn towards the top
-_MOST_STEPS = 3000
+_MOST_STEPS = 3000  # they resolve a relative gap of about 10⁻⁵ to all digits
 _CLUSTER = 10  # values this many tolerances apart may be copies of one
 # A random block of 8 or more vectors has at least this share of any direction, squared and times the dimension, but for
 # 1 case in 1,000. It is that quantile of χ² with 8 degrees of freedom.
@@ -95,7 +95,8 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
     values = np.empty(0)
     while True:
         found = _settled(stage, bar)
-        values, vectors = np.r_[values, found.values], xp.concatenate([stage.locked, found.vectors])
+        values = np.r_[values, found.values]
+        vectors = xp.concatenate([stage.locked, found.vectors])
         if len(values) == k:
             return Eigenpairs(values, vectors, found.next_value)
         stage = replace(stage, gram=gram, locked=vectors, largest_locked=values[0], wanted=k - len(values))
@@ -134,14 +135,16 @@ def _may_lack_copies(stage: _Stage, values: HostArray, block: int) -> bool:
     if len(values) <= block:
         return False
     width = _CLUSTER * (2 * stage.tol * values + stage.rounding(values))
-    first, last = slice(len(values) - block + 1), slice(block - 1, None)
+    first = slice(len(values) - block + 1)
+    last = slice(block - 1, None)
     fills_a_block = values[first] - values[last] <= width[first]
     # More copies of the smallest value would change nothing.
     return bool((fills_a_block & (values[first] - values[-1] > width[first] / _CLUSTER)).any())
 
 
 def _with_block(stage: _Stage, block: int, bar: Bar) -> Eigenpairs:
-    gram, room = stage.gram, _basis_size(stage, block)
+    gram = stage.gram
+    room = _basis_size(stage, block)
     if room + block >= stage.dimension:
         return _by_decomposition(stage, bar)
     worth = steps_worth_a_decomposition(gram.rows, gram.size, block, room, has_gram=gram.formed is not None)
@@ -170,7 +173,8 @@ def _with_block(stage: _Stage, block: int, bar: Bar) -> Eigenpairs:
 def _basis_size(stage: _Stage, block: int) -> int:
     """A restart holds a second copy of the vectors that it keeps, and a step holds a few blocks."""
     vector_bytes = 2 * FLOAT64.itemsize * stage.gram.size
-    least, memory = min(stage.wanted + 3 * block, stage.dimension), stage.gram.rows.backend.memory()
+    least = min(stage.wanted + 3 * block, stage.dimension)
+    memory = stage.gram.rows.backend.memory()
     require_memory(f"a basis of {least} vectors", least * vector_bytes, memory, "ask for fewer singular values")
     usual = max(3 * stage.wanted, stage.wanted + _BLOCKS_BEYOND_WANTED * block)
     return max(min(usual, memory // vector_bytes), least)

@@ -54,7 +54,9 @@ class RitzPairs:
 
 class _Orthogonaliser:
     def __init__(self, gram: GramOperator, key: int, first_draw: int) -> None:
-        self._gram, self._key, self._draws = gram, key, itertools.count(first_draw)
+        self._gram = gram
+        self._key = key
+        self._draws = itertools.count(first_draw)
         self._backend = gram.rows.backend.for_size(gram.size)
         self._slab = gram.size if gram.algebra.on_device else _SLAB
 
@@ -66,7 +68,8 @@ class _Orthogonaliser:
 
     def take_out(self, block: Array, basis: Array) -> Array:
         """Subtract the block's part within the basis, in place, and return its coordinates."""
-        product, entries = self._gram.algebra.plain_product, range(self._gram.size)
+        product = self._gram.algebra.plain_product
+        entries = range(self._gram.size)
 
         def overlap(slab: range) -> Array:
             return product(block[:, slab.start : slab.stop], basis[:, slab.start : slab.stop].T)

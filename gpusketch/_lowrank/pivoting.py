@@ -11,7 +11,7 @@ from .._backends.algebra import Algebra
 from .._base.device import fetch
 from .._base.types import FLOAT64, Array, HostArray
 
-_HALF_THE_DIGITS = 1e-8
+_HALF_THE_DIGITS = 1e-8  # about the root of eps, as in LAPACK
 
 
 def pivots_of(algebra: Algebra, matrix: Array, count: int, floor: float) -> HostArray:
@@ -35,7 +35,8 @@ def pivots_of(algebra: Algebra, matrix: Array, count: int, floor: float) -> Host
             pending = basis[applied : len(pivots)]
             columns -= product(product(columns, pending.T), pending)
             squares = algebra.squared_norms(columns) * is_open
-            exact_squares, applied = squares.copy(), len(pivots)
+            exact_squares = squares.copy()
+            applied = len(pivots)
             continue
         if not priority:
             break

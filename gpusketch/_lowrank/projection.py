@@ -1,5 +1,6 @@
 """X·Sᵀ, as the sketch S·Xᵀ of one tile of X after another. Column j of S is drawn when column j of X is read."""
 
+from .._base.device import is_sparse
 from .._base.types import Array
 from .._families.base import Family
 from .._families.drawn import streamed_source
@@ -8,7 +9,7 @@ from .._matrix.inputs import Labels
 from .._matrix.passes import require_finite
 from .._matrix.rows import Rows
 
-_LEAST_TILE_WIDTH, _MOST_TILE_WIDTH = 2**15, 2**20
+_LEAST_TILE_WIDTH, _MOST_TILE_WIDTH = 2**15, 2**20  # columns: enough to hide Python's overhead, and some MB
 _WIDTH_PER_OUTPUT = 32  # a tile this many times wider than its result repays adding that to the sum
 # Every tile draws its part of S again. These many rows repay the draws.
 _ROWS_FOR_SPARSE_DRAWS, _ROWS_FOR_DENSE_DRAWS = 64, 1024
@@ -24,7 +25,7 @@ def projection_of(rows: Rows[object], family: Family, k: int, key: int, labels: 
     def project_rows(span: range) -> None:
         def sketch_tile(columns: range) -> Array:
             data = backend.transposed(rows.data, span, columns, rows.dtype)
-            if rows.sparse and not data.nnz:
+            if is_sparse(data) and not data.nnz:
                 return backend.xp.zeros((k, len(span)), rows.dtype)
             tile = Rows(data, rows.dtype, offset=columns.start, backend=backend, facts=None)
             return streamed_source(family, tile, key).sketches(k, range(1))[0]

@@ -1,4 +1,9 @@
-"""The truncated SVD: right vectors from the Gram operator, then values and left vectors from A itself."""
+"""The truncated SVD: right vectors from the Gram operator, then values and left vectors from A itself.
+
+`eigenpairs.py` finds the top eigenvectors of the Gram matrix, which give the right vectors V. The eigenvalues are
+squares and have lost half their digits, so one more pass forms A·V, and the SVD of that thin matrix gives the values
+and the left vectors.
+"""
 
 import math
 from functools import partial
@@ -18,7 +23,7 @@ from .._matrix.passes import product_of
 from .eigenpairs import largest_eigenpairs
 from .gram_operator import gram_operator
 
-FULL_TOL = 1e-10
+FULL_TOL = 1e-10  # the 10 digits that `svd` promises
 _CLEAR_GAP = 0.01  # between two singular values, as a share of the larger
 _SCORES_ANGLE = 1e-9  # between the computed and the true top directions, where no `tol` allows more
 _GRAM_RESOLVES = 1e-3  # of the largest singular value; above it, A times a Gram matrix's eigenvector has 10 digits
@@ -53,7 +58,8 @@ def singular_triplets(matrix: CheckedMatrix, k: int, tol: float, key: int, progr
 
 def _triplets_within(matrix: CheckedMatrix, found: _RightVectors) -> Triplets:
     """The SVD of A·V for the right vectors V. It squares nothing, so small values keep their digits."""
-    vectors, k = to_host(found.vectors), len(found.values)
+    vectors = to_host(found.vectors)
+    k = len(found.values)
     images = matrix.rows.tabulate(partial(product_of, right=vectors * found.unit), k, FLOAT64)
     basis, whitener, root = _orthonormalised(images)
     with small_algebra(k):
@@ -93,7 +99,9 @@ def top_basis(matrix: CheckedMatrix, k: int, tol: float | None, key: int, progre
     angle = _SCORES_ANGLE if tol is None else min(tol, 1.0) / 1000
     # By the theorem of Davis and Kahan, the angle is at most the residual over the gap.
     found = _right_vectors(matrix, k, angle * _CLEAR_GAP, key, progress)
-    vectors, values, next_value = to_host(found.vectors), found.values / found.unit, found.next_value / found.unit
+    vectors = to_host(found.vectors)
+    values = found.values / found.unit
+    next_value = found.next_value / found.unit
     if values[-1] < _GRAM_RESOLVES * values[0]:
         triplets = _triplets_within(matrix, found)
         vectors, values = triplets.right.T, triplets.values

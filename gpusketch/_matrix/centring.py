@@ -11,15 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.device import later, on_device, to_host
-from .._base.types import FLOAT32, FLOAT64, Array, HostArray
+from .._base.types import FLOAT32, FLOAT64, Array, HostArray, known_dense, known_sparse
 from .inputs import Labels
 from .passes import product_rows, require_finite, rows_at
 from .rows import Other, Rows, RowSet
 
-_MOST_PASSES = 6
-_SAMPLE = 255
+_MOST_PASSES = 6  # each gains nearly all the digits of a float, so two are usual
+_SAMPLE = 255  # rows, whose median is within the spread of the mean
 _NEGLIGIBLE = {FLOAT64: 1e-14, FLOAT32: 1e-8}  # of the spread; below what the test of rank can see
-_FLOAT32_CANCELLATION, _MOST_CANCELLATION = 30.0, 1e6
+# Taking a mean out of a product loses the digits by which it exceeds the spread, and a Gram matrix twice as many.
+_FLOAT32_CANCELLATION = 30.0  # float32 is then left with four digits
+_MOST_CANCELLATION = 1e6  # and here float64 is
+_NEAR = 0.9  # of the mean square; a squared mean below it is within three spreads, and costs the variance one digit
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,8 @@ def _sums_of(rows: Rows[object], shift: Array) -> HostArray:
     def work(span: range) -> Array:
         roots = rows.weights_in(span)
         if rows.sparse:
-            return backend.column_sums(rows.block(span, FLOAT64), roots)
-        return backend.dense_column_sums(backend.block(rows.data, span, rows.dtype), rows.shift, roots)
+            return backend.column_sums(known_sparse(rows.block(span, FLOAT64)), roots)
+        return backend.dense_column_sums(known_dense(backend.block(rows.data, span, rows.dtype)), rows.shift, roots)
 
     return to_host(backend.sum(work, range(rows.n), product_rows(rows, 1)))
 
@@ -84,7 +87,8 @@ def _first_guess(rows: RowSet[object]) -> Array:
     """The columns' medians over a sample, on the rows' algebra."""
     if rows.sparse:
         return np.zeros(rows.d)
-    xp, numbers = rows.algebra.xp, np.arange(0, rows.n, max(rows.n // _SAMPLE, 1))
+    xp = rows.algebra.xp
+    numbers = np.arange(0, rows.n, max(rows.n // _SAMPLE, 1))
     sample = rows.algebra.put(rows_at(rows.map(_unweighted), numbers))
     medians = xp.sort(sample, axis=0)[len(sample) // 2].astype(FLOAT64)
     return xp.where(xp.isfinite(medians), medians, 0.0)
@@ -92,10 +96,12 @@ def _first_guess(rows: RowSet[object]) -> Array:
 
 def centred(rows: RowSet[Other], labels: Labels) -> tuple[RowSet[Other], Centre]:
     """It goes on until the shift is within the spread of the mean, so a constant column comes out exactly zero."""
-    weight, guess = rows.sum(weight_of), _first_guess(rows)
+    weight = rows.sum(weight_of)
+    guess = _first_guess(rows)
     first_shift = later(guess)
     sums = rows.sum(_sums_of, guess)
-    (total, count), shift = np.asarray(weight), np.asarray(first_shift)
+    total, count = np.asarray(weight)
+    shift = np.asarray(first_shift)
     if not 0 < total < math.inf:
         raise ValueError(f"center=True needs weights with a positive, finite sum, and theirs is {total:g}")
     for passes in range(1, _MOST_PASSES + 1):
@@ -104,16 +110,18 @@ def centred(rows: RowSet[Other], labels: Labels) -> tuple[RowSet[Other], Centre]
             raise ValueError(f"the column sums of {labels.name} overflow float64; rescale its columns or weights")
         with np.errstate(over="ignore", invalid="ignore"):
             mean, square = sums[:2] / total
-            near, spread = (
-                (mean == 0) | ((mean * mean < 0.9 * square) & (square < math.inf)),
-                np.sqrt(square - mean * mean),
-            )
-        before, full = shift, sums[2] == count if rows.sparse else True
-        shift = np.where(full, before + mean, 0.0).astype(rows.dtype).astype(FLOAT64)
+            near = (mean == 0) | ((mean * mean < _NEAR * square) & (square < math.inf))
+            spread = np.sqrt(square - mean * mean)
+        is_full = sums[2] == count if rows.sparse else True
+        before = shift
+        shift = np.where(is_full, shift + mean, 0.0).astype(rows.dtype).astype(FLOAT64)
         if (near | (shift == before)).all() or passes == _MOST_PASSES:
             break
         sums = rows.sum(_sums_of, shift)
-    rest, known = (before - shift) + mean, (square > 0) & (square < math.inf)
+
+    # What the shift leaves of the mean is taken from the products, unless it is too small to matter.
+    rest = (before - shift) + mean
+    known = (square > 0) & (square < math.inf)
     with np.errstate(over="ignore"):
         ratios = np.abs(rest) / np.where(known, np.fmax(spread, 1e-300), math.inf)
     cancellation = max(1.0, float(ratios.max())) if rows.sparse else 1.0

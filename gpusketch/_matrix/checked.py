@@ -14,18 +14,18 @@ from .._backends.protocol import Digest
 from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse, to_host
 from .._base.errors import RankDeficientError
-from .._base.types import FLOAT64, Client, HostArray, Matrix, lazy
+from .._base.types import FLOAT64, Client, HostArray, Matrix, SparseMatrix, lazy
 from .._costs.backends import is_tiny, repays_kernels
 from .centring import Centre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
 from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
-from .grain import Grain, whole_columns_in
 from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, epsilon_of, working_dtype
 from .passes import require_finite, squared_length_of
+from .precision import InputPrecision, whole_columns_in
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows, require_one_part
-from .samples import spikiness
+from .samples import kurtosis
 from .transport import detached
 from .zeros import without_zeros
 
@@ -41,7 +41,7 @@ class CheckedMatrix:
     labels: Labels
     residence: Residence
     backend_name: str  # as requested
-    grain: Grain
+    input_precision: InputPrecision
     centre: Centre | None = None  # which `rows` have had taken out
     pinv: bool = False  # whether dependent columns give the pseudo-inverse
 
@@ -60,19 +60,22 @@ class CheckedMatrix:
         return self.rows.sum(digest_of)
 
     @lazy
-    def spikiness(self) -> SupportsFloat:
-        return spikiness(self.rows)
-
-    def _queue(self, *names: str) -> None:
-        for name in names if self.rows.algebra.on_device else ():
-            getattr(self, name)
+    def kurtosis(self) -> SupportsFloat:
+        return kurtosis(self.rows)
 
     def queue_for_a_record(self) -> None:
-        self._queue("_weight", "_weights_digest")
+        """On a GPU, start the sums that the result will need, so that they come back with the next copy."""
+        if self.rows.algebra.on_device:
+            _ = self._weight, self._weights_digest
 
-    def queue_for_a_plan(self, *, spikiness: bool) -> None:
-        """The scores of centred rows come without their digest."""
-        self._queue(*["spikiness"] * spikiness, *["digest"] * (self.centre is not None))
+    def queue_for_a_plan(self, *, kurtosis: bool) -> None:
+        """The same for the sums that the plan will need."""
+        if not self.rows.algebra.on_device:
+            return
+        if kurtosis:
+            _ = self.kurtosis
+        if self.centre is not None:  # The scores of centred rows come without their digest.
+            _ = self.digest
 
     @property
     def total_weight(self) -> float:
@@ -95,12 +98,15 @@ class CheckedMatrix:
 
     def centred(self) -> "CheckedMatrix":
         rows, centre = centred(self.rows, self.labels)
-        grain = self.grain.centred(centre.mean, centre.weight)
-        return replace(self, rows=rows, centre=centre, grain=grain, labels=replace(self.labels, centred=True))
+        input_precision = self.input_precision.centred(centre.mean, centre.weight)
+        return replace(
+            self, rows=rows, centre=centre, input_precision=input_precision, labels=replace(self.labels, centred=True)
+        )
 
     def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":
         """With `damp` times the mean diagonal of the Gram matrix added to the ridge."""
-        share, pinv = check_number("damp", damp, allow_zero=True), check_switch("pinv", pinv)
+        share = check_number("damp", damp, allow_zero=True)
+        pinv = check_switch("pinv", pinv)
         if not share:
             return replace(self, pinv=pinv)
         trace = self.squared_length
@@ -149,7 +155,11 @@ class CheckedMatrix:
         backend, data = place(backend_name, to_host(rows.data), rows.dtype)
         moved = detached(rows).attached(backend, data, rows.dtype)
         backend.wait()
-        return replace(self, rows=moved, grain=replace(self.grain, find_whole_columns=partial(whole_columns_in, moved)))
+        return replace(
+            self,
+            rows=moved,
+            input_precision=replace(self.input_precision, find_whole_columns=partial(whole_columns_in, moved)),
+        )
 
 
 def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
@@ -168,36 +178,57 @@ def check_matrix(
     skip_zeros: bool = False,
 ) -> CheckedMatrix:
     """With `skip_zeros`, a dense matrix that is mostly zeros is held as its non-zeros."""
-    if check_switch("center", center):
-        # Under uneven weights, a sparse column's mean can be too far above its spread to be taken out.
-        skip_zeros = skip_zeros and weights is None
-        return check_matrix(
-            A, ridge=ridge, weights=weights, backend=backend, name=name, client=client, skip_zeros=skip_zeros
-        ).centred()
-    ridge, local_name = check_number("ridge", ridge, allow_zero=True), requested_backend(backend)
+    center = check_switch("center", center)
+    ridge = check_number("ridge", ridge, allow_zero=True)
+    local_backend = requested_backend(backend)
     A, constant = (A.matrix, A.value) if isinstance(A, WithConstant) else (A, None)
+
     if is_dask_array(A):
         from .chunked import chunked_rows
 
         chunked = chunked_rows(A, name, weights, backend, client, constant)
-        grain = Grain(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
-        return CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, grain)
+        input_precision = InputPrecision(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
+        matrix = CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, input_precision)
+        return matrix.centred() if center else matrix
+
     check_same_index(**{name: A, "weights": weights})
-    given = A if isinstance(A, Input) else without_zeros(A, name, local_name) if skip_zeros else as_input(A, name)
+    # Under uneven weights, a sparse column's mean can be too far above its spread to be taken out.
+    skip_zeros = skip_zeros and not (center and weights is not None)
+    if isinstance(A, Input):
+        given = A
+    elif skip_zeros:
+        given = without_zeros(A, name, local_backend)
+    else:
+        given = as_input(A, name)
+    rows = _placed_rows(given, weights, constant, backend)
+    input_precision = InputPrecision(_column_epsilons(given, constant), partial(whole_columns_in, rows))
+    matrix = CheckedMatrix(rows, ridge, given.labels, given.residence, backend, input_precision)
+    return matrix.centred() if center else matrix
+
+
+def _column_epsilons(given: Input, constant: float | None) -> HostArray:
+    """The rounding of the input's own dtypes: one for all columns, or one for each."""
     epsilons = np.array(epsilon_of(given.data.dtype)) if given.epsilons is None else given.epsilons
-    if constant is not None:
-        epsilons = np.r_[epsilon_of(FLOAT64), np.broadcast_to(epsilons, given.data.shape[1])]
-    if constant is not None and is_sparse(given.data):
-        given, constant = replace(given, data=with_first_column(_host_csr(given.data), constant)), None
-    dtype = working_dtype(given.data.dtype)
-    weights = None if weights is None else as_non_negative(weights, "weights", given.data.shape[0])
-    tiny = not given.scanned and _is_tiny(given.data, given.residence, backend)
-    chosen, data = place(local_name, given.data, dtype, tiny=tiny)
-    rows = plain_rows(chosen, data, dtype, None if weights is None else chosen.xp.sqrt(chosen.asarray(weights)))
-    rows = rows if constant is None else bordered(rows, constant)
-    return CheckedMatrix(
-        rows, ridge, given.labels, given.residence, backend, Grain(epsilons, partial(whole_columns_in, rows))
-    )
+    if constant is None:
+        return epsilons
+    return np.concatenate([[epsilon_of(FLOAT64)], np.broadcast_to(epsilons, given.data.shape[1])])
+
+
+def _placed_rows(given: Input, weights: Any, constant: float | None, backend: str) -> Rows[Any]:
+    """The rows on their backend, after a column of `constant` if there is one."""
+    data = given.data
+    # A sparse matrix stores that column. A dense one would have to be copied, so there it stays implicit.
+    if constant is not None and is_sparse(data):
+        data = with_first_column(_host_csr(data), constant)
+        constant = None
+    if weights is not None:
+        weights = as_non_negative(weights, "weights", data.shape[0])
+    dtype = working_dtype(data.dtype)
+    tiny = not given.scanned and _is_tiny(data, given.residence, backend)
+    chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny)
+    root_weights = None if weights is None else chosen.xp.sqrt(chosen.asarray(weights))
+    rows = plain_rows(chosen, placed, dtype, root_weights)
+    return rows if constant is None else bordered(rows, constant)
 
 
 def damping(share: float, trace: float, d: int, ridge: float, labels: Labels) -> float:
@@ -208,7 +239,7 @@ def damping(share: float, trace: float, d: int, ridge: float, labels: Labels) ->
     return trace * max(share / d, _LEAST_DAMPING * d)
 
 
-def _host_csr(matrix: Matrix) -> Matrix:
+def _host_csr(matrix: SparseMatrix) -> SparseMatrix:
     return scipy.sparse.csr_array(to_host(matrix))
 
 

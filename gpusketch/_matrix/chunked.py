@@ -19,9 +19,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from .._backends import choice
+from .._backends.fallback import MemoryFallback
 from .._backends.numpy_backend import NumpyBackend, tuned_balance
 from .._backends.protocol import Backend, Balance, ignore
-from .._backends.retreat import Retreat
 from .._base.device import is_sparse, to_host
 from .._base.memory import host_memory
 from .._base.random import Batch
@@ -40,7 +40,7 @@ _CLIENT_BYTES = 2**31  # what the client receives for one
 _DIRECT_OVERLAP = (
     8  # up to here, shares seldom meet in a row, and adding them on the workers would only move them twice
 )
-_FAN_IN = 4
+_FAN_IN = 4  # partial sums that one task adds, and so holds at once
 
 
 class _Coordinator(NumpyBackend):
@@ -82,17 +82,19 @@ def _check(chunk: Matrix, place: Place, signature: Signature | None) -> None:
 
 def _apply(call: _Call, chunk: Matrix, known: Detached[object], place: Place, signature: Signature | None) -> object:
     _check(chunk, place, signature)
-    return Retreat().run(partial(_applied, call, chunk, known), known.foothold.give_up)
+    return MemoryFallback().run(partial(_applied, call, chunk, known), known.device_copy.give_up)
 
 
 def _applied(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
-    name, backend_name, dtype = call.placement.name, call.placement.backend_name, call.placement.dtype
-    backend, data = known.foothold.placed(
+    name = call.placement.name
+    backend_name = call.placement.backend_name
+    dtype = call.placement.dtype
+    backend, data = known.device_copy.placed(
         dtype, lambda: choice.place(backend_name, as_input(aligned(chunk), name).data, dtype)
     )
     with confined_to_this_thread():
         result = call.function(known.attached(backend, data, dtype), *call.args)
-    return replace(detached(result), foothold=known.foothold) if isinstance(result, Rows) else on_host(result)
+    return replace(detached(result), device_copy=known.device_copy) if isinstance(result, Rows) else on_host(result)
 
 
 def _first_facts(offset: int) -> Detached[None]:
@@ -305,7 +307,8 @@ class ChunkedRows(RowSet[Facts]):
 
     def batch_size(self, item_bytes: int, item_work: float, total: int, overlap: float) -> int:
         """More chunks each touch fewer rows, so batches grow with them, and the tasks in all do not."""
-        copies, chunks = overlap if overlap <= _DIRECT_OVERLAP else _FAN_IN, len(self.chunks)
+        copies = overlap if overlap <= _DIRECT_OVERLAP else _FAN_IN
+        chunks = len(self.chunks)
         room = min(_SHARE_BYTES * max(chunks / overlap, 1), min(_CLIENT_BYTES, host_memory() // 8) / copies)
         return max(1, min(int(room / item_bytes), total))
 
@@ -330,7 +333,8 @@ def _with_constant(chunk: Matrix, value: float) -> Matrix:
 
 def _beside_a_constant(array: Any, value: float) -> Any:
     """Each task copies its own chunk, which is small."""
-    chunks, meta = (array.chunks[0], (array.shape[1] + 1,)), dask.array.utils.meta_from_array(array)
+    chunks = (array.chunks[0], (array.shape[1] + 1,))
+    meta = dask.array.utils.meta_from_array(array)
     return array.map_blocks(_with_constant, value, chunks=chunks, meta=meta)
 
 
@@ -345,7 +349,8 @@ def chunked_rows(
         check_real(A.dtype, name)
     array = A.rechunk({1: -1})
     array = array if constant is None else _beside_a_constant(array, constant)
-    heights, d = tuple(height for height in array.chunks[0] if height), array.shape[1]
+    heights = tuple(height for height in array.chunks[0] if height)
+    d = array.shape[1]
     rows = ChunkedRows[None](
         array=array,
         chunks=_chunks_of(array, fused=True),

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.protocol import Operand
-from .._base.types import FLOAT64, Array, DType, Matrix, lazy
+from .._base.types import FLOAT64, Array, DType, Matrix, SparseMatrix, lazy
 from .rows import Args, Facts, Other, Rows
 
 
@@ -60,7 +60,8 @@ class Bordered(Rows[Facts]):  # type: ignore[override]
         self, span: range, left: Array | None, *, fastest: bool = False, dtype: DType = FLOAT64
     ) -> tuple[Array, Array]:
         """The constant's own products come from the same thin product as those with `left`."""
-        xp, column = self.backend.xp, self._first_column(span, dtype)
+        xp = self.backend.xp
+        column = self._first_column(span, dtype)
         beside = column if left is None else xp.concatenate([column, left], axis=1)
         inner, crossed = self.stored.gram_and_product(span, beside, fastest=fastest, dtype=dtype)
         crossed = xp.concatenate([(column * beside).sum(axis=0)[None], crossed])
@@ -69,7 +70,8 @@ class Bordered(Rows[Facts]):  # type: ignore[override]
         return gram, crossed[:, 1:]
 
     def residual_gradient(self, span: range, x: Array, target: Array | None) -> Array:
-        xp, level = self.backend.xp, self.constant * x[0]
+        xp = self.backend.xp
+        level = self.constant * x[0]
         rest = xp.zeros((len(span), len(level))) - level if target is None else target - level
         sums = self.backend.residual_gradient(self.stored, span, x[1:], rest)
         return xp.concatenate([self.constant * sums[-2:-1], sums[:-2], sums[-1:]])
@@ -88,14 +90,15 @@ def bordered(rows: Rows[Other], constant: float) -> Rows[Other]:
     return Bordered(**{field.name: getattr(rows, field.name) for field in fields(rows)}, constant=constant)
 
 
-def with_first_column(matrix: Matrix, value: float) -> Matrix:
+def with_first_column(matrix: SparseMatrix, value: float) -> SparseMatrix:
     """A host CSR matrix, with the constant stored."""
     n, d = matrix.shape
-    index_type = np.int32 if matrix.nnz + n < 2**31 else np.int64
+    index_type: Any = np.int32 if matrix.nnz + n < 2**31 else np.int64
     pointers = matrix.indptr.astype(index_type) + np.arange(n + 1, dtype=index_type)
     is_old = np.ones(matrix.nnz + n, bool)
     is_old[pointers[:-1]] = False
-    values, columns = np.full(len(is_old), value, matrix.dtype), np.zeros(len(is_old), index_type)
+    values = np.full(len(is_old), value, matrix.dtype)
+    columns = np.zeros(len(is_old), index_type)
     values[is_old], columns[is_old] = matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz] + 1
     out = scipy.sparse.csr_array((values, columns, pointers), shape=(n, d + 1))
     out.has_canonical_format = True

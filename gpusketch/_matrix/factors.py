@@ -72,7 +72,8 @@ def coded(values: Any, name: str) -> Coded:
 
 
 def _recoded(values: Any, levels: tuple[Any, ...], name: str) -> Coded:
-    found, places = coded(values, name), {level: k for k, level in enumerate(levels)}
+    found = coded(values, name)
+    places = {level: k for k, level in enumerate(levels)}
     if unknown := [level for level in found.levels if level not in places]:
         raise ValueError(
             f"{name} has the level {unknown[0]!r}, which the fit has not seen; drop those rows, or fit again"
@@ -87,12 +88,15 @@ class Encoded(NamedTuple):
 
 def with_dummies(table: Any, name: str, known: tuple[Levels, ...] | None = None) -> Encoded:
     """Each factor's dummies stand in its place. `known` are the levels of an earlier table with the same columns."""
-    columns, labels = table_columns(table) or [], column_names(table) or ()
+    columns = table_columns(table) or []
+    labels = column_names(table) or ()
     # Each of the table's columns gives every row one entry, which is dropped again if it is zero.
-    values, places = np.empty((len(columns), len(table))), np.empty((len(columns), len(table)), np.int32)
+    values = np.empty((len(columns), len(table)))
+    places = np.empty((len(columns), len(table)), np.int32)
     levels, width = list[Levels](), 0
     for k, (label, column) in enumerate(zip(labels, columns, strict=True)):
-        what, earlier = f"column {label!r} of {name}", None if known is None else known[k]
+        what = f"column {label!r} of {name}"
+        earlier = None if known is None else known[k]
         if earlier is None and (known is not None or not _is_factor(column)):
             values[k], places[k] = as_real_array(column, what), width
             levels.append(None)

@@ -26,5 +26,6 @@ def weights_digest_of(rows: Rows[object]) -> Digest:
 
 
 def fingerprints_from(digest: Digest, weights_digest: Digest) -> Fingerprints:
-    matrix, weights = int(digest) % 2**64, int(weights_digest) % 2**64
+    matrix = int(digest) % 2**64
+    weights = int(weights_digest) % 2**64
     return Fingerprints(f"{matrix:016x}", f"{weights:016x}" if weights else None)

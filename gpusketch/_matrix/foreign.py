@@ -75,7 +75,8 @@ def table_columns(table: Any) -> list[Any] | None:
 
 def from_tensor(tensor: Any) -> Any:
     """Its values, in a type that the backends read. A dense tensor on a GPU stays there."""
-    torch, tensor = sys.modules["torch"], tensor.detach()
+    torch = sys.modules["torch"]
+    tensor = tensor.detach()
     if tensor.dtype == torch.bfloat16 and tensor.layout == torch.strided:
         bits = from_tensor(tensor.resolve_neg().view(torch.int16))
         return BFloat16Matrix((as_cupy(bits) if tensor.is_cuda else bits).view(np.uint16))
@@ -97,7 +98,8 @@ def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, so pandas objects must agree about which row is which."""
     labelled = {name: x for name, x in arguments.items() if pandas_index(x) is not None or is_dask_series(x)}
     for first, second in itertools.pairwise(labelled):
-        ours, theirs = computed(labelled[first].index), computed(labelled[second].index)
+        ours = computed(labelled[first].index)
+        theirs = computed(labelled[second].index)
         if len(ours) == len(theirs) and not ours.equals(theirs):
             raise ValueError(
                 f"{second} and {first} have different indexes, so their rows may not belong together. "
@@ -113,9 +115,11 @@ def two_level_codes(values: Any, name: str) -> Any:
         values = values.compute()
     dtype = getattr(values, "dtype", None)
     if is_pandas(dtype, "CategoricalDtype"):
-        levels, codes = list(values.dtype.categories), np.asarray(getattr(values, "cat", values).codes)
+        levels = list(values.dtype.categories)
+        codes = np.asarray(getattr(values, "cat", values).codes)
     elif is_instance_if_loaded(dtype, "polars", "Enum"):
-        levels, codes = list(values.dtype.categories), values.to_physical().to_numpy()
+        levels = list(values.dtype.categories)
+        codes = values.to_physical().to_numpy()
     elif is_instance_if_loaded(dtype, "polars", "Categorical"):  # its levels have no order of their own
         levels = sorted(values.drop_nulls().unique())
         codes = (values.cast(str) != min(levels, default="")).cast(float).to_numpy()

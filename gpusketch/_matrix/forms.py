@@ -58,7 +58,8 @@ def converted(result: Array, form: Form) -> Any:
 
 def _as_tensor(result: Array, form: Form) -> Any:
     torch = importlib.import_module("torch")
-    device, dtype = torch.device(form.device), getattr(torch, form.dtype)
+    device = torch.device(form.device)
+    dtype = getattr(torch, form.dtype)
     if not (on_device(result) and device.type == "cuda"):
         return torch.tensor(to_host(result), dtype=dtype, device=device)
     view = torch.from_dlpack(result)

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse
 
 from .._base.device import as_cupy, fetch, is_device_sparse, is_sparse, on_device, to_host
-from .._base.halves import BFLOAT16, BFloat16Matrix
+from .._base.halves import BFLOAT16, BFloat16Matrix, from_bits
 from .._base.labels import plain_label
-from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix
 from .foreign import check_column_types, computed, from_tensor, is_instance_if_loaded, is_pandas, without_wide_integers
 from .residence import Residence
 
-_MAX_ROWS = 2**31 - 1
-_BFLOAT16_EPSILON = 2.0**-7
+_MAX_ROWS = 2**31 - 1  # the kernels' row numbers have 32 bits
+_BFLOAT16_EPSILON = 2.0**-7  # it keeps 7 bits of the mantissa
 _NUMBER_TYPES = (numbers.Real, np.bool_, decimal.Decimal)
 
 
@@ -130,17 +130,17 @@ def _unwrapped(value: Any, name: str) -> Any:
     return from_tensor(value) if is_instance_if_loaded(value, "torch", "Tensor") else value
 
 
-def as_real_array(value: Any, name: str) -> Matrix:
+def as_real_array(value: Any, name: str) -> Array:
     """A dense NumPy or CuPy array of any shape, on the side where it already is."""
     array = as_stored_array(value, name)
     return array.astype(FLOAT32) if isinstance(array, BFloat16Matrix) else array
 
 
-def as_stored_array(value: Any, name: str) -> Matrix:
+def as_stored_array(value: Any, name: str) -> Array:
     """The same, but bfloat16 is left as it is."""
     value = _unwrapped(value, name)
     if isinstance(value, BFloat16Matrix):
-        return value
+        return from_bits(value.bits, BFLOAT16)
     value = value.toarray() if is_sparse(value) else value
     if is_pandas(value, "DataFrame"):
         return _from_frame(value, name)
@@ -163,7 +163,7 @@ def as_stored_array(value: Any, name: str) -> Matrix:
     if array.dtype == object:
         return _from_objects(array, name)
     if array.dtype.name == "bfloat16":  # that of ml_dtypes, as JAX gives it
-        return BFloat16Matrix(array.view(np.uint16))
+        return from_bits(array.view(np.uint16), BFLOAT16)
     check_real(array.dtype, name)
     return array
 
@@ -186,7 +186,7 @@ def _from_series(series: Any, name: str) -> HostArray:
     return np.asarray(series.to_numpy(dtype=FLOAT32 if single else FLOAT64, na_value=np.nan))
 
 
-def _from_frame(frame: Any, name: str) -> Matrix:
+def _from_frame(frame: Any, name: str) -> Array:
     dtypes = list(frame.dtypes)
     if all(isinstance(t, np.dtype) and t.kind in "biuf" and t == dtypes[0] for t in dtypes):
         return frame.to_numpy()
@@ -209,7 +209,7 @@ def _is_mostly_sparse(frame: Any) -> bool:
     return bool(2 * stored < frame.size)
 
 
-def _from_sparse_frame(frame: Any, name: str) -> Matrix:
+def _from_sparse_frame(frame: Any, name: str) -> SparseMatrix:
     places, values = [], []
     for label, series in frame.items():
         if _is_sparse_column(series):
@@ -219,12 +219,13 @@ def _from_sparse_frame(frame: Any, name: str) -> Matrix:
             column = _from_series(series, f"column {label!r} of {name}")
             places.append(np.flatnonzero(column))
             values.append(column[places[-1]])
-    pointers, stored = np.cumsum([0, *map(len, places)]), np.concatenate(values)
+    pointers = np.cumsum([0, *map(len, places)])
+    stored = np.concatenate(values)
     parts = stored.astype(working_dtype(stored.dtype), copy=False), np.concatenate(places), pointers
     return scipy.sparse.csc_array(parts, shape=frame.shape)
 
 
-def _as_csr(matrix: Matrix, name: str) -> Matrix:
+def _as_csr(matrix: SparseMatrix, name: str) -> SparseMatrix:
     check_real(matrix.dtype, name)
     if is_device_sparse(matrix):
         csr = matrix.tocsr()
@@ -232,7 +233,8 @@ def _as_csr(matrix: Matrix, name: str) -> Matrix:
         try:
             # The kernels trust the indices. A second object keeps the check off the caller's own.
             if matrix.format in ("csr", "csc"):
-                type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape).check_format()
+                kind: Any = type(matrix)
+                kind((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape).check_format()
             csr = scipy.sparse.csr_array(matrix)
             if matrix.format == "csr":
                 csr.has_canonical_format = matrix.has_canonical_format  # which it may know without a pass
@@ -254,7 +256,7 @@ def as_values(
     columns: bool = False,
     first_row: int = 0,
     non_negative: bool = False,
-) -> Matrix:
+) -> Array:
     """A finite float64 vector, or with `columns` also a matrix, with `length` rows. Device data stays there."""
     array = as_real_array(value, name)
     if not columns and array.shape == (length, 1):  # such as a frame of one column
@@ -274,7 +276,7 @@ def as_values(
     return array
 
 
-def as_non_negative(value: Any, name: str, length: int, first_row: int = 0) -> Matrix:
+def as_non_negative(value: Any, name: str, length: int, first_row: int = 0) -> Array:
     return as_values(value, name, length, first_row=first_row, non_negative=True)
 
 

@@ -5,6 +5,7 @@ and would then meet the targets, weights or scores of other rows. So the first p
 every later one compares.
 """
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +23,8 @@ from .inputs import as_input, working_dtype
 
 # A chunk that sums or products have made may differ in its last digits from one pass to the next.
 _ROUNDINGS = 100
+# dask.array gives such names to the steps of indexing by a list, whose order is fixed.
+_INDEXING_STEP = re.compile(r"shuffle-(sorter-|split-|taker-)?[0-9a-f]+")
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,9 @@ class Signature:
         sums = _weighted_sums(values)
         if np.array_equal(sums, self.sums, equal_nan=True):
             return
+        wide = values.astype(FLOAT64)
         with np.errstate(all="ignore"):
-            lengths = np.sqrt(to_host((values.astype(FLOAT64) ** 2).sum(axis=0)))
+            lengths = np.sqrt(to_host((wide * wide).sum(axis=0)))
             has_changed = np.abs(sums - self.sums) > _ROUNDINGS * np.finfo(values.dtype).eps * lengths
         if has_changed.any() or (np.isnan(sums) != np.isnan(self.sums)).any():
             raise ValueError(
@@ -108,9 +112,13 @@ def share_steps(array: Any, other: Any) -> bool:
     return bool(_steps(array) & _steps(other))
 
 
+def _leaves_order_open(step: str) -> bool:
+    return ("shuffle" in step or "hash-join" in step) and not _INDEXING_STEP.fullmatch(step)
+
+
 def warn_of_separate_shuffles(matrix: Any, values: Any, name: str) -> None:
     """Each would have an order of its own, and no check can tell whether two such orders agree."""
-    if any("shuffle" in str(step) or "hash-join" in str(step) for step in _steps(matrix) ^ _steps(values)):
+    if any(_leaves_order_open(str(step)) for step in _steps(matrix) ^ _steps(values)):
         warn(
             f"{name} and the matrix do not come from the same lazy merge or shuffle, so their rows may be in different "
             "orders; call persist() on the frame, and take both from that"

@@ -11,7 +11,7 @@ import numpy as np
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest
 from .._base.device import later, on_device, to_host
-from .._base.types import FLOAT64, Array, DType, HostArray, T
+from .._base.types import FLOAT64, Array, DType, HostArray, T, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet
 from .zeros import part_without_zeros
@@ -89,7 +89,8 @@ def _block_gram(rows: Rows[object], dtype: DType, span: range) -> Array:
 def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDigest:
     """Both from one read, with the products in `dtype`."""
     rows = part_without_zeros(rows)
-    backend, dtype = rows.backend, FLOAT64 if rows.sparse else dtype
+    backend = rows.backend
+    dtype = FLOAT64 if rows.sparse else dtype
     keys = backend.asarray(digest_keys(rows.stored.d))
 
     def work(span: range) -> GramAndDigest:
@@ -120,7 +121,8 @@ def rows_at(rows: RowSet[object], numbers: HostArray) -> Array:
 def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
     """The squared norm of each row of A·basis, with the product taken in `dtype`."""
     backend = rows.backend
-    right, norms = backend.asarray(basis, dtype), backend.xp.empty(rows.n, FLOAT64)
+    right = backend.asarray(basis, dtype)
+    norms = backend.xp.empty(rows.n, FLOAT64)
 
     def work(span: range) -> None:
         norms[span.start : span.stop] = backend.squared_norms(rows.times(span, right))
@@ -132,11 +134,13 @@ def squared_norms_of(rows: Rows[object], basis: Array, dtype: DType) -> Array:
 def quadratic_forms_of(rows: Rows[object], form: Array) -> Array:
     """aᵀ·form·a for each weighted row of a sparse matrix. It squares the rounding that `squared_norms_of` has."""
     backend = rows.backend
-    square, values = backend.asarray(form), backend.xp.empty(rows.n, FLOAT64)
+    square = backend.asarray(form)
+    values = backend.xp.empty(rows.n, FLOAT64)
     pull = None if rows.gap is None else backend.matmul(square, rows.gap)
 
     def work(span: range) -> None:
-        block, weights = rows.block(span, FLOAT64), rows.weights_in(span)
+        block = known_sparse(rows.block(span, FLOAT64))
+        weights = rows.weights_in(span)
         found = backend.quadratic_forms(block, square)
         if pull is not None:
             found += (pull * rows.gap).sum() - 2 * (block @ pull)
@@ -213,8 +217,8 @@ def column_squares_of(rows: Rows[object]) -> Array:
     def work(span: range) -> Array:
         roots = rows.weights_in(span)
         if not rows.sparse:
-            return backend.dense_column_sums(rows.block(span, rows.dtype), None, roots)[1]
-        sums = backend.column_sums(rows.block(span, FLOAT64), roots)
+            return backend.dense_column_sums(known_dense(rows.block(span, rows.dtype)), None, roots)[1]
+        sums = backend.column_sums(known_sparse(rows.block(span, FLOAT64)), roots)
         if rows.gap is None:
             return sums[1]
         return sums[1] + rows.gap * (rows.gap * (len(span) if roots is None else (roots * roots).sum()) - 2 * sums[0])
@@ -241,7 +245,8 @@ def column_peaks_of(rows: Rows[object]) -> HostArray:
 
 def require_finite(rows: Rows[object], labels: Labels) -> None:
     """Raise for the first NaN or infinity."""
-    xp, rows = rows.backend.xp, replace(rows, shift=None, rest=None)
+    xp = rows.backend.xp
+    rows = replace(rows, shift=None, rest=None)
     # A product is the fastest pass there is. The small factor keeps finite rows from overflowing.
     probe = rows.backend.asarray(np.full(rows.d, 0.5 / rows.d), rows.dtype)
 

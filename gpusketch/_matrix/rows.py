@@ -167,7 +167,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def is_read_in_place(self, dtype: DType) -> bool:
         """Whether a weighted dense block in `dtype` is a view of A."""
-        if self.sparse or not self._is_untouched or self.data.dtype != dtype:
+        if is_sparse(self.data) or not self._is_untouched or self.data.dtype != dtype:
             return False
         return bool(self.data.flags.c_contiguous or self.data.flags.f_contiguous)
 
@@ -189,14 +189,16 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def dense_block(self, span: range, dtype: DType) -> Array:
         """Consecutive rows with their weights. The result may be a view of A."""
-        block, weights = self.block(span, dtype), self.weights_in(span)
+        block = self.block(span, dtype)
+        weights = self.weights_in(span)
         block = block.toarray() if is_sparse(block) else block
         block = block if self.gap is None else block - self.gap.astype(dtype)
         return block if weights is None else block * weights.astype(dtype)[:, None]
 
     def times(self, span: range, right: Array) -> Array:
         """Consecutive rows with their weights, times a dense matrix, in that one's dtype."""
-        product, weights = self.backend.matmul(self.block(span, right.dtype), right), self.weights_in(span)
+        product = self.backend.matmul(self.block(span, right.dtype), right)
+        weights = self.weights_in(span)
         if self.gap is not None:
             product -= self.backend.matmul(self.gap[None], right)
         if weights is not None:
@@ -212,7 +214,8 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
 
     def gram(self, span: range, *, fastest: bool = False, dtype: DType = FLOAT64) -> Array:
         """Of consecutive rows with their weights. Only dense rows may be multiplied in float32."""
-        block, roots = self.block(span, dtype, any_order=fastest), self.weights_in(span)
+        block = self.block(span, dtype, any_order=fastest)
+        roots = self.weights_in(span)
         roots = None if roots is None else roots.astype(dtype, copy=False)
         gram = (self.backend.fastest_gram if fastest else self.backend.gram)(block, roots)
         if self.gap is None:

@@ -10,7 +10,8 @@ from .._base.types import HostArray
 from .passes import rows_at
 from .rows import RowSet
 
-_SAMPLE_ROWS = 1024
+_SAMPLE_ROWS = 1024  # they meet a level that 1 row in 200 has, 99 times in 100
+_NO_ROW = 1e-30  # a probability that stands for a row of zeros, and is still within float32's range
 
 
 def stratified(n: int, count: int, key: int) -> HostArray:
@@ -20,7 +21,7 @@ def stratified(n: int, count: int, key: int) -> HostArray:
     return edges[:-1] + (places * np.diff(edges)).astype(np.int64)
 
 
-def spikiness(rows: RowSet[object]) -> SupportsFloat:
+def kurtosis(rows: RowSet[object]) -> SupportsFloat:
     """Roughly the largest kurtosis that a column has when single rows are drawn by leverage.
 
     It is 3 for Gaussian columns, and near d for a rare dummy. It depends on no seed, so runs with different seeds
@@ -32,7 +33,7 @@ def spikiness(rows: RowSet[object]) -> SupportsFloat:
     with np.errstate(all="ignore"):
         shares = xp.square(sample / peaks)
         shares /= shares.sum(axis=0)
-        chances = shares.mean(axis=1, keepdims=True)
-        kurtosis = (shares * shares / xp.where(chances > 1e-30, chances, 1.0)).sum(axis=0).max()
+        probabilities = shares.mean(axis=1, keepdims=True)
+        largest = (shares * shares / xp.where(probabilities > _NO_ROW, probabilities, 1.0)).sum(axis=0).max()
     # A column that the sample has missed altogether is as rare as can be.
-    return later(xp.where(peaks.min() > 0, kurtosis, rows.d))
+    return later(xp.where(peaks.min() > 0, largest, rows.d))

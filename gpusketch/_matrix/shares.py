@@ -11,7 +11,7 @@ from .._base.types import Array, HostArray
 from .rows import Other, Rows
 from .transport import bytes_in
 
-_PIECE_BYTES = 2**24
+_PIECE_BYTES = 2**24  # of sketches that a worker holds in dense form at a time
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,9 @@ class Share:
 
 
 def share_of(rows: Rows[Other], function: Callable[[Rows[Other], Batch], Array], batch: Batch) -> Share:
-    step, places, values = max(1, _PIECE_BYTES // (batch.m * rows.d * rows.dtype.itemsize)), [], []
+    step = max(1, _PIECE_BYTES // (batch.m * rows.d * rows.dtype.itemsize))
+    places = []
+    values = []
     for k in range(0, batch.count, step):
         part = function(rows, replace(batch, start=batch.start + k, count=min(step, batch.count - k))).reshape(
             -1, rows.d

@@ -9,26 +9,26 @@ from typing import Generic, cast
 import numpy as np
 import scipy.sparse
 
+from .._backends.fallback import Placement, current_fallback
 from .._backends.protocol import Backend
-from .._backends.retreat import Footing, current_retreat
 from .._base.device import Later, is_sparse, on_device, to_host
 from .._base.types import Array, DType, HostArray, Matrix, T
 from .constant import Bordered, bordered
 from .rows import Facts, Other, Rows
 
 
-class Foothold:
+class DeviceCopy:
     """A worker's own copy of some rows on its GPU. It lasts while anything is known about them, and never travels."""
 
     def __init__(self) -> None:
         self._placed: dict[DType, tuple[Backend, Matrix]] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Foothold, ()
+        return DeviceCopy, ()
 
     def placed(self, dtype: DType, place: Callable[[], tuple[Backend, Matrix]]) -> tuple[Backend, Matrix]:
         if (held := self._placed.get(dtype)) is not None:
-            current_retreat().fallback = Footing.STREAMED
+            current_fallback().fallback = Placement.STREAMED
             return held
         backend, data = place()
         if on_device(data) and backend.memory() > 2 * bytes_in(data):  # the chunks that come later need room to pass
@@ -51,7 +51,7 @@ class Detached(Generic[Facts]):
     rest: HostArray | None = None
     cancellation: float = 1.0
     constant: float | None = None
-    foothold: Foothold = field(default_factory=Foothold)
+    device_copy: DeviceCopy = field(default_factory=DeviceCopy)
 
     def __sizeof__(self) -> int:
         """Dask spills and moves data by size."""
@@ -79,7 +79,15 @@ class Detached(Generic[Facts]):
 
 def detached(rows: Rows[Other]) -> Detached[Other]:
     constant = rows.constant if isinstance(rows, Bordered) else None
-    known = Detached(rows.root_weights, rows.offset, rows.facts, rows.shift, rows.rest, rows.cancellation, constant)
+    known = Detached(
+        root_weights=rows.root_weights,
+        offset=rows.offset,
+        facts=rows.facts,
+        shift=rows.shift,
+        rest=rows.rest,
+        cancellation=rows.cancellation,
+        constant=constant,
+    )
     return _converted(known, to_host)
 
 
@@ -116,4 +124,5 @@ def _converted(value: T, convert: Callable[[Array], Array]) -> T:
         return cast(T, replace(value, **{f.name: _converted(getattr(value, f.name), convert) for f in fields(value)}))
     if isinstance(value, tuple) and not hasattr(value, "_fields"):
         return cast(T, tuple(_converted(item, convert) for item in value))
-    return convert(value) if isinstance(value, np.ndarray) or on_device(value) else value
+    is_array = isinstance(value, np.ndarray) or on_device(value)
+    return cast(T, convert(cast(Array, value))) if is_array else value

@@ -20,9 +20,9 @@ from .inputs import Input, Labels, as_input, column_names, epsilons_of, working_
 from .residence import Residence
 from .rows import Other, Rows
 
-_SAMPLE_ROWS = 256
+_SAMPLE_ROWS = 256  # they tell the share of zeros well enough for a choice of route
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly, and keep in step with no period of the rows
-_PIECE_ENTRIES = 2**20
+_PIECE_ENTRIES = 2**20  # scanned at a time: a few MB
 _MEMORY_SHARE = 1 / 8  # that the non-zeros may take: a memory map can be far larger than the memory
 _SLACK = 1.25  # room for more non-zeros than the sample promised
 
@@ -46,14 +46,16 @@ def part_without_zeros(rows: Rows[Other]) -> Rows[Other]:
 
 def _plain_columns(table: Any, name: str) -> list[HostArray] | None:
     """A large table's columns, each in its own dtype. None where one array can stand for it without a copy."""
-    shape = getattr(table, "shape", None) if column_names(table) is not None else None
+    if column_names(table) is None:
+        return None
+    shape = getattr(table, "shape", None)
     if not isinstance(shape, tuple) or len(shape) != 2 or not may_skip_zeros(*shape):
         return None
     if is_pandas(table, "DataFrame"):
         dtypes = set(table.dtypes)
-        if len(dtypes) == 1 and isinstance(next(iter(dtypes)), np.dtype):
-            return None
-        if any(dtype.kind not in "biuf" or is_pandas(dtype, "SparseDtype") for dtype in dtypes):
+        is_one_array = len(dtypes) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)
+        are_dense_numbers = all(dtype.kind in "biuf" and not is_pandas(dtype, "SparseDtype") for dtype in dtypes)
+        if is_one_array or not are_dense_numbers:
             return None
     check_column_types(table, name)
     columns = [np.asarray(column) for column in table_columns(table) or []]
@@ -80,7 +82,8 @@ def _scanner(used: HostArray, n: int, dtype: DType, backend_name: str) -> NumpyB
 def _from_array(array: Matrix, backend_name: str) -> Matrix | None:
     if not isinstance(array, np.ndarray) or not may_skip_zeros(*array.shape):
         return None
-    (n, d), dtype = array.shape, working_dtype(array.dtype)
+    n, d = array.shape
+    dtype = working_dtype(array.dtype)
     used = array[_sampled_rows(n)] != 0
     if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None
@@ -93,7 +96,8 @@ def _from_array(array: Matrix, backend_name: str) -> Matrix | None:
 def _from_columns(columns: list[HostArray], backend_name: str) -> Matrix | None:
     n, d = len(columns[0]), len(columns)
     common = np.result_type(*{column.dtype for column in columns})
-    dtype, sample = FLOAT32 if common == FLOAT32 else FLOAT64, _sampled_rows(n)
+    dtype = FLOAT32 if common == FLOAT32 else FLOAT64
+    sample = _sampled_rows(n)
     used = np.array([column[sample] != 0 for column in columns]).T
     if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None

@@ -20,13 +20,14 @@ from .._matrix.passes import gram_times
 from .._matrix.rows import Rows, RowSet, Targets
 from .._solvers.lstsq.passes import gradient_of, squared_residuals_of
 from .._solvers.roots import InverseRoot
-from .fit import Fit, Wanted
+from .fit import Fit, FitOptions
 
 _PAIRS_PER_ENTRY = 32  # up to this many entries a row, the sparse AᵀA costs less than an iteration on A itself
 _DEPENDENT = 1e-6  # of a column's length: a shorter remainder is within reach of the iteration's own error
 _ACCURACY = 1e-9  # of the projections, for columns that keep a good part of their length
 _VECTORS_ALIVE = 8  # (d, focus) arrays, in the iteration
-PROBES = 32
+_TINY = 1e-100  # keeps the odds of a row of leverage 1 finite
+PROBES = 32  # in a replicate; HC3's estimate needs more than 8 for a finite variance
 
 
 def sparse_equations(matrix: CheckedMatrix, left_out: list[int]) -> SparseEquations:
@@ -39,21 +40,23 @@ def _gradient(rows: RowSet[Targets], x: HostArray) -> tuple[HostArray, HostArray
     return sums[:-1], np.sqrt(sums[-1])
 
 
-def fit_absorbed(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -> Fit:
-    focus = np.unique(wanted.positions)
+def fit_absorbed(matrix: CheckedMatrix, rows: RowSet[Targets], options: FitOptions) -> Fit:
+    focus = np.unique(options.positions)
     needed = _VECTORS_ALIVE * 8 * rows.d * len(focus)
     require_memory(f"a focus of {len(focus)} among {rows.d} columns", needed, host_memory(), "name fewer in focus=")
     others = sparse_equations(matrix, focus.tolist())
 
     # Each column of `remainders` combines A's columns into a focus column, of length 1, less its fit by the others.
-    remainders, lengths = np.zeros((rows.d, len(focus))), others.lengths[focus]
+    remainders = np.zeros((rows.d, len(focus)))
+    lengths = others.lengths[focus]
     remainders[focus, np.arange(len(focus))] = 1 / np.where(lengths > 0, lengths, 1.0)
     right, target_length = _gradient(rows, np.zeros((rows.d, 1)))
     fits = others.solve_precisely(
         np.hstack([right, rows.sum(gram_times, remainders)]), np.r_[target_length, np.ones(len(focus))]
     )
-    x, remainders = fits[:, :1], remainders - fits[:, 1:]
-    wanted.after_pass(1)
+    x = fits[:, :1]
+    remainders = remainders - fits[:, 1:]
+    options.after_pass(1)
 
     whitener, kept = _whitener_in_order(remainders.T @ rows.sum(gram_times, remainders))
     root = InverseRoot(HOST, remainders @ whitener)
@@ -65,7 +68,7 @@ def fit_absorbed(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -
         nullity=nullity,
         residual_norm=math.sqrt(float(rows.sum(squared_residuals_of, x)[0])),
         converged=others.converged,
-        deviations=InverseRoot(HOST, root.matrix[wanted.positions]).deviations(),
+        deviations=InverseRoot(HOST, root.matrix[options.positions]).deviations(),
         error=_ACCURACY * float(np.linalg.norm(whitener)),
         root=root,
         others=others,
@@ -74,7 +77,8 @@ def fit_absorbed(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -
 
 def _whitener_in_order(gram: HostArray) -> tuple[HostArray, HostArray]:
     """By Gram-Schmidt, passing over each column that the earlier ones leave nothing of; and which were kept."""
-    whitener, kept = np.empty((len(gram), 0)), np.zeros(len(gram), bool)
+    whitener = np.empty((len(gram), 0))
+    kept = np.zeros(len(gram), bool)
     for k, unit in enumerate(np.eye(len(gram))):
         rest = unit - whitener @ (whitener.T @ gram[k])
         if (square := rest @ gram @ rest) > _DEPENDENT**2:
@@ -83,12 +87,14 @@ def _whitener_in_order(gram: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def _odds_of(rows: Rows[object], batch: Batch, probes: range, solutions: HostArray) -> Array:
-    backend, right, odds = rows.backend, rows.backend.asarray(solutions), rows.backend.xp.empty(rows.n)
+    backend = rows.backend
+    right = backend.asarray(solutions)
+    odds = backend.xp.empty(rows.n)
 
     def work(span: range) -> None:
         fitted = rows.times(span, right)
         left = backend.squared_norms(probes_in(rows, span, batch, Law.NORMAL, probes) - fitted)
-        odds[span.start : span.stop] = backend.squared_norms(fitted) / backend.xp.maximum(left, 1e-100)
+        odds[span.start : span.stop] = backend.squared_norms(fitted) / backend.xp.maximum(left, _TINY)
 
     backend.run(work, range(rows.n), rows.block_rows(len(probes)))
     return odds
@@ -101,7 +107,8 @@ def probed_odds(
 
     At a row of leverage h, the fit to normal noise and its residual are independent, with variances h and 1 - h.
     """
-    batch, probes = Batch(key, 2**30, stream=Stream.PROJECTION), range(replicate * PROBES, (replicate + 1) * PROBES)
+    batch = Batch(key, 2**30, stream=Stream.PROJECTION)
+    probes = range(replicate * PROBES, (replicate + 1) * PROBES)
     right = rows.sum(transposed_probes_of, batch, Law.NORMAL, probes)
     solutions = others.solve(right) + root.solve(right)
     return np.asarray(to_host(rows.collect(_odds_of, batch, probes, solutions)))

@@ -9,6 +9,7 @@ from .._base.types import FLOAT64, HostArray
 from .._factor.factor import Factor
 from .._solvers.roots import InverseRoot
 
+_ROUNDINGS = 100  # that a null vector's entries may be off by, each magnified by the amplification
 _LEAST_PART = 1e-8  # a smaller part in a unit null vector is its rounding, however well-conditioned the rest is
 
 
@@ -19,14 +20,14 @@ class Independent(NamedTuple):
 
 def without_dependent_columns(factor: Factor, epsilon: float) -> Independent:
     """`epsilon` is the precision of A's entries."""
-    algebra, whitener = factor.algebra, factor.whitener.astype(FLOAT64, copy=False)
+    algebra = factor.algebra
+    whitener = factor.whitener.astype(FLOAT64, copy=False)
     if not factor.null.size:
         return Independent(InverseRoot(algebra, whitener), np.empty(0, np.int64))
     unit_null = factor.null * factor.scale[:, None]
-    # Some row of an orthonormal basis is at least 1/√d long, so this always finds enough.
-    threshold = min(
-        max(100 * epsilon * factor.amplification, factor.null_error, _LEAST_PART), 0.1 / math.sqrt(len(unit_null))
-    )
+    rounding = max(_ROUNDINGS * epsilon * factor.amplification, factor.null_error, _LEAST_PART)
+    # Some row of an orthonormal basis is at least 1/√d long, so a tenth of that always finds enough.
+    threshold = min(rounding, 0.1 / math.sqrt(len(unit_null)))
     dropped = _last_independent_rows(unit_null, threshold)
     # Adding null vectors changes no prediction. These bring the dropped columns' coefficients to zero.
     exchange = np.linalg.solve(unit_null[dropped].T, unit_null.T).T
@@ -39,10 +40,12 @@ def without_dependent_columns(factor: Factor, epsilon: float) -> Independent:
 
 def _last_independent_rows(null: HostArray, threshold: float) -> HostArray:
     """A column depends on earlier ones just if its row of the null basis is independent of the rows after it."""
-    basis, found = np.empty((null.shape[1],) * 2), list[int]()
+    basis = np.empty((null.shape[1],) * 2)
+    found: list[int] = []
     for place in np.flatnonzero(np.linalg.norm(null, axis=1) > threshold)[::-1].tolist():
-        rest, known = null[place], basis[: len(found)]
-        for _ in range(2):
+        rest = null[place]
+        known = basis[: len(found)]
+        for _ in range(2):  # Gram-Schmidt is accurate when it is done twice
             rest = rest - (known @ rest) @ known
         if (length := np.linalg.norm(rest)) > threshold and len(found) < len(basis):
             basis[len(found)] = rest / length

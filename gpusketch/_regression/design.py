@@ -68,7 +68,7 @@ class Layout:
             return [item]
         raise ValueError(
             f"focus holds {item!r}, which is neither a position among X's {len(self.levels)} columns nor a name; "
-            f"the coefficients are {list(self.names[:12])}{' and more' * (len(self.names) > 12)}"
+            f"the coefficients are {list(self.names[:12])}{' and more' if len(self.names) > 12 else ''}"
         )
 
 

@@ -1,4 +1,10 @@
-"""The wanted coefficients' standard errors, from a least-squares fit."""
+"""The wanted coefficients' standard errors, from a least-squares fit.
+
+With Q = (AᵀA)⁻¹ and residuals e, the classical variance of coefficient j is s²·Q_jj. The robust ones are the sandwich
+Σᵢ (aᵢᵀQ)ⱼ²·eᵢ². HC1 scales it by n over the degrees of freedom, and HC2 and HC3 divide each term by 1 - hᵢ or its
+square, for the leverage hᵢ. Clustered errors add up (aᵢᵀQ)ⱼ·eᵢ within each cluster before squaring. Where no d×d matrix
+fits, hᵢ is estimated by random probes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,21 +20,23 @@ from .._matrix.rows import Rows, RowSet, Targets
 from .._solvers.lstsq.passes import weighted_targets
 from .._solvers.roots import InverseRoot
 from .absorbed import PROBES, probed_odds
-from .fit import Fit, Wanted
+from .fit import Fit, FitOptions
 from .fitted_rows import FittedRows, rounding_margin, warn_of_lone_rows
 from .linear import CONFIDENCE
 from .sandwich import InverseColumns, clustered_errors, robust_errors, shares_held_by
 from .statistic import Bounded, two_sided_quantile
 
-_FEWEST_REPLICATES, _MOST_REPLICATES = 6, 64
+_FEWEST_REPLICATES, _MOST_REPLICATES = 6, 64  # fewer give no useful spread, and more take minutes
 _LONE_ODDS = 1e6  # of a probed leverage: what is left of 1 - h is then the iteration's own error
 _NO_SHARE = 1e-10  # of a coefficient's variance, for the same reason
 
 
 def _residuals_of(rows: Rows[Targets], x: HostArray) -> Array:
     """Times the roots of the weights."""
-    backend, residuals = rows.backend, rows.backend.xp.empty(rows.n)
-    right, rows = backend.asarray(x[:, None]), rows.knowing(Targets(rows.facts.values.reshape(rows.n, 1)))
+    backend = rows.backend
+    residuals = backend.xp.empty(rows.n)
+    right = backend.asarray(x[:, None])
+    rows = rows.knowing(Targets(rows.facts.values.reshape(rows.n, 1)))
 
     def work(span: range) -> None:
         residuals[span.start : span.stop] = (weighted_targets(rows, span) - rows.times(span, right))[:, 0]
@@ -41,7 +49,7 @@ def _residuals_of(rows: Rows[Targets], x: HostArray) -> Array:
 class Errors:
     rows: RowSet[Targets]
     fit: Fit
-    wanted: Wanted
+    options: FitOptions
     count: int  # of the rows with a positive weight
     has_scale: bool  # whether the noise's variance is estimated, and not 1
     clusters: HostArray | None  # numbered from 0
@@ -66,7 +74,7 @@ class Errors:
     def _columns(self) -> InverseColumns:
         if self.fit.columns is not None:
             return self.fit.columns
-        return InverseColumns.of(self._root, self.wanted.positions, rounding_margin(self.fit.error))
+        return InverseColumns.of(self._root, self.options.positions, rounding_margin(self.fit.error))
 
     @property
     def _root(self) -> InverseRoot:
@@ -76,11 +84,11 @@ class Errors:
 
     def standard_errors(self) -> Bounded:
         """NaN for a column that was left out."""
-        if self.freedom.value <= 0 and (self.has_scale or self.wanted.errors != "classical"):
+        if self.freedom.value <= 0 and (self.has_scale or self.options.errors != "classical"):
             warn(f"X has {self.count} rows for as many coefficients, so the errors are NaN; add rows, or drop columns")
-            return Bounded(*np.full((3, len(self.wanted.positions)), np.nan))
-        dropped = np.isin(self.wanted.positions, self.fit.dropped)
-        return Bounded(*(np.where(dropped, np.nan, x) for x in self._of_kind(self.wanted.errors)))
+            return Bounded(*np.full((3, len(self.options.positions)), np.nan))
+        dropped = np.isin(self.options.positions, self.fit.dropped)
+        return Bounded(*(np.where(dropped, np.nan, x) for x in self._of_kind(self.options.errors)))
 
     def _of_kind(self, kind: str) -> Bounded:
         fit = self.fit
@@ -92,7 +100,7 @@ class Errors:
             # Stata's correction, which is statsmodels' default.
             correction = self._over_freedom((self.count - 1) * self.cluster_count / (self.cluster_count - 1))
             return clustered_errors(self.rows, self._columns, self._residuals, self.clusters).times(correction)
-        if not self.wanted.needs_leverage:
+        if not self.options.needs_leverage:
             errors = robust_errors(self.rows, self._columns, np.abs(self._residuals))
             return errors.times(self._over_freedom(self.count)) if kind == "HC1" else errors
         if fit.others is not None:
@@ -107,27 +115,32 @@ class Errors:
             parameters=self.rows.d - fit.nullity.value,
             index=self.index,
         )
-        return fitted.robust_errors(kind, self.wanted.positions)
+        return fitted.robust_errors(kind, self.options.positions)
 
     def _by_probes(self, kind: str, others: SparseEquations) -> Bounded:
         """Each replicate gives every variance without bias, so their spread tells how well their mean does."""
-        replicates, alone, tol = list[HostArray](), np.zeros(self.rows.n, bool), self.wanted.tol or math.inf
+        replicates: list[HostArray] = []
+        alone = np.zeros(self.rows.n, bool)  # the rows of leverage 1
+        tol = self.options.tol or math.inf
         while True:
-            odds = probed_odds(self.rows, self._root, others, self.wanted.seeding.key, len(replicates))
+            odds = probed_odds(self.rows, self._root, others, self.options.seeding.key, len(replicates))
             alone |= odds > _LONE_ODDS
             sizes = np.abs(self._residuals) * np.sqrt(_inflation(kind, np.where(alone, 0.0, odds)))
             replicates.append(robust_errors(self.rows, self._columns, np.where(alone, 0.0, sizes)).value)
-            self.wanted.after_pass(1)
+            self.options.after_pass(1)
             if len(replicates) >= _FEWEST_REPLICATES:
                 mean, error = _root_mean_square(np.array(replicates))
                 if error.max() <= tol or len(replicates) == _MOST_REPLICATES:
                     break
         if error.max() > tol:
             warn(f"tol={tol:g} was not reached: the {kind} variances may be off by {error.max():.2g}; use errors='HC1'")
+
+        # A coefficient that rests on a row of leverage 1 has no such error.
         unknown = shares_held_by(self.rows, self._columns, alone) > _NO_SHARE if alone.any() else np.zeros(1, bool)
         if unknown.any():
             warn_of_lone_rows(np.flatnonzero(alone), self.index, f"{unknown.sum()} of the {kind} errors are NaN")
-        mean, reach = np.where(unknown, np.nan, mean), np.sqrt(1 + error)
+        mean = np.where(unknown, np.nan, mean)
+        reach = np.sqrt(1 + error)
         return Bounded(mean, mean / reach, mean * reach)
 
 

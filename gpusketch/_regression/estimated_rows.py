@@ -29,7 +29,8 @@ def estimated_rows(record: Record, X: Any, residuals: Any, weights: Any, confide
     rows = matrix.rows if record.mean is None else about_mean(matrix.rows, record.mean)
     values = to_host(as_values(residuals, "residuals", rows.n, per="row of X"))
     roots = np.ones(rows.n) if weights is None else np.sqrt(to_host(as_values(weights, "weights", rows.n)))
-    root, ridge = beside(record.root, rows).astype(FLOAT64, copy=False), record.settings["ridge"]
+    root = beside(record.root, rows).astype(FLOAT64, copy=False)
+    ridge = record.settings["ridge"]
     fitted = FittedRows(
         rows=rows,
         root=InverseRoot(rows.algebra, rows.algebra.put(root)),
@@ -59,7 +60,8 @@ def estimated_rows(record: Record, X: Any, residuals: Any, weights: Any, confide
 
 
 def _require_same_data(record: Record, matrix: CheckedMatrix, weights: Any) -> None:
-    shape, found = tuple(record.settings["shape"]), (matrix.rows.n, matrix.rows.d)
+    shape = tuple(record.settings["shape"])
+    found = (matrix.rows.n, matrix.rows.d)
     if found != shape:
         raise ValueError(f"X must be the matrix of the estimate, of shape {shape}, got shape {found}")
     check_names(matrix.labels.columns, record.columns, "X")

@@ -11,7 +11,7 @@ from .sandwich import InverseColumns
 
 
 @dataclass(frozen=True)
-class Wanted:
+class FitOptions:
     positions: HostArray  # of the coefficients whose errors are wanted
     is_focused: bool  # whether the caller has chosen them
     errors: str  # "classical", "clustered", or "HC0" to "HC3"

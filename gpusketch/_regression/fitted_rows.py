@@ -1,4 +1,8 @@
-"""A fit's rows under a whole inverse: their leverage, and the errors that depend on it, each with its bounds."""
+"""A fit's rows under a whole inverse: their leverage, and the errors that depend on it, each with its bounds.
+
+An inverse with spectral error ε gives each leverage h within a factor 1 + ε. That says nothing of 1 - h where h is near
+1, so those few rows are solved for to all digits, with the inverse as the preconditioner.
+"""
 
 import copy
 import math
@@ -9,6 +13,7 @@ import numpy as np
 
 from .._base.device import to_host
 from .._base.errors import warn
+from .._base.phrases import listing
 from .._base.types import FLOAT64, HostArray, lazy
 from .._factor.factor import EPSILON
 from .._matrix.passes import rows_at, squared_norms_of
@@ -21,20 +26,22 @@ from .statistic import Bounded
 
 # The power of 1 - leverage that each kind divides a residual by.
 HC_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
-_NAMED_ROWS = 10
+_NAMED_ROWS = 10  # in a message
 _MOST_SUSPECTS = 4  # for each column: with more rows that may have leverage 1, an estimate says nothing
-_SOLVED_TO = 1e-11
+_SOLVED_TO = 1e-11  # of the residual: close to what float64 allows
+_ROUNDING_MARGIN = 10  # on a rounding that is an estimate, and no bound
+_SUM_ROUNDING = 1e-13  # of a leverage, which is a sum of d squares
 _NO_DEPENDENCE = 1e-9  # of a coefficient's deviation; a row that moves it less does so by rounding alone
 
 
 def rounding_margin(rounding: float) -> float:
     """What keeps the rounding of an exact inverse from passing for 1 - leverage."""
-    return 10 * rounding + 1e-13
+    return _ROUNDING_MARGIN * rounding + _SUM_ROUNDING
 
 
 def warn_of_lone_rows(numbers: HostArray, index: Any, effect: str, *, is_sure: bool = True) -> None:
     names = [repr(name) for name in (numbers if index is None else index[numbers])[:_NAMED_ROWS].tolist()]
-    listed = ", ".join(names) + ", ..." * (len(numbers) > _NAMED_ROWS)
+    listed = listing(names, len(numbers))
     rows = f"row {listed} has" if len(numbers) == 1 else f"rows {listed} have"
     doubt = "" if is_sure else " as far as this estimate can tell (lower tol to see more)"
     warn(f"{rows} leverage 1{doubt}, so {effect}; drop such rows, and any column that they alone carry")
@@ -88,10 +95,9 @@ class FittedRows:
         # This form of aᵀQa is off only by the square of the solution's error.
         values = (found.x * (2 * vectors - self.ridge * found.x)).sum(axis=0) - found.residual_norm**2
         values = values if self.intercept_leverage is None else values + self.intercept_leverage[numbers]
-        cancelled = EPSILON * float(np.abs(found.x * vectors).sum(axis=0).max())
-        return _Suspects(
-            numbers, found.x, values, rounding_margin(max(float(found.error.max()), cancelled, _SOLVED_TO))
-        )
+        sum_rounding = EPSILON * float(np.abs(found.x * vectors).sum(axis=0).max())
+        error = rounding_margin(max(float(found.error.max()), sum_rounding, _SOLVED_TO))
+        return _Suspects(numbers, found.x, values, error)
 
     @lazy
     def leverage(self) -> Bounded:
@@ -117,25 +123,26 @@ class FittedRows:
         value, low, high = self.leverage
         return Bounded(*(np.where(self.alone, np.nan, 1 - x) for x in (value, high, low)))
 
-    def _rests_on_lone_rows(self, wanted: HostArray, deviations: HostArray) -> HostArray:
+    def _rests_on_lone_rows(self, positions: HostArray, deviations: HostArray) -> HostArray:
         suspects = self._suspects
         if suspects is None:
-            return np.full(len(wanted), self.alone.any())
-        moves = np.abs(suspects.solutions[wanted][:, self.alone[suspects.numbers]]).max(axis=1, initial=0.0)
-        return moves > deviations * max(10 * suspects.error, _NO_DEPENDENCE)
+            return np.full(len(positions), self.alone.any())
+        moves = np.abs(suspects.solutions[positions][:, self.alone[suspects.numbers]]).max(axis=1, initial=0.0)
+        return moves > deviations * max(_ROUNDING_MARGIN * suspects.error, _NO_DEPENDENCE)
 
-    def robust_errors(self, kind: str, wanted: HostArray) -> Bounded:
+    def robust_errors(self, kind: str, positions: HostArray) -> Bounded:
         """A lone row's residual is 0 whatever its noise. So HC2 and HC3 are NaN for the coefficients that it moves."""
-        columns, power = InverseColumns.of(self.root, wanted, self.error), HC_POWERS[kind]
+        columns = InverseColumns.of(self.root, positions, self.error)
+        power = HC_POWERS[kind]
         sizes = np.abs(self.residuals) * math.sqrt(self.count / (self.count - self.parameters) if kind == "HC1" else 1)
         if not power:
             return self._sandwich(columns, sizes, sizes, sizes)
-        unknown = self._rests_on_lone_rows(wanted, columns.deviations)
+        unknown = self._rests_on_lone_rows(positions, columns.deviations)
         if unknown.any():
             which = "the" if unknown.all() else f"{unknown.sum()} of the"
             self.warn_of_lone_rows(f"{which} {kind} errors are NaN")
         if unknown.all():
-            return Bounded(*np.full((3, len(wanted)), np.nan))
+            return Bounded(*np.full((3, len(positions)), np.nan))
         value, high, low = (np.where(self.alone, 0.0, sizes * x**-power) for x in self.slack)
         return Bounded(*(np.where(unknown, np.nan, x) for x in self._sandwich(columns, value, low, high)))
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._averaging.moments import OneSketch
+from .._averaging.options import SketchOptions, StoppingRule
+from .._averaging.sums import OneSketch
 from .._averaging.targets import Target
-from .._averaging.wish import Goal, Wish
 from .._base.errors import RankDeficientError
 from .._base.random import Batch
 from .._base.types import FLOAT64, Array, HostArray
@@ -23,7 +23,7 @@ from .._factor.rank import without_noise
 from .._factor.rounded import RoundedGram
 from .._families.sampled import LESS
 from .._job.job import fastest_record
-from .._job.request import Request
+from .._job.options import JobOptions
 from .._job.stages import Stages
 from .._leverage.sparse_equations import Nullity
 from .._matrix.checked import CheckedMatrix
@@ -43,7 +43,7 @@ from .._solvers.lstsq.solve import scaled_targets
 from .._solvers.roots import InverseRoot
 from .absorbed import fit_absorbed
 from .dependence import Independent, without_dependent_columns
-from .fit import Fit, Wanted
+from .fit import Fit, FitOptions
 from .sandwich import InverseColumns
 
 CONFIDENCE = 0.95  # of every bound in a regression
@@ -51,6 +51,7 @@ _EXACT_ROUNDING = 1e-10  # up to here a variance counts as exact, and is spared 
 # How far each coefficient may be from the solution, in units of its standard error.
 _EXACT_COEFFICIENTS, _ROUGH_COEFFICIENTS = 1e-7, 1e-4
 _EXACT_COLUMNS = 1e-7  # relative, for a column of the inverse. Its diagonal entry then has twice as many digits
+_FIRST_ERROR = 0.25  # of the residual's norm: the sketched problem's solution is off by about √(d/m) of that
 _LARGEST_SHARE = 5  # of an error that has a random direction: no coefficient gets more than this over √d
 
 
@@ -59,40 +60,40 @@ def _share_of_residual(rows: RowSet[object], per_coefficient: float) -> float:
     return per_coefficient * max(math.sqrt(rows.d) / _LARGEST_SHARE, 1.0) / math.sqrt(rows.n)
 
 
-def absorbs(rows: RowSet[object], wanted: Wanted) -> bool:
+def absorbs(rows: RowSet[object], options: FitOptions) -> bool:
     """Whether the columns outside the focus are left to an iteration."""
-    if not rows.sparse or not wanted.is_focused:
+    if not rows.sparse or not options.is_focused:
         return False
-    return not has_room(rows.d) or (
-        not wanted.needs_leverage and iterating_beats_factoring(rows, len(wanted.positions))
-    )
+    if not has_room(rows.d):
+        return True
+    return not options.needs_leverage and iterating_beats_factoring(rows, len(options.positions))
 
 
-def require_a_way(rows: RowSet[object], wanted: Wanted) -> None:
-    if not absorbs(rows, wanted):
+def require_a_way(rows: RowSet[object], options: FitOptions) -> None:
+    if not absorbs(rows, options):
         sparse_advice = "pass focus=, with the columns whose errors you need"
         require_room(rows.d, sparse_advice if rows.sparse else "use fewer columns, or a sparse matrix and focus=")
 
 
-def fit_linear(matrix: CheckedMatrix, targets: RowSet[Targets], wanted: Wanted) -> Fit:
+def fit_linear(matrix: CheckedMatrix, targets: RowSet[Targets], options: FitOptions) -> Fit:
     rows, (unit,) = scaled_targets(targets)
-    if absorbs(rows, wanted):
-        fit = fit_absorbed(matrix, rows, wanted)
+    if absorbs(rows, options):
+        fit = fit_absorbed(matrix, rows, options)
     else:
-        fit = _by_sketch(matrix, rows, wanted) or _by_gram(matrix, rows, wanted)
+        fit = _by_sketch(matrix, rows, options) or _by_gram(matrix, rows, options)
     return replace(fit, x=fit.x * unit, residual_norm=fit.residual_norm * unit)
 
 
-def _by_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -> Fit | None:
+def _by_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], options: FitOptions) -> Fit | None:
     """None where the Gram matrix is cheaper, or the sketch has failed."""
-    start = 0.25  # of the residual's norm: the sketched problem's solution is off by about √(d/m) of that
-    if wanted.tol is not None and wanted.errors == "classical":
-        pays = sketched_solve_pays(rows, 1, _share_of_residual(rows, _ROUGH_COEFFICIENTS) / start)
-        if pays and (fit := _within_tolerance(matrix, rows, wanted, wanted.tol)):
+    if options.tol is not None and options.errors == "classical":
+        pays = sketched_solve_pays(rows, 1, _share_of_residual(rows, _ROUGH_COEFFICIENTS) / _FIRST_ERROR)
+        if pays and (fit := _within_tolerance(matrix, rows, options, options.tol)):
             return fit
-    count, accuracy = 1 + len(wanted.positions), _share_of_residual(rows, _EXACT_COEFFICIENTS) / start
-    if wanted.is_focused and not wanted.needs_leverage and sketched_solve_pays(rows, count, accuracy):
-        return _for_focus(matrix, rows, wanted, quick_preconditioner_rows(rows, count, accuracy))
+    count = 1 + len(options.positions)
+    accuracy = _share_of_residual(rows, _EXACT_COEFFICIENTS) / _FIRST_ERROR
+    if options.is_focused and not options.needs_leverage and sketched_solve_pays(rows, count, accuracy):
+        return _for_focus(matrix, rows, options, quick_preconditioner_rows(rows, count, accuracy))
     return None
 
 
@@ -104,15 +105,15 @@ def _known(dropped: HostArray) -> Nullity:
     return Nullity(len(dropped), len(dropped), len(dropped))
 
 
-def _by_gram(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -> Fit:
+def _by_gram(matrix: CheckedMatrix, rows: RowSet[Targets], options: FitOptions) -> Fit:
     equations = rows.sum(normal_equations_of)
     factor = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).factor(0.0, _EXACT_ROUNDING)
     factor = factor or factorize(rows, 0.0, matrix.labels, gram=equations.gram)
-    factor = without_noise(factor, matrix.grain, 0.0, matrix.labels.name)
+    factor = without_noise(factor, matrix.input_precision, 0.0, matrix.labels.name)
     root, dropped = _independent(factor, rows)
     preconditioner = from_normal_equations(equations, rows, factor)
     preconditioner = solving(preconditioner.with_root(root) if len(dropped) else preconditioner, equations.right)
-    found = refine(Problem(rows, 0.0, after_pass=wanted.after_pass), preconditioner)
+    found = refine(Problem(rows, 0.0, after_pass=options.after_pass), preconditioner)
     deviations = root.deviations() if len(dropped) else factor.deviations
     return Fit(
         x=found.x[:, 0],
@@ -120,7 +121,7 @@ def _by_gram(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted) -> Fi
         nullity=_known(dropped),
         residual_norm=float(found.residual_norm[0]),
         converged=found.converged,
-        deviations=deviations[wanted.positions],
+        deviations=deviations[options.positions],
         error=factor.rounding,
         root=root,
     )
@@ -132,21 +133,24 @@ def _with_zero_targets(rows: Rows[Targets], count: int) -> Rows[Targets]:
     return rows.knowing(Targets(values))
 
 
-def _for_focus(matrix: CheckedMatrix, targets: RowSet[Targets], wanted: Wanted, m: int) -> Fit | None:
-    positions, key = wanted.positions, wanted.seeding.key
-    rows, count = targets.map(_with_zero_targets, len(positions)), len(positions)
+def _for_focus(matrix: CheckedMatrix, targets: RowSet[Targets], options: FitOptions, m: int) -> Fit | None:
+    positions, key = options.positions, options.seeding.key
+    count = len(positions)
+    rows = targets.map(_with_zero_targets, count)
     sketched = quick_sketch(matrix, rows, key, m) or careful_sketch(matrix, rows, key, m)
     if sketched is None:
         return None
     root, dropped = _independent(sketched.factor, rows)
-    preconditioner = Preconditioner.of(sketched.factor, None)
+    preconditioner = Preconditioner.of(sketched.factor)
     preconditioner = preconditioner.with_root(root) if len(dropped) else preconditioner
 
     # Each unit vector is as long as its column, which keeps the solutions within range.
-    lengths, pull, own = sketched.factor.scale[positions], np.zeros((rows.d, 1 + count)), np.arange(1, 1 + count)
+    lengths = sketched.factor.scale[positions]
+    own = np.arange(1, 1 + count)  # each one's place among the right-hand sides, after y
+    pull = np.zeros((rows.d, 1 + count))
     pull[positions, own] = lengths
     shares = np.r_[_share_of_residual(rows, _EXACT_COEFFICIENTS), np.full(count, _EXACT_COLUMNS)]
-    problem = Problem(rows, 0.0, pull, share_of_residual=shares, after_pass=wanted.after_pass)
+    problem = Problem(rows, 0.0, pull, share_of_residual=shares, after_pass=options.after_pass)
     found = refine(problem, sketched.started(preconditioner, 0.0, pull))
     if not found.converged:
         return None
@@ -167,26 +171,31 @@ def _for_focus(matrix: CheckedMatrix, targets: RowSet[Targets], wanted: Wanted, 
     )
 
 
-def _within_tolerance(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Wanted, tol: float) -> Fit | None:
+def _within_tolerance(matrix: CheckedMatrix, rows: RowSet[Targets], options: FitOptions, tol: float) -> Fit | None:
     """None for dependent columns, which an estimate of the inverse does not allow."""
-    algebra, diagonal, products = rows.algebra, Target(), list[Array]()
+    algebra = rows.algebra
+    diagonal = Target()
+    products: list[Array] = []  # (S·A)ᵀ·S·y, for each sketch that is drawn
 
     def note_product(sketch: Array, batch: Batch) -> None:
         sketched_target = rows.sum(spread_targets_of, batch).astype(sketch.dtype)
         products.append(rows.backend.transposed_matmul(sketch, sketched_target).astype(FLOAT64))
 
-    wish = Wish(m=None, q=None, goal=Goal(tol, diagonal, CONFIDENCE), correction="auto")
-    request = Request(wish, diagonal, start=0, progress=False, checkpoint=None, client=None, watch_sketch=note_product)
+    sketches = SketchOptions(m=None, q=None, rule=StoppingRule(tol, diagonal, CONFIDENCE), correction="auto")
+    job = JobOptions(
+        sketches, diagonal, start=0, progress=False, checkpoint=None, client=None, watch_sketch=note_product
+    )
     try:
-        record = fastest_record(Stages(matrix, LESS(), wanted.seeding), request)
+        record = fastest_record(Stages(matrix, LESS(), options.seeding), job)
     except RankDeficientError:
         return None
-    root, start = InverseRoot(algebra, algebra.put(record.root).astype(FLOAT64, copy=False)), np.zeros((rows.d, 1))
+    root = InverseRoot(algebra, algebra.put(record.root).astype(FLOAT64, copy=False))
+    start = np.zeros((rows.d, 1))
     if products and isinstance(record.sums, OneSketch) and record.aim and not record.aim.rescored:
         start = record.sums.gamma * root.times(products[-1])  # the sketched problem's solution
     share = _share_of_residual(rows, _ROUGH_COEFFICIENTS)
     found = refine(
-        Problem(rows, 0.0, share_of_residual=share, after_pass=wanted.after_pass),
+        Problem(rows, 0.0, share_of_residual=share, after_pass=options.after_pass),
         Preconditioner.from_estimate(root, start),
     )
     if not found.converged:
@@ -198,6 +207,6 @@ def _within_tolerance(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Want
         nullity=_known(nothing),
         residual_norm=float(found.residual_norm[0]),
         converged=True,
-        deviations=root.deviations()[wanted.positions],
+        deviations=root.deviations()[options.positions],
         error=error_bound(record, diagonal, CONFIDENCE),
     )

@@ -1,11 +1,11 @@
 """The result of a regression."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.device import to_host
 from .._base.errors import import_extra
 from .._base.types import Array, HostArray, public
@@ -14,17 +14,23 @@ from .._matrix.rows import Rows, Targets
 from .design import Layout, design_for
 from .statistic import Statistic, two_sided_quantile
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
 
 def _means_of(rows: Rows[Any], x: HostArray, family: str) -> Array:
-    xp, right = rows.backend.xp, rows.backend.asarray(x[:, None])
+    xp = rows.backend.xp
+    right = rows.backend.asarray(x[:, None])
     z = rows.facts.values.copy() if isinstance(rows.facts, Targets) else xp.zeros(rows.n)
 
     def work(span: range) -> None:
         z[span.start : span.stop] += rows.times(span, right)[:, 0]
 
     rows.backend.run(work, range(rows.n), 4 * rows.block_rows())
+    if family == "gaussian":
+        return z
     with np.errstate(over="ignore"):
-        return z if family == "gaussian" else xp.exp(z) if family == "poisson" else 1 / (1 + xp.exp(-z))
+        return xp.exp(z) if family == "poisson" else 1 / (1 + xp.exp(-z))
 
 
 @public
@@ -46,7 +52,7 @@ class Regression:
         As they were asked for; `errors` is "clustered" after ``cluster=``.
     """
 
-    coefficients: Any
+    coefficients: "Array | Series"
     standard_errors: Statistic
     n: int
     df_resid: int
@@ -59,7 +65,7 @@ class Regression:
     _focus: tuple[int, ...] = field(compare=False)
     _backend: str = field(compare=False)
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95) -> "DataFrame":
         """A DataFrame with a row for each coefficient in the focus, and intervals at this level.
 
         As in statsmodels, a linear model's classical errors go with Student's t, and all others with the normal law.
@@ -67,7 +73,8 @@ class Regression:
         from scipy.special import ndtr, stdtr
 
         df = self.df_resid if (self.family, self.errors) == ("gaussian", "classical") else None
-        quantile, names = two_sided_quantile(level, df), Layout(**self._layout).names
+        quantile = two_sided_quantile(level, df)
+        names = Layout(**self._layout).names
         estimates = np.asarray(to_host(self.coefficients))[list(self._focus)]
         errors = np.asarray(to_host(self.standard_errors.value))
         with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit has errors of 0
@@ -83,7 +90,7 @@ class Regression:
         return import_extra("pandas", "io").DataFrame(columns, index=[names[k] for k in self._focus])
 
     @within_device_memory
-    def predict(self, X: Any, *, offset: Any = None) -> Any:
+    def predict(self, X: Any, *, offset: Any = None) -> "Array | Series":
         """The mean of y for each row of X: a probability for a logistic fit, and a count for a Poisson one."""
         check_same_index(X=X, offset=offset)
         matrix = design_for(X, Layout(**self._layout), self._backend)

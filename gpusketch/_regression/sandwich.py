@@ -34,9 +34,9 @@ class InverseColumns:
     error: float  # the most that A times a column is off by, in length
 
     @classmethod
-    def of(cls, root: InverseRoot, wanted: HostArray, error: float) -> "InverseColumns":
+    def of(cls, root: InverseRoot, positions: HostArray, error: float) -> "InverseColumns":
         algebra = root.algebra
-        chosen = root.matrix[algebra.put(wanted)].astype(FLOAT64, copy=False)
+        chosen = root.matrix[algebra.put(positions)].astype(FLOAT64, copy=False)
         deviations = InverseRoot(algebra, chosen).deviations()
         chosen /= algebra.put(np.where(deviations > 0, deviations, 1.0))[:, None]
         with small_algebra(len(root.matrix)):
@@ -54,7 +54,8 @@ def _reweighted(rows: Rows[Targets]) -> Rows[Targets]:
 
 
 def _squared_lengths_of(rows: Rows[object], columns: Array) -> HostArray:
-    backend, right = rows.backend, rows.backend.asarray(columns)
+    backend = rows.backend
+    right = backend.asarray(columns)
 
     def work(span: range) -> Array:
         return backend.squared_norms(rows.times(span, right).T)
@@ -78,10 +79,13 @@ def robust_errors(
 ) -> Bounded:
     """For residuals of these sizes. `largest` is what `largest_gain` gives, where that is worth a pass."""
     scaled, unit = _scaled_by(rows, sizes)
-    algebra, count = columns.algebra, len(columns.deviations)
-    squares, rounding = np.zeros(count), np.full(count, math.inf)
+    algebra = columns.algebra
+    count = len(columns.deviations)
+    squares = np.zeros(count)
+    rounding = np.full(count, math.inf)
     if gram_cost(rows) < product_cost(rows, count):
-        meat, xp = algebra.put(scaled.sum(gram_of, fastest=True)), algebra.xp
+        meat = algebra.put(scaled.sum(gram_of, fastest=True))
+        xp = algebra.xp
         with small_algebra(rows.d):
             squares = (columns.matrix * algebra.product(meat, columns.matrix)).sum(axis=0)
         # One wild residual fills the sum with its own terms, which then cancel in the other groups' variances.
@@ -108,7 +112,8 @@ def shares_held_by(rows: RowSet[object], columns: InverseColumns, chosen: HostAr
 
 def _cluster_sums_of(rows: Rows[Targets], count: int, columns: Array | None) -> Array:
     """The rows know their residual and their cluster. Each cluster's sum of residual times row, times `columns`."""
-    backend, right = rows.backend, None if columns is None else rows.backend.asarray(columns)
+    backend = rows.backend
+    right = None if columns is None else backend.asarray(columns)
     out = backend.xp.zeros((count, rows.d if right is None else right.shape[1]))
 
     def work(span: range) -> tuple[Array, Array]:
@@ -127,16 +132,18 @@ def clustered_errors(
     rows: RowSet[object], columns: InverseColumns, residuals: HostArray, clusters: HostArray
 ) -> Bounded:
     """`clusters` numbers them from 0. There is no correction for their number."""
-    unit, count, algebra = float(np.abs(residuals).max()) or 1.0, int(clusters.max()) + 1, columns.algebra
+    unit = float(np.abs(residuals).max()) or 1.0
+    count = int(clusters.max()) + 1
+    algebra = columns.algebra
     labelled = rows.with_targets(np.column_stack([residuals / unit, clusters]), "residuals", columns=True)[0]
-    wanted = len(columns.deviations)
-    if count * rows.d <= _CLUSTER_ENTRIES and count * rows.d < rows.n * rows.width and wanted > 1:
+    positions = len(columns.deviations)
+    if count * rows.d <= _CLUSTER_ENTRIES and count * rows.d < rows.n * rows.width and positions > 1:
         sums = algebra.plain_product(algebra.put(labelled.sum(_cluster_sums_of, count, None)), columns.matrix)
         squares = to_host(algebra.squared_norms(sums.T))
     else:
         step = max(_CLUSTER_ENTRIES // count, 1)
         parts = (
-            labelled.sum(_cluster_sums_of, count, columns.matrix[:, at : at + step]) for at in range(0, wanted, step)
+            labelled.sum(_cluster_sums_of, count, columns.matrix[:, at : at + step]) for at in range(0, positions, step)
         )
         squares = np.concatenate([to_host((part * part).sum(axis=0)) for part in parts])
     longest = math.sqrt(np.bincount(clusters, (residuals / unit) ** 2).max())

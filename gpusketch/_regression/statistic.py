@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_number
-from .._base.types import HostArray
+from .._base.types import HostArray, Values
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Statistic:
 
     __module__ = "gpusketch.stats"  # its public name, which pickles hold
 
-    value: Any
+    value: Values
     error: float
-    bounds: tuple[Any, Any]
+    bounds: tuple[Values, Values]
 
 
 class Bounded(NamedTuple):
@@ -46,7 +46,7 @@ class Bounded(NamedTuple):
     def times(self, other: "Bounded") -> "Bounded":
         return Bounded(self.value * other.value, self.low * other.low, self.high * other.high)
 
-    def statistic(self, wrap: Callable[[HostArray], Any]) -> Statistic:
+    def statistic(self, wrap: Callable[[HostArray], Values]) -> Statistic:
         """Entries that are NaN do not count in the error, which is infinite if there are no others."""
         with np.errstate(all="ignore"):
             error = np.nanmax(np.r_[1.0, self.value / self.low, self.high / self.value]) - 1

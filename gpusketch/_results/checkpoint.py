@@ -86,7 +86,8 @@ class Checkpoint:
             return found
         if any((first.key, first.stop) != (second.key, second.start) for first, second in pairwise(stored.runs)):
             return "it is a merge of several runs"
-        theirs, held = stored.runs[0], stored.runs[-1].stop - stored.runs[0].start
+        theirs = stored.runs[0]
+        held = stored.runs[-1].stop - stored.runs[0].start
         if theirs.key != ours.key:
             return "it has another rng; leave rng out to take its own"
         if theirs.start != ours.start:

@@ -9,7 +9,8 @@ _CANCELLED = 1e-4
 
 def whitened_of(rows: Rows[object], root: Array, factor: float, product_dtype: DType, dtype: DType) -> Array:
     backend = rows.backend
-    right, out = backend.asarray(root, product_dtype), backend.xp.empty((rows.n, root.shape[1]), dtype)
+    right = backend.asarray(root, product_dtype)
+    out = backend.xp.empty((rows.n, root.shape[1]), dtype)
 
     def work(span: range) -> None:
         out[span.start : span.stop] = rows.times(span, right) * factor
@@ -21,7 +22,8 @@ def whitened_of(rows: Rows[object], root: Array, factor: float, product_dtype: D
 def distances_of(rows: Rows[object], root: Array, means: Array, factor: float) -> Array:
     """factor·‖(row - mean)·root‖² for each row and mean, from one product with the root."""
     backend, xp = rows.backend, rows.backend.xp
-    right, out = backend.asarray(root, FLOAT64), xp.empty((rows.n, len(means)))
+    right = backend.asarray(root, FLOAT64)
+    out = xp.empty((rows.n, len(means)))
     centres = backend.matmul(backend.asarray(means, FLOAT64), right)
     centre_squares = backend.squared_norms(centres)
 
@@ -31,7 +33,8 @@ def distances_of(rows: Rows[object], root: Array, means: Array, factor: float) -
         distances = squares - 2 * backend.matmul(points, centres.T)
         near, own = xp.nonzero(distances < _CANCELLED * squares)
         for at in range(0, len(near), len(span)):
-            some, their = near[at : at + len(span)], own[at : at + len(span)]
+            some = near[at : at + len(span)]
+            their = own[at : at + len(span)]
             distances[some, their] = backend.squared_norms(points[some] - centres[their])
         out[span.start : span.stop] = factor * distances
 

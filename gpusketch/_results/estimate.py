@@ -11,7 +11,7 @@ import numpy as np
 
 from .._averaging.targets import Target, check_target
 from .._backends.algebra import Algebra
-from .._backends.retreat import within_device_memory
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_confidence, check_switch
 from .._base.device import device_of, to_host
 from .._base.files import PathLike, as_path
@@ -159,7 +159,7 @@ class Estimate:
     @property
     def n_rejected(self) -> int:
         """The singular sketches, which were left out."""
-        return 0 if self._record.sums is None else self.q - self._record.sums.kept
+        return 0 if self._record.sums is None else self.q - int(self._record.sums.kept)
 
     @property
     def backend(self) -> str:
@@ -221,19 +221,22 @@ class Estimate:
 
     @within_device_memory
     def _distances(self, X: Any, means: Any) -> Any:
-        (matrix, _, shape), given = self._vectors(X), self._vectors(means, "means")
+        matrix, _, shape = self._vectors(X)
+        given = self._vectors(means, "means")
         if len(given.shape) > 1:
             raise ValueError(f"means must have shape (c, {self._d}), got shape {(*given.shape, self._d)}")
         centres = to_host(rows_at(given.matrix.rows.promoted(), np.arange(given.matrix.rows.n)))
         # Squares about the means' own middle cancel the least.
         middle = centres.mean(axis=0)
-        rows, root = about_mean(matrix.rows, middle), beside(self._record.root, matrix.rows)
+        rows = about_mean(matrix.rows, middle)
+        root = beside(self._record.root, matrix.rows)
         work = partial(distances_of, root=root, means=centres - middle, factor=self._record.weight)
-        values, shape = rows.tabulate(work, len(centres), FLOAT64), (*shape, *given.shape)
+        values = rows.tabulate(work, len(centres), FLOAT64)
+        shape = (*shape, *given.shape)
         return self._delivered(values.reshape(shape)) if shape else float(values[0, 0])
 
     @within_device_memory
-    def whiten(self, X: Any) -> Any:
+    def whiten(self, X: Any) -> Array:
         """(X - μ)·L·√(total weight), for L = ``cholesky()``. Its squared row norms are ``mahalanobis(X)``.
 
         X may have any leading dimensions, and the result is the same kind of array.
@@ -244,9 +247,11 @@ class Estimate:
         >>> gs.inverse_covariance([[9.0], [11.0]], method="exact", center=True).whiten([[13.0]]).round(9)
         array([[3.]])
         """
-        (matrix, _, shape), record = self._vectors(X), self._record
+        matrix, _, shape = self._vectors(X)
+        record = self._record
         rows = matrix.rows if record.mean is None else about_mean(matrix.rows, record.mean)
-        lower, dtype = beside(record.lower, rows), matrix.rows.dtype
+        lower = beside(record.lower, rows)
+        dtype = matrix.rows.dtype
         product_dtype = np.result_type(lower.dtype, dtype)
         work = partial(
             whitened_of, root=lower, factor=math.sqrt(record.weight), product_dtype=product_dtype, dtype=dtype
@@ -256,11 +261,11 @@ class Estimate:
             return type(X)(to_host(values), X.index, X.columns)
         return values if is_dask_array(X) else converted(values, form_of(X, "X"))
 
-    def quadratic_form(self, X: Any) -> Any:
+    def quadratic_form(self, X: Any) -> float | Array:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
         return self._forms(X, None)
 
-    def mahalanobis(self, X: Any, means: Any = None) -> Any:
+    def mahalanobis(self, X: Any, means: Any = None) -> float | Array:
         """The squared distance (x - μ)ᵀ·Q·(x - μ) times the total weight, for one vector or each row of X.
 
         It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0. With `means` of

@@ -1,10 +1,10 @@
 """Loading and merging estimates."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from .._averaging.moments import Moments, Sums
+from .._averaging.sums import HostSums, Sums
 from .._backends.algebra import HOST
 from .._base.device import are_together, device_of, on_device, wait_for_device
 from .._base.files import PathLike, as_path
@@ -47,20 +47,15 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     """
     if isinstance(estimates, str | os.PathLike) or not isinstance(estimates, Iterable):
         raise TypeError(f"estimates must be a list of estimates or of their paths, got {type(estimates).__name__}")
-    merger, exact, first = None, None, None
-    for position, item in enumerate(estimates):
-        estimate, name = (item, f"estimate {position}") if isinstance(item, Estimate) else (load(item), str(item))
+    merger: _Merger | None = None
+    exact: Estimate | None = None
+    for name, estimate in _of_one_problem(estimates):
         record = estimate._record
-        if record.sums is None and record.aim is None:
-            raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
-        first = first or (name, record.settings)
-        if found := problem_differences(first[1], record.settings):
-            raise ValueError(f"{first[0]} and {name} come from different data or settings: {found}")
-        if record.sums is None:
-            exact = exact if exact and exact.error <= estimate.error else estimate
-        else:
+        if record.sums is not None:
             merger = merger or _Merger(estimate, name)
             merger.add(record, name)
+        elif exact is None or estimate.error < exact.error:
+            exact = estimate
     if exact is not None:
         return exact
     if merger is None:
@@ -68,14 +63,35 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     return merger.result()
 
 
+def _of_one_problem(items: Iterable[Estimate | PathLike]) -> Iterator[tuple[str, Estimate]]:
+    """Each estimate with its name for messages, once it has been checked against the first."""
+    first_name, first_settings = "", None
+    for position, item in enumerate(items):
+        if isinstance(item, Estimate):
+            name, estimate = f"estimate {position}", item
+        else:
+            name, estimate = str(item), load(item)
+        record = estimate._record
+        # A run under method="auto" that turned exact still has its stopping rule.
+        if record.sums is None and record.aim is None:
+            raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
+        if first_settings is None:
+            first_name, first_settings = name, record.settings
+        if found := problem_differences(first_settings, record.settings):
+            raise ValueError(f"{first_name} and {name} come from different data or settings: {found}")
+        yield name, estimate
+
+
 class _Merger:
     """Sums in the first estimate's coordinates, in which a sketch of its m rows has the weight 1."""
 
     def __init__(self, first: Estimate, name: str) -> None:
-        self._record, self._residence, self._name = first._record, first._residence, name
+        self._record = first._record
+        self._residence = first._residence
+        self._name = name
         self._m: int = first.m
         self._form = first._form
-        self._total: Sums = Moments.empty(first.rank)
+        self._total: Sums = HostSums.empty(first.rank)
         self._algebra = self._record.algebra if on_device(self._record.whitener) else HOST
         self._rows_drawn = self._rows_kept = 0
         self._runs: list[tuple[Run, str]] = []
@@ -90,10 +106,11 @@ class _Merger:
         if on_device(record.whitener) and not are_together(record.whitener, first.whitener):
             record = record.on_host()
         with device_of(first.whitener):
-            moments, weight = record.sums_under(first.whitener, self._algebra).under(self._algebra), m / self._m
-            self._total += _reweighted(moments, weight, weight, weight)
-        self._rows_drawn += m * moments.drawn
-        self._rows_kept += m * moments.kept
+            sums = record.sums_under(first.whitener, self._algebra).under(self._algebra)
+            weight = m / self._m
+            self._total += _reweighted(sums, inverses=weight, grams=weight, witness_squares=weight)
+        self._rows_drawn += m * sums.drawn
+        self._rows_kept += m * sums.kept
         self._runs += [(run, name) for run in record.runs]
         self._backends.update(record.backend.split("+"))
         self._record = replace(
@@ -104,10 +121,13 @@ class _Merger:
         )
 
     def result(self) -> Estimate:
-        total, m = self._total, self._rows_drawn // self._total.drawn
+        # The weights are scaled to a mean of 1, so that the result reads as that many sketches of the mean size.
+        total = self._total
+        m = self._rows_drawn // total.drawn
         kept_weight = self._m * total.kept / self._rows_kept
+        drawn_weight = self._m * total.drawn / self._rows_drawn
         with device_of(total.grams):
-            total = _reweighted(total, kept_weight, self._m * total.drawn / self._rows_drawn, self._m / m)
+            total = _reweighted(total, inverses=kept_weight, grams=drawn_weight, witness_squares=self._m / m)
             if on_device(total.grams):
                 wait_for_device()
         merged = replace(
@@ -129,16 +149,16 @@ def _chosen_settings(first: Record, second: Record) -> tuple[str, ...]:
     return sizes if aims else ()
 
 
-def _reweighted(moments: Sums, inverses: float, grams: float, witness_squares: float) -> Sums:
+def _reweighted(sums: Sums, *, inverses: float, grams: float, witness_squares: float) -> Sums:
     """With the inverses, the Gram matrices and the witness's squares each times a factor."""
     if inverses == grams == witness_squares == 1:
-        return moments
-    witness = moments.witness and replace(moments.witness, rows=moments.witness.rows * witness_squares**0.5)
+        return sums
+    witness = sums.witness and replace(sums.witness, rows=sums.witness.rows * witness_squares**0.5)
     return replace(
-        moments,
-        inverses=inverses * moments.inverses,
-        squares=inverses * moments.squares,
-        grams=grams * moments.grams,
+        sums,
+        inverses=inverses * sums.inverses,
+        squares=inverses * sums.squares,
+        grams=grams * sums.grams,
         witness=witness,
     )
 

@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .._averaging.moments import Moments
+from .._averaging.sums import HostSums
 from .._matrix.residence import Residence
 from .estimate import Estimate
 from .record import Record
@@ -30,8 +30,16 @@ class _Fields:
 class _OldEstimate(Estimate):
     def __setstate__(self, state: Any) -> None:
         old, sums = state["_record"], state["_record"].moments
-        moments = sums and Moments(sums.drawn, sums.kept, sums.inverses, sums.squares, sums.grams)
-        self._record = Record(old.whitener, moments, old.settings, old.runs, old.backend, old.columns, old.rounding)
+        moments = sums and HostSums(sums.drawn, sums.kept, sums.inverses, sums.squares, sums.grams)
+        self._record = Record(
+            whitener=old.whitener,
+            sums=moments,
+            settings=old.settings,
+            runs=old.runs,
+            backend=old.backend,
+            columns=old.columns,
+            rounding=old.rounding,
+        )
         self._residence, self._form = Residence(state["_residence"].device), None
         self.__class__ = Estimate  # type: ignore[assignment]
 

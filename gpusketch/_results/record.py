@@ -10,7 +10,7 @@ import numpy as np
 
 from .._averaging.bounds.bound import Bound
 from .._averaging.bounds.evidence import Evidence
-from .._averaging.moments import Moments, OneSketch, Sums, error_of_spectrum, noise_and_bias
+from .._averaging.sums import HostSums, OneSketch, Sums, error_of_spectrum, noise_and_bias
 from .._averaging.targets import Target
 from .._backends.algebra import HOST, Algebra
 from .._base.device import are_together, device_of, later, on_device, to_host
@@ -24,6 +24,7 @@ from .._matrix.fingerprint import Fingerprints
 from .._matrix.rows import Rows, RowSet
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
+_SUM_ROUNDING = 1e-10  # of a sum of up to 10⁶ terms in a row
 
 
 @public
@@ -40,7 +41,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Aim:
+class StoredRule:
     """What a run with `tol` was asked for, and what a checkpoint must know to go on as it began."""
 
     tol: float
@@ -50,7 +51,7 @@ class Aim:
     rescored: bool = False  # whether the first scores fell short, and were replaced
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Record:
     """The estimate is whitener·sums.mean·whitenerᵀ.
 
@@ -67,7 +68,7 @@ class Record:
     mean: HostArray | None = None  # of the columns, if it was taken out
     total_weight: float | None = None  # None in a file that does not hold it
     algebra: Algebra = HOST  # where its large matrices are worked on; it is not stored
-    aim: Aim | None = None
+    aim: StoredRule | None = None
 
     @property
     def drawn(self) -> int:
@@ -86,7 +87,7 @@ class Record:
 
     def sums_under(self, whitener: Array, algebra: Algebra) -> Sums:
         """The sums as d×d matrices, in the coordinates of a whitener of the same matrix."""
-        sums = self.sums or Moments.empty(whitener.shape[1])
+        sums = self.sums or HostSums.empty(whitener.shape[1])
         if isinstance(sums, OneSketch):
             with small_algebra(len(whitener)):
                 sums = sums.as_sums(self.whitener, self.settings["ridge"], algebra)
@@ -139,7 +140,8 @@ class Record:
         if self.sums is None:
             return 0.0, 0.0
         if isinstance(self.sums, Sums):
-            return self.worked_out(partial(noise_and_bias, self.sums, dtype=self.whitener.dtype))[1:]
+            parts = self.worked_out(partial(noise_and_bias, self.sums, dtype=self.whitener.dtype))
+            return parts.noise, parts.bias
         # One sketch has no spread. Its bias is what γ leaves of a Gaussian sketch's.
         m, ridge = self.settings["m"], self.settings["ridge"]
         lost = ridge * self.squared_length if ridge else 0.0
@@ -149,19 +151,26 @@ class Record:
     def noise(self) -> float:
         if self.sums is not None and self.sums.kept == 1 and self.aim is not None:
             return self.worked_out(self._evidence(self.sums).typical_error)
-        if isinstance(self.sums, Moments) and not self.algebra.on_device:
+        if isinstance(self.sums, HostSums) and not self.algebra.on_device:
             return self.sums.noise
         return self._noise_and_bias[0]
 
     @property
     def bias(self) -> float:
-        if isinstance(self.sums, Moments) and not self.algebra.on_device:
+        if isinstance(self.sums, HostSums) and not self.algebra.on_device:
             return self.sums.bias
         return self._noise_and_bias[1]
 
     def _evidence(self, sums: Sums | OneSketch) -> Evidence:
         settings = self.settings
-        return Evidence(sums, self.whitener, settings["m"], settings["ridge"], self.rounding, _peak_of(settings))
+        return Evidence(
+            sums=sums,
+            whitener=self.whitener,
+            m=settings["m"],
+            ridge=settings["ridge"],
+            rounding=self.rounding,
+            known_peak=_peak_of(settings),
+        )
 
     def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
         """For sums in this record's coordinates."""
@@ -205,7 +214,7 @@ EXACT: Settings = {"method": "exact", "m": 0, "correction": "none"}
 
 def _agree(name: str, one: Any, other: Any) -> bool:
     """The ridge that `damp` gives is a sum over A, whose last digits depend on the backend and the chunks."""
-    return bool(math.isclose(one, other, rel_tol=1e-10) if name == "ridge" and one and other else one == other)
+    return bool(math.isclose(one, other, rel_tol=_SUM_ROUNDING) if name == "ridge" and one and other else one == other)
 
 
 def differences(first: Settings, second: Settings) -> str:
@@ -224,7 +233,8 @@ def problem_differences(first: Settings, second: Settings) -> str:
 
 def extended(runs: tuple[Run, ...], drawn: int) -> tuple[Run, ...]:
     """Consecutive runs, gone on to `drawn` sketches in all. Those that another stream drew keep their own entry."""
-    last, stop = runs[-1], runs[0].start + drawn
+    last = runs[-1]
+    stop = runs[0].start + drawn
     if last.stream_version == STREAM_VERSION or stop == last.stop:
         return *runs[:-1], replace(last, stop=stop)
     return *runs, Run(last.seed, last.stop, stop, last.key)

@@ -6,13 +6,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._averaging.moments import Moments, OneSketch
+from .._averaging.sums import HostSums, OneSketch
 from .._averaging.witness import Witness, witness_size
 from .._base.files import replacing
 from .._base.labels import plain_label, restored_label
 from .._base.tails import Tails
 from .archive import dump_archive, finite_array, parse_archive
-from .record import Aim, Record, Run, Settings
+from .record import Record, Run, Settings, StoredRule
 
 _SUMS = ("inverses", "squares", "grams")
 
@@ -42,7 +42,7 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         "gamma": sums.gamma if isinstance(sums, OneSketch) else None,
         "aim": record.aim and asdict(record.aim),
     }
-    arrays: dict[str, Any] = {name: getattr(sums, name) for name in _SUMS} if isinstance(sums, Moments) else {}
+    arrays: dict[str, Any] = {name: getattr(sums, name) for name in _SUMS} if isinstance(sums, HostSums) else {}
     if record.mean is not None:
         arrays["mean"] = record.mean
     if witness:
@@ -69,7 +69,8 @@ def _heaviest_entry_in_version_2(settings: Settings) -> float | None:
 def _witness(archive: Any, header: dict[str, Any], d: int) -> Witness | None:
     if header.get("peak") is None:
         return None
-    rows, origins = archive["witness"], archive["witness_origins"].astype(np.uint64)
+    rows = archive["witness"]
+    origins = archive["witness_origins"].astype(np.uint64)
     tails = Tails(header["peak"], header.get("heaviest_entry", _heaviest_entry_in_version_2(header["settings"])))
     if (
         rows.shape != (len(origins), d)
@@ -80,18 +81,28 @@ def _witness(archive: Any, header: dict[str, Any], d: int) -> Witness | None:
     return Witness(rows, origins, tails, header.get("witness_size", witness_size(tails)))
 
 
-def _sums(archive: Any, header: dict[str, Any], d: int, rank: int) -> Moments | OneSketch:
-    witness, backends = _witness(archive, header, d), frozenset(filter(None, header["backend"].split("+")))
+def _sums(archive: Any, header: dict[str, Any], d: int, rank: int) -> HostSums | OneSketch:
+    witness = _witness(archive, header, d)
+    backends = frozenset(filter(None, header["backend"].split("+")))
     if header.get("gamma") is None:
         inverses, squares, grams = (finite_array(archive, name, rank, rank) for name in _SUMS)
-        return Moments(header["drawn"], header["kept"], inverses, squares, grams, backends, witness)
+        return HostSums(
+            drawn=header["drawn"],
+            kept=header["kept"],
+            inverses=inverses,
+            squares=squares,
+            grams=grams,
+            backends=backends,
+            witness=witness,
+        )
     if witness is None or not header["gamma"] > 0:
         raise ValueError("a single sketch needs a witness and a positive gamma")
     return OneSketch(header["gamma"], witness, backends)
 
 
 def _parsed(archive: Any, header: dict[str, Any]) -> Record:
-    settings, runs = header["settings"], tuple(Run(**run) for run in header["runs"])
+    settings = header["settings"]
+    runs = tuple(Run(**run) for run in header["runs"])
     _, d = settings["shape"]
     rank = header.get("rank", d)
     sums = None if settings["method"] == "exact" else _sums(archive, header, d, rank)
@@ -107,5 +118,5 @@ def _parsed(archive: Any, header: dict[str, Any]) -> Record:
         rounding=header["rounding"],
         mean=finite_array(archive, "mean", d) if settings.get("center") else None,
         total_weight=header.get("total_weight"),
-        aim=Aim(**header["aim"]) if header.get("aim") else None,
+        aim=StoredRule(**header["aim"]) if header.get("aim") else None,
     )

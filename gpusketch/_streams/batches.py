@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.device import array_module, is_sparse, to_host
-from .._base.halves import BFloat16Matrix
+from .._base.device import array_module, entries_of, is_sparse, to_host
 from .._base.types import HostArray
 from .._matrix.foreign import check_same_index, is_dask_array, is_instance_if_loaded, is_pandas
 from .._matrix.inputs import as_real_array, as_stored_array, column_names
@@ -26,7 +25,8 @@ def flattened(rows: Any, weights: Any, mask: Any) -> FlatBatch:
     if len(shape) < 2 or (len(shape) == 2 and mask is None):
         return FlatBatch(rows, weights, "rows")
     check_same_index(rows=rows, weights=weights, mask=mask)
-    leading, count = shape[:-1], math.prod(shape[:-1])
+    leading = shape[:-1]
+    count = math.prod(shape[:-1])
     if not (isinstance(rows, np.ndarray) or is_sparse(rows) or is_dask_array(rows) or column_names(rows) is not None):
         rows = as_stored_array(rows, "rows")
     if weights is not None:
@@ -65,5 +65,4 @@ def _picked(rows: Any, numbers: HostArray) -> Any:
     if is_dask_array(rows) or column_names(rows) is not None:
         return rows[numbers]
     rows = rows.tocsr() if is_sparse(rows) else rows
-    stored = rows.bits if isinstance(rows, BFloat16Matrix) else rows.data if is_sparse(rows) else rows
-    return rows[array_module(stored).asarray(numbers)]
+    return rows[array_module(entries_of(rows)).asarray(numbers)]

@@ -50,7 +50,8 @@ class Frame:
         return framed
 
     def left(self, algebra: Algebra, framed: Array) -> Array:
-        order, rows = algebra.put(self.order), algebra.xp.empty_like(framed)
+        order = algebra.put(self.order)
+        rows = algebra.xp.empty_like(framed)
         upper = self.entered(algebra, algebra.xp.eye(len(order)))[order][:, order]
         rows[:, order] = algebra.plain_product(framed[:, order], algebra.triangular_inverse(upper))
         return rows
@@ -58,7 +59,8 @@ class Frame:
 
 def _gram_in_frame_of(rows: Rows[object], columns: HostArray, basis: Array) -> Array:
     backend = rows.backend
-    right, places = backend.asarray(basis), backend.asarray(columns)
+    right = backend.asarray(basis)
+    places = backend.asarray(columns)
 
     def work(span: range) -> Array:
         # Dense rows are converted and centred once, for all three products.
@@ -76,7 +78,8 @@ def _gram_in_frame_of(rows: Rows[object], columns: HostArray, basis: Array) -> A
 
 def frame_for(algebra: Algebra, root: HostArray) -> Frame | None:
     """For rows whose Gram matrix is rootᵀ·root; None if they need none. CUDA has no pivoted QR, so the host does it."""
-    lengths, d = np.linalg.norm(root, axis=0), root.shape[1]
+    lengths = np.linalg.norm(root, axis=0)
+    d = root.shape[1]
     scale = np.where(lengths > 0, lengths, 1.0)
     # The floor makes the factor invertible at any rank. A column of zeros gets a unit length, and is left as it is.
     floored = np.vstack([root / scale, np.diag(np.where(lengths > 0, _FLOOR, 1.0))])
@@ -86,7 +89,8 @@ def frame_for(algebra: Algebra, root: HostArray) -> Frame | None:
         return None
     kept = _columns_to_keep(whitener)
 
-    basis, floors = np.empty((d, d - kept)), np.zeros(d)
+    basis = np.empty((d, d - kept))
+    floors = np.zeros(d)
     basis[order] = whitener[:, kept:] / scale[order, None]
     floors[order[kept:]] = _FLOOR * np.linalg.norm(whitener[:, kept:], axis=0)
     return Frame(order, algebra.put(basis), floors * (lengths > 0))

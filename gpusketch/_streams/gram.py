@@ -29,6 +29,7 @@ _RECHECK_GROWTH = 1.25  # of the rows, after a total was ill-conditioned
 _FEWEST_FRAME_ROWS = 2  # times d; fewer rows of any distribution can be nearly dependent
 _MOST_ROOT_ROWS = 3  # times d; above it they are reduced to d
 _MOST_CANCELLATION = 3  # of a sparse batch's means; its square multiplies the rounding of a plain Gram matrix
+_MOST_DECADES = 100  # by which an entry may differ from 1, if the squares in a frame are to stay within range
 _LARGEST_SQUARE, _SMALLEST_SQUARE = 1e280, 1e-280  # that leave room for further sums and products in float64
 
 
@@ -46,7 +47,8 @@ class GramSum:
 
     def with_batch(self, batch: CheckedMatrix, n: int, between: HostArray | None) -> "GramSum":
         """`n` counts the rows so far, this batch's included. `between` is one more row."""
-        rows, state = batch.rows, replace(self, algebra=batch.rows.algebra)
+        rows = batch.rows
+        state = replace(self, algebra=rows.algebra)
         if n < self.d:  # so few rows are always dependent
             batch.require_finite()
             state = state._with_root(_own_rows(rows, n))
@@ -57,28 +59,35 @@ class GramSum:
         return state
 
     def _with_gram(self, batch: CheckedMatrix, n: int) -> "GramSum":
-        rows, state = batch.rows, self
+        rows = batch.rows
         gram = rows.sum(gram_of, fastest=True) if self.frame is None else self.frame.gram(rows)
         squares = to_host(gram.diagonal())
         if not np.isfinite(squares).all():
             batch.require_finite()
+
+        # Usually the batch's Gram matrix is just added. The conditioning is measured again when the diagonal has
+        # outgrown what the last measurement allowed.
         before = np.zeros(self.d) if self.plain is None else to_host(self.plain.diagonal())
         is_ill_conditioned = False
         if rows.cancellation <= _MOST_CANCELLATION and self._is_in_range(rows, squares, before):
+            diagonal = before + squares
             summed = replace(self, plain=gram if self.plain is None else self.algebra.put(self.plain) + gram)
-            if (before + squares > self.safe).any() and n >= self.recheck:
+            if (diagonal > self.safe).any() and n >= self.recheck:
                 summed = replace(summed, safe=summed._safe_diagonal(), recheck=0.0)
-                is_ill_conditioned = bool((before + squares > summed.safe).any())
-            if (before + squares <= summed.safe).all():
+                is_ill_conditioned = bool((diagonal > summed.safe).any())
+            if (diagonal <= summed.safe).all():
                 return summed
 
+        # Otherwise it is kept as a root, which loses no digits.
         if rows.n <= self.d:
-            state = state._with_root(_own_rows(rows, n))
+            state = self._with_root(_own_rows(rows, n))
         else:
             known = gram if self.frame is None else None
-            state = state._with_root(factorize(rows.promoted(), 0.0, batch.labels, gram=known).root)
+            state = self._with_root(factorize(rows.promoted(), 0.0, batch.labels, gram=known).root)
         if not is_ill_conditioned:
             return state
+
+        # In a new frame, the next batches can be added plainly again.
         state = state._reframed() if n >= _FEWEST_FRAME_ROWS * self.d else state
         return replace(state, recheck=_RECHECK_GROWTH * n)
 
@@ -103,7 +112,8 @@ class GramSum:
         return self.algebra.xp.vstack([*placed, self.algebra.put(on_host)])
 
     def _safe_diagonal(self) -> HostArray | float:
-        algebra, roots = self.algebra, self.stacked_roots()
+        algebra = self.algebra
+        roots = self.stacked_roots()
         with np.errstate(all="ignore"), small_algebra(self.d):
             roots = roots if self.frame is None else self.frame.entered(algebra, roots)
             total = algebra.outer(roots.T) if len(roots) else algebra.xp.zeros((self.d, self.d))
@@ -112,7 +122,7 @@ class GramSum:
             squares = to_host(total.diagonal()) + (0.0 if self.frame is None else self.frame.floors**2)
             if not np.isfinite(squares).all():
                 return 0.0
-            # A column of zeros has no rounding, and stands aside with a unit length.
+            # A column of zeros has no rounding. A 1 on the diagonal keeps it from making the matrix singular.
             total.reshape(-1)[:: self.d + 1] = algebra.put(np.where(squares > 0, squares, 1.0))
             factor = cholesky_factor(algebra, *algebra.unit_columns(total, 0.0, 0.0, FLOAT64))
             return 0.0 if factor is None else squares * (ONE_PASS_LIMIT / factor.amplification) ** 2
@@ -121,7 +131,7 @@ class GramSum:
         state = self._as_roots()
         roots = to_host(state.stacked_roots())
         peaks = np.abs(roots).max(axis=0, initial=0.0)
-        if not ((peaks == 0) | (np.abs(np.log10(peaks.clip(1e-300))) < 100)).all():  # squares would leave the range
+        if not (np.abs(np.log10(peaks[peaks != 0])) < _MOST_DECADES).all():
             return state
         with small_algebra(self.d):
             state = replace(state, frame=frame_for(self.algebra, roots))
@@ -140,7 +150,8 @@ class GramSum:
         return self if self.frame is None else self._as_roots()
 
     def merged(self, other: "GramSum", between: HostArray | None) -> "GramSum":
-        ours, theirs = self.unframed(), other.unframed()
+        ours = self.unframed()
+        theirs = other.unframed()
         plains = [self.algebra.put(part.plain) for part in (ours, theirs) if part.plain is not None]
         joint = GramSum(self.d, reduce(add, plains) if plains else None, ours.roots, algebra=self.algebra)
         joint = reduce(GramSum._with_root, theirs.roots, joint)

@@ -161,7 +161,8 @@ class LeanSum:
 
 def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
     """For the diagonal of the sum after these rows."""
-    limits, fix = np.finfo(squares.dtype), "rescale the rows, or leave out precision="
+    limits = np.finfo(squares.dtype)
+    fix = "rescale the rows, or leave out precision="
     if not np.isfinite(squares).all():
         raise ValueError(f"the sum of squares overflows {squares.dtype}; {fix}")
     faint = squares < limits.smallest_normal / limits.eps

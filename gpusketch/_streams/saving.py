@@ -59,7 +59,9 @@ def parse_state(file: BinaryIO, name: str, backend_name: str) -> State:
 
 
 def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
-    drawing, found, centred = header["drawing"], header["tally"], header["center"]
+    drawing = header["drawing"]
+    found = header["tally"]
+    centred = header["center"]
     drawing = drawing and Drawing(**drawing | {"family": family_described(drawing["family"])})
     precision = header.get("precision") and np.dtype(header["precision"])
     state = State(drawing, centred, backend_name, precision=precision)

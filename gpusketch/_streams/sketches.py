@@ -1,4 +1,9 @@
-"""Oblivious sketches of a stream. Each batch adds its own columns of S."""
+"""Oblivious sketches of a stream. Each batch adds its own columns of S.
+
+An oblivious S does not depend on the data, so S·A is the sum over the batches of their columns of S times their rows.
+The q sketches are kept as they are, and are inverted only when an estimate is asked for. Under centring, S·1 is kept
+too, so that a later change of the mean can be applied.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,10 +11,10 @@ import numpy as np
 
 from .._averaging.inversion import Inversion, whitening_for
 from .._averaging.loop import report_rejections
-from .._averaging.moments import Moments, Sums, noise_and_bias
+from .._averaging.options import DEFAULT_Q
 from .._averaging.sizes import check_sketch_size, default_m
-from .._averaging.wish import DEFAULT_Q
-from .._averaging.witness import Witnessing, witness_size
+from .._averaging.sums import HostSums, Sums, noise_and_bias
+from .._averaging.witness import WitnessSampler, witness_size
 from .._backends.choice import LOADERS
 from .._base.device import on_device, to_host
 from .._base.errors import warn
@@ -28,6 +33,7 @@ from .._results.record import EXACT, Record, Run, Settings
 from .tally import Tally
 
 _MOST_ROWS = 2**34  # the random stream has no more columns
+_HARMLESS_ROUNDING = 1e-3  # below the error that any affordable number of sketches leaves
 
 
 @dataclass(frozen=True)
@@ -69,13 +75,15 @@ class SketchSum:
 
 
 def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred: bool) -> SketchSum:
-    rows, (m, q) = batch.rows, drawing.sizes(batch.rows.d)
+    rows = batch.rows
+    m, q = drawing.sizes(batch.rows.d)
     require_memory(f"q={q} sketches of m={m} rows", 3 * 8 * q * m * rows.d, rows.backend.memory(), "lower m or q")
     if first_row + rows.n > _MOST_ROWS:
         raise ValueError(f"one seed serves {_MOST_ROWS:,} rows; go on in another accumulator, and merge the two")
 
     def sketched(some: RowSet[object]) -> Array:
-        source, stack = streamed_source(drawing.family, some, drawing.key), rows.backend.xp.empty((q, m, some.d))
+        source = streamed_source(drawing.family, some, drawing.key)
+        stack = rows.backend.xp.empty((q, m, some.d))
 
         def work(numbers: range) -> None:
             stack[numbers.start : numbers.stop] = source.sketches(m, numbers)
@@ -94,40 +102,54 @@ def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred:
 
 def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, pinv: bool, labels: Labels) -> Record:
     """There are no scores, so the whitener comes from all the sketches, and γ is the Gaussian one."""
-    (q, m, d), stack = sums.stack.shape, sums.stack
+    stack = sums.stack
+    q, m, d = stack.shape
     backend = LOADERS["cuda" if on_device(stack) else "numpy"]()
     check_sketch_size(m, "auto", ridge, 0.0 if ridge or pinv else d)
+
+    # Together, the q sketches are one good sketch, whose factor tells the rank and the effective dimension.
     pooled = plain_rows(backend, stack.reshape(-1, d), tally.dtype, backend.xp.full(q * m, q**-0.5))
-    factor, algebra = without_noise(factorize(pooled, ridge, labels), tally.grain, ridge, labels.name), pooled.algebra
+    factor = without_noise(factorize(pooled, ridge, labels), tally.input_precision, ridge, labels.name)
     factor = invertible(factor, labels, ridge, pinv)
     if not factor.rank:
         return tally.record(to_host(factor.whitener), 0.0, ridge, labels.centred, EXACT)
-    check_sketch_size(m, "auto", ridge, dimension := factor.effective_dimension(ridge))
-    gamma, key = m / (m - dimension - 1), min(sums.keys)
-    inversion, parts = (
-        Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma)),
-        list[Sums]([Moments.empty(factor.rank)]),
-    )
-    tails = oblivious_tails(drawing.family, m)
-    witnessing = Witnessing(0, tails, witness_size(tails, d, m))
+    dimension = factor.effective_dimension(ridge)
+    check_sketch_size(m, "auto", ridge, dimension)
 
-    def work(numbers: range) -> Sums:
-        some = stack[numbers.start : numbers.stop]
-        return inversion.sums(inversion.grams(some), witnessing.taken(some, key, numbers))
+    gamma = m / (m - dimension - 1)
+    inversion = Inversion(backend, gamma, whitening_for(factor, ridge, FLOAT64, gamma))
+    key = min(sums.keys)
+    total = _summed_inverses(inversion, stack, drawing.family, key).under(pooled.algebra)
+    parts = noise_and_bias(total, pooled.algebra)
+    report_rejections(q, parts.kept, m)
 
-    backend.run(
-        work, range(q), backend.batch_size(8 * m * d, m * d * d, q), lambda part: parts.append(parts.pop() + part)
-    )
-    moments = parts[0].under(algebra)
-    kept, noise, _ = noise_and_bias(moments, algebra)
-    report_rejections(q, kept, m)
     rounding = factor.rounding + float(np.finfo(tally.dtype).eps) * factor.amplification
-    if rounding > max(noise, 1e-3):
+    if rounding > max(parts.noise, _HARMLESS_ROUNDING):
         warn(
             f"rounding in the {tally.dtype} sketches leaves an error of about {rounding:.2g}; "
             "pass float64 batches, or ridge="
         )
     record = tally.record(factor.whitener, rounding, ridge, labels.centred, drawing.settings(d))
-    run = Run(drawing.seed if sums.keys == {drawing.key} else None, 0, q, key)
-    record = replace(record, sums=replace(moments, kept=kept), runs=(run,), algebra=algebra)
+    run = Run(seed=drawing.seed if sums.keys == {drawing.key} else None, start=0, stop=q, key=key)
+    record = replace(record, sums=replace(total, kept=parts.kept), runs=(run,), algebra=pooled.algebra)
     return record if tally.device else record.on_host()
+
+
+def _summed_inverses(inversion: Inversion, stack: Array, family: Family, key: int) -> Sums:
+    q, m, d = stack.shape
+    backend = inversion.backend
+    tails = oblivious_tails(family, m)
+    sampler = WitnessSampler(start=0, tails=tails, size=witness_size(tails, d, m))
+
+    def work(numbers: range) -> Sums:
+        some = stack[numbers.start : numbers.stop]
+        return inversion.sums(inversion.grams(some), sampler.taken(some, key, numbers))
+
+    total: Sums = HostSums.empty(inversion.whitening.whitener.shape[1])
+
+    def add(part: Sums) -> None:
+        nonlocal total
+        total += part
+
+    backend.run(work, range(q), backend.batch_size(8 * m * d, m * d * d, q), add)
+    return total

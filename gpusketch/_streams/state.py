@@ -29,7 +29,9 @@ class Contents:
 
     def merged(self, other: "Contents") -> "Contents":
         """Both have the same kind of sums."""
-        ours, theirs, tally = self.tally, other.tally, self.tally + other.tally
+        ours = self.tally
+        theirs = other.tally
+        tally = ours + theirs
         if isinstance(self.sums, SketchSum):
             moves = ours.mean_less(tally), theirs.mean_less(tally)
             return Contents(tally, self.sums.merged(cast(SketchSum, other.sums), moves))
@@ -140,7 +142,7 @@ class State:
         else:
             factor = sums.factor(tally.dtype, ridge, labels)
         try:
-            factor = invertible(without_noise(factor, tally.grain, ridge, labels.name), labels, ridge, pinv)
+            factor = invertible(without_noise(factor, tally.input_precision, ridge, labels.name), labels, ridge, pinv)
         except RankDeficientError as error:
             if self.precision is None:
                 raise

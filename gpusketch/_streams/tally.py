@@ -14,7 +14,7 @@ from .._base.types import Array, DType, HostArray
 from .._matrix.centring import Centre
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints, digest_of
-from .._matrix.grain import Grain, whole_columns_in
+from .._matrix.precision import InputPrecision, whole_columns_in
 from .._matrix.rows import Rows
 from .._results.record import Record, Settings, problem_of
 
@@ -35,8 +35,8 @@ class Tally:
     squared_length: float | None  # of all rows about the mean, where the sums do not tell it
 
     @property
-    def grain(self) -> Grain:
-        return Grain(self.epsilons, partial(np.equal, self.epsilons, 0)).centred(self.centre.mean, self.weight)
+    def input_precision(self) -> InputPrecision:
+        return InputPrecision(self.epsilons, partial(np.equal, self.epsilons, 0)).centred(self.centre.mean, self.weight)
 
     def require_fit(self, d: int, columns: tuple[Any, ...] | None, name: str) -> None:
         if d != self.d:
@@ -68,7 +68,7 @@ class Tally:
             dtype=np.result_type(self.dtype, other.dtype),
             columns=self.columns or other.columns,
             weight=weight,
-            centre=Centre(mean.high, mean.low),
+            centre=Centre(mean.high, np.asarray(mean.low)),
             digests=digests,
             weighted=self.weighted or other.weighted,
             backends=self.backends | other.backends,
@@ -82,8 +82,19 @@ class Tally:
         matrix, weights = (f"{digest:016x}" for digest in self.digests) if self.digests else ("not taken",) * 2
         fingerprints = Fingerprints(matrix, weights if self.weighted else None)
         settings = problem_of((self.n, self.d), self.dtype, fingerprints, ridge, centred) | method
-        backend, mean = "+".join(sorted(self.backends)), self.centre.mean if centred else None
-        return Record(whitener, None, settings, (), backend, self.columns, rounding, mean, self.weight)
+        backend = "+".join(sorted(self.backends))
+        mean = self.centre.mean if centred else None
+        return Record(
+            whitener=whitener,
+            sums=None,
+            settings=settings,
+            runs=(),
+            backend=backend,
+            columns=self.columns,
+            rounding=rounding,
+            mean=mean,
+            total_weight=self.weight,
+        )
 
 
 def _weights_digest_of(rows: Rows[object]) -> Digest:
@@ -93,14 +104,15 @@ def _weights_digest_of(rows: Rows[object]) -> Digest:
 
 def _epsilons_of(batch: CheckedMatrix, before: Tally | None) -> HostArray:
     """Only a column that would become coarser has to be searched for fractions."""
-    epsilons = np.broadcast_to(batch.grain.epsilons, batch.rows.d)
+    epsilons = np.broadcast_to(batch.input_precision.epsilons, batch.rows.d)
     coarser = epsilons > (0.0 if before is None else before.epsilons)
     return epsilons * ~whole_columns_in(batch.rows, coarser)
 
 
 def tally_of(batch: CheckedMatrix, weighted: bool, before: Tally | None, *, sketched: bool) -> Tally:
     """Exact results are never merged, so they go without the fingerprint, which would cost a tenth of their time."""
-    rows, zero = batch.rows, np.zeros(batch.rows.d)
+    rows = batch.rows
+    zero = np.zeros(rows.d)
     if not math.isfinite(batch.total_weight):
         raise ValueError("the weights add up to more than float64 holds; rescale them")
     digests, squared_length = None, None

@@ -10,10 +10,10 @@ import numpy as np
 from .._averaging.cluster import runner_for
 from .._averaging.inversion import Inverter
 from .._averaging.loop import Runner, average
-from .._averaging.moments import Moments, Sums, error_of_spectrum
 from .._averaging.plan import Plan
 from .._averaging.sizes import check_sketch_size, chosen_m
-from .._backends.retreat import within_device_memory
+from .._averaging.sums import HostSums, Sums, error_of_spectrum
+from .._backends.fallback import within_device_memory
 from .._base.checks import check_client, check_correction, check_flag, check_integer
 from .._base.device import to_host
 from .._base.progress import Bar, progress_bar
@@ -27,6 +27,7 @@ from .._matrix.checked import check_matrix
 from .result import BiasStudy, StudyRow
 
 _SINGLES = 25  # sketches whose own errors are measured
+_ROUNDING = 1e-12  # an error that is put down to floating point
 
 
 @within_device_memory
@@ -64,11 +65,15 @@ def bias_study(
     >>> less.bias, uniform.best_bias > 0.2
     (0.0, True)
     """
-    families, q, correction = _labelled(methods), check_integer("q", q), check_correction(correction)
+    families = _labelled(methods)
+    q = check_integer("q", q)
+    correction = check_correction(correction)
     sizes = [check_integer("m", size) for size in (m if isinstance(m, Iterable) and not isinstance(m, str) else [m])]
     if not sizes:
         raise ValueError("m is empty; give at least one sketch size")
-    progress, client, seeding = check_flag("progress", progress), check_client(client), seeding_from(rng)
+    progress = check_flag("progress", progress)
+    client = check_client(client)
+    seeding = seeding_from(rng)
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, client=client)
     matrix.require_tall()
     work = sum(sketch_work(f, matrix.rows, chosen_m(f, matrix.rows, size)) for _, f in families for size in sizes)
@@ -121,8 +126,10 @@ def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Ru
     size = inverter.batch_size(len(first))
     inverter.rows.backend.run(inverter.inverses, first, size, note_singles)
 
-    moments, curve, seconds = Moments.empty(len(root)), [], 0.0
-
+    # The number of sketches doubles from one point of the curve to the next.
+    moments = HostSums.empty(len(root))
+    curve = []
+    seconds = 0.0
     before = bar.n
 
     def advance(sums: Sums) -> None:
@@ -130,9 +137,8 @@ def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Ru
 
     while moments.drawn < q:
         began = time.perf_counter()
-        moments = average(
-            Plan(inverter, min(max(2 * moments.drawn, 1), q)), runner, sums=moments, watch=advance
-        ).on_host()
+        plan = Plan(inverter, min(max(2 * moments.drawn, 1), q))
+        moments = average(plan, runner, sums=moments, watch=advance).on_host()
         seconds += time.perf_counter() - began
         curve.append((moments.drawn, error_of_spectrum(spectrum(moments.mean)) if moments.kept else math.nan))
 
@@ -155,10 +161,13 @@ def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Ru
     )
 
 
-def _beyond_noise(ratios: HostArray, moments: Moments) -> float:
+def _beyond_noise(ratios: HostArray, moments: HostSums) -> float:
     """The part of the error that noise cannot explain, or 0 unless that is clear."""
     if moments.kept < 2:
         return math.nan
-    error, noise = error_of_spectrum(ratios), moments.noise + 1e-12
+    error = error_of_spectrum(ratios)
+    noise = moments.noise + _ROUNDING
+    # The norm of a Wigner matrix fluctuates like d^(-2/3), and its estimate does more so with few sketches.
+    # The factors are fitted to simulations of Gaussian sketches, which have no bias.
     margin = 1.15 + (2 + 8 / (moments.kept - 1)) * len(ratios) ** (-2 / 3)
     return (1 + error) / (1 + noise) - 1 if error > margin * noise else 0.0

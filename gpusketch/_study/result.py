@@ -3,10 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._base.errors import import_extra
 from .._base.types import public
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 @public
@@ -66,7 +70,7 @@ class BiasStudy:
         ]
         return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
 
-    def to_frame(self, *, curves: bool = False) -> Any:
+    def to_frame(self, *, curves: bool = False) -> "DataFrame":
         """A pandas DataFrame with a row for each method and size, or with `curves` for each q along the way."""
         frame = import_extra("pandas", "io").DataFrame
         if curves:
@@ -74,15 +78,17 @@ class BiasStudy:
             return frame(points, columns=["method", "m", "q", "error"])
         return frame({name: [getattr(row, name) for row in self] for name in COLUMNS})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the error of the average against q, on new or given Matplotlib axes, and return them."""
         if ax is None:
             _, ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(7.5, 4.5), layout="constrained")
         methods, sizes = (list(dict.fromkeys(getattr(row, name) for row in self)) for name in ("method", "m"))
         for row in self:
-            method, size = methods.index(row.method), sizes.index(row.m)
-            label = row.method + f", m={row.m}" * (len(sizes) > 1)
-            label += f" ({row.rejected:.0%} singular)" * (row.rejected >= 0.005)
+            method = methods.index(row.method)
+            size = sizes.index(row.m)
+            label = f"{row.method}, m={row.m}" if len(sizes) > 1 else row.method
+            if row.rejected >= 0.005:  # Less would be shown as 0%.
+                label += f" ({row.rejected:.0%} singular)"
             style = {"color": f"C{method % 10}", "marker": "os^D"[method // 10 % 4], "linestyle": _DASHES[size % 4]}
             ax.plot(*zip(*row.curve, strict=True), label=label, markersize=3, **style)
         if any(0 < error < math.inf for row in self for _, error in row.curve):

@@ -14,8 +14,8 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpusketch as gs
 from gpusketch._averaging import dask_runner
-from gpusketch._averaging.dask_runner import _Parcel
-from gpusketch._averaging.moments import Moments
+from gpusketch._averaging.dask_runner import _Payload
+from gpusketch._averaging.sums import HostSums
 from gpusketch._cli import main
 from gpusketch._matrix.shares import Share
 from gpusketch._matrix.transport import bytes_in
@@ -113,7 +113,7 @@ def test_a_reaches_each_worker_once_and_is_freed(client):
 
 @pytest.mark.parametrize("victims", [1, 2])
 def test_killed_workers_change_nothing(client, monkeypatch, victims):
-    A, pids, add = heavy_tailed(500, 8), list(client.run(os.getpid).values())[:victims], Moments.__add__
+    A, pids, add = heavy_tailed(500, 8), list(client.run(os.getpid).values())[:victims], HostSums.__add__
     expected = gs.inverse_covariance(A, 64, 20_000, rng=0)
 
     def add_and_kill(total, part):
@@ -121,7 +121,7 @@ def test_killed_workers_change_nothing(client, monkeypatch, victims):
             os.kill(pids.pop(), signal.SIGKILL)
         return add(total, part)
 
-    monkeypatch.setattr(Moments, "__add__", add_and_kill)
+    monkeypatch.setattr(HostSums, "__add__", add_and_kill)
     assert_close(gs.inverse_covariance(A, 64, 20_000, rng=0, client=client).matrix, expected.matrix)
     assert not pids
 
@@ -232,8 +232,8 @@ def test_dask_sees_the_size_of_what_it_holds():
     A = sparse(5000, 8)
     prepared = gs.Sketcher(da.from_array(A.toarray(), (2500, 8)))._stages.source.rows
     assert sizeof(prepared.known[0].compute()) > 12 * 2500
-    assert sizeof(dask_runner._Parcel(A)) > 12 * A.nnz
-    assert sizeof(dask_runner._Parcel(dask_runner._job_of(gs.Sketcher(A)._stages.inverter(32, "auto")))) > 12 * 5000
+    assert sizeof(dask_runner._Payload(A)) > 12 * A.nnz
+    assert sizeof(dask_runner._Payload(dask_runner._job_of(gs.Sketcher(A)._stages.inverter(32, "auto")))) > 12 * 5000
 
 
 def test_chunks_send_only_what_they_touch():
@@ -258,7 +258,7 @@ def test_chunks_send_only_what_they_touch():
 @pytest.mark.parametrize("make", [heavy_tailed, sparse])
 def test_a_matrix_that_arrives_at_an_odd_address_is_moved(make):
     A, buffers = make(100, 4), []
-    message = pickle.dumps(_Parcel(A), 5, buffer_callback=buffers.append)
+    message = pickle.dumps(_Payload(A), 5, buffer_callback=buffers.append)
     odd = [memoryview(b"x" + buffer.raw())[1:] for buffer in buffers]
     arrived = pickle.loads(message, buffers=odd).content
     parts = [arrived] if make is heavy_tailed else [arrived.data, arrived.indices, arrived.indptr]

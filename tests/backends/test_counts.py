@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
+from gpusketch._averaging.options import StoppingRule
 from gpusketch._averaging.plan import Plan
-from gpusketch._averaging.wish import Goal
 from gpusketch._backends.cuda.backend import CudaBackend
 from gpusketch._backends.protocol import MASS_BITS, Operand, Table
 from gpusketch._base.random import Batch, Law
@@ -59,7 +59,7 @@ def test_a_batch_copies_nothing(emulated, monkeypatch, make):
 def test_a_stage_makes_one_copy(emulated, monkeypatch, large, target):
     monkeypatch.setattr("gpusketch._backends.cuda.backend._LARGE_MATRIX", 1 if large else 256)
     monkeypatch.setattr(Plan, "stages", lambda self: iter(range(4, self.limit + 1, 4)))
-    monkeypatch.setattr(Goal, "is_futile", lambda *_: False)
+    monkeypatch.setattr(StoppingRule, "is_futile", lambda *_: False)
     sk, counts = gs.Sketcher(heavy_tailed(500, 40), gs.LESS(2), rng=0, backend="cuda"), []
     for q in (4, 12):
         with pytest.warns(gs.SketchWarning, match="not reached"):

@@ -10,7 +10,7 @@ import scipy.sparse
 import statsmodels.api as sm
 
 from gpusketch._cli import main
-from gpusketch._cli.readers import quick, table
+from gpusketch._files.text import arrow_parser, delimited
 
 from ..helpers import assert_close, dense, true_scores
 
@@ -121,12 +121,12 @@ def test_levels(read):
 
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ",", "na_rep": "NA"}, {"quoting": 1}])
 def test_long_tables_are_read_alike_with_pyarrow(read, monkeypatch, style):
-    frame, parsed, parse = survey(6000), [], quick.QuickParser.parse
+    frame, parsed, parse = survey(6000), [], arrow_parser.QuickParser.parse
     frame.loc[[3000, 5999], "age"] = frame.loc[4000, "region"] = None
     lines = frame.to_csv(index=False, **style).splitlines(keepends=True)
     text = "".join([*lines[:1500], "\n", *lines[1500:]])
-    monkeypatch.setattr(table, "_WORTH_PYARROW", 0)
-    monkeypatch.setattr(quick.QuickParser, "parse", lambda *args: parsed.append(parse(*args)) or parsed[-1])
+    monkeypatch.setattr(delimited, "_WORTH_PYARROW", 0)
+    monkeypatch.setattr(arrow_parser.QuickParser, "parse", lambda *args: parsed.append(parse(*args)) or parsed[-1])
     matrix = read(text, "age,region,rooms", categorical="region,rooms", missing="drop")
     assert np.array_equal(dense(np.asarray(matrix)), design(frame=frame)[0]) and any(parsed)
     assert "dropped 6 of 6,000 rows" in read.notes

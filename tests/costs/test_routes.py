@@ -1,10 +1,10 @@
-"""The route follows from the shape and the request. No entry is read, so the matrices take no memory."""
+"""The route follows from the shape and the options. No entry is read, so the matrices take no memory."""
 
 import numpy as np
 import pytest
 
 from gpusketch._costs.estimates import Route
-from gpusketch._job.request import open_request
+from gpusketch._job.options import open_job
 from gpusketch._job.routes import route_for
 from gpusketch._matrix.checked import check_matrix
 
@@ -13,8 +13,8 @@ OPEN = dict.fromkeys(["m", "q", "progress", "checkpoint", "client"]) | {"start":
 
 def route(n, d, tol, target, dtype=np.float64, **options):
     rows = check_matrix(np.broadcast_to(dtype(1), (n, d)), backend="numba").rows
-    with open_request(**OPEN | options, tol=tol, target=target, confidence=0.95) as request:
-        return route_for(rows, request.wish, request.wish.goal)
+    with open_job(**OPEN | options, tol=tol, target=target, confidence=0.95) as job:
+        return route_for(rows, job.options, job.options.rule)
 
 
 @pytest.mark.parametrize(

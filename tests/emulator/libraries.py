@@ -78,15 +78,53 @@ def _syrk(dtype, handle, uplo, trans, n, k, alpha, a, lda, beta, c, ldc):
 
 
 def _gemm_strided(
-    handle, ta, tb, m, n, k, alpha, a, a_type, lda, a_step, b, b_type, ldb, b_step, beta, c, c_type, ldc, c_step,
-    count, compute, algorithm,
-):  # fmt: skip
+    handle,
+    ta,
+    tb,
+    m,
+    n,
+    k,
+    alpha,
+    a,
+    a_type,
+    lda,
+    a_step,
+    b,
+    b_type,
+    ldb,
+    b_step,
+    beta,
+    c,
+    c_type,
+    ldc,
+    c_step,
+    count,
+    compute,
+    algorithm,
+):
     size, out_size = _TYPES[a_type].itemsize if a_type in _TYPES else 2, _TYPES[c_type].itemsize
     for at in range(count):
         _gemm_ex(
-            handle, ta, tb, m, n, k, alpha, a + at * size * a_step, a_type, lda, b + at * size * b_step, b_type, ldb,
-            beta, c + at * out_size * c_step, c_type, ldc, compute, algorithm,
-        )  # fmt: skip
+            handle,
+            ta,
+            tb,
+            m,
+            n,
+            k,
+            alpha,
+            a + at * size * a_step,
+            a_type,
+            lda,
+            b + at * size * b_step,
+            b_type,
+            ldb,
+            beta,
+            c + at * out_size * c_step,
+            c_type,
+            ldc,
+            compute,
+            algorithm,
+        )
 
 
 def _gemm_batched(dtype, handle, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, count):
@@ -269,9 +307,15 @@ def install():
 
     handles = {"create": 1, "destroy": None, "setStream": None}
     blas = _in_both_precisions(
-        geam=_geam, syrk=_syrk, gemmBatched=_gemm_batched, trsm=_trsm, trsmBatched=_trsm_batched,
-        getrfBatched=_getrf_batched, getriBatched=_getri_batched, getrsBatched=_getrs_batched,
-    )  # fmt: skip
+        geam=_geam,
+        syrk=_syrk,
+        gemmBatched=_gemm_batched,
+        trsm=_trsm,
+        trsmBatched=_trsm_batched,
+        getrfBatched=_getrf_batched,
+        getriBatched=_getri_batched,
+        getrsBatched=_getrs_batched,
+    )
     _serve(cublas, handles | blas | {"gemmEx": _gemm_ex, "gemmStridedBatchedEx": _gemm_strided})
     lapack = _in_both_precisions(
         potrf=_potrf, potrf_bufferSize=1, potrfBatched=_potrf_batched, getrf=_getrf, getrf_bufferSize=1, getrs=_getrs

@@ -122,10 +122,18 @@ class Program:
         ours, accesses = not self._headers, Accesses()
         recording = ours and gpu.records_accesses
         problem = _scheduler().simt_launch(
-            self._library(recording).simt_entry, ctypes.c_void_p(arguments), blocks, threads, shared_bytes,
-            ORDERS.index(gpu.order) * ours, self._cooperates, ours, gpu.flushes_subnormals, ctypes.byref(accesses),
+            self._library(recording).simt_entry,
+            ctypes.c_void_p(arguments),
+            blocks,
+            threads,
+            shared_bytes,
+            ORDERS.index(gpu.order) * ours,
+            self._cooperates,
+            ours,
+            gpu.flushes_subnormals,
+            ctypes.byref(accesses),
             max(blocks - gpu.last_blocks, 0) if ours and gpu.last_blocks else 0,
-        )  # fmt: skip
+        )
         count_watched_reads()
         if problem:
             raise SimtError(f"{self.name}: {problem.decode()}")

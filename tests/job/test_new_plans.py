@@ -23,9 +23,9 @@ def worst(est, A, rows):
 def changes(monkeypatch):
     made = []
 
-    def spy(stages, wish, attempt, change):
+    def spy(stages, options, attempt, change):
         made.append(change)
-        return attempts.changed_attempt(stages, wish, attempt, change)
+        return attempts.changed_attempt(stages, options, attempt, change)
 
     monkeypatch.setattr(sketching, "changed_attempt", spy)
     return made

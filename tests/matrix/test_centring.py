@@ -14,6 +14,7 @@ from sklearn.covariance import EmpiricalCovariance
 import gpusketch as gs
 from gpusketch._cli import main
 from gpusketch._families.registry import FAMILIES
+from gpusketch._matrix.checked import check_matrix
 
 from ..helpers import ROOT, assert_close, dense, gaussian, sparse, student, true_error, true_scores
 
@@ -190,3 +191,12 @@ def test_there_is_no_centred_copy(make):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 100_000 * 100 / 2
+
+
+def test_the_gradient_of_centred_rows():
+    A, x, b = gaussian(2400, 4) + 50, gaussian(4, 1, seed=1), gaussian(2400, 1, seed=2)
+    rows = check_matrix(A, weights=WEIGHTS, center=True, backend="numpy").rows
+    centred = A - np.average(A, axis=0, weights=WEIGHTS)
+    residuals = (b - centred @ x)[:, 0]
+    expected = np.r_[centred.T @ (WEIGHTS * residuals), WEIGHTS @ residuals**2]
+    assert_close(rows.residual_gradient(range(2400), x, b)[:, 0], expected, 1e-10)

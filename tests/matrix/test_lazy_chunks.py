@@ -63,6 +63,13 @@ def test_one_pass_computes_each_chunk_once():
     assert counts == [0, 0]
 
 
+@pytest.mark.parametrize("rows", [np.arange(400) % 3 > 0, np.random.default_rng(2).permutation(400)[:300]])
+def test_indexing_is_not_taken_for_a_shuffle(rows):
+    A, b = da.from_array(Z[:, [2, 1, 0]], (100, 3)), da.from_array(Z[:, 3], 70)
+    expected = np.linalg.lstsq(Z[rows, :3], Z[rows, 3])[0]
+    assert_close(gs.lstsq(A[rows][:, [2, 1, 0]], b[rows]).x, expected, 1e-9)
+
+
 def test_a_lazily_merged_frame_gives_the_right_fit_or_says_so():
     left = dd.from_pandas(pd.DataFrame(Z[:, :4], columns=list("abcy")).assign(key=range(400)), npartitions=4)
     right = dd.from_pandas(pd.DataFrame({"key": np.random.default_rng(1).permutation(400)}), npartitions=4)

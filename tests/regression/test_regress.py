@@ -113,9 +113,12 @@ def test_a_column_that_depends_on_earlier_ones_is_left_out(kind, family, dtype):
 @pytest.mark.parametrize("kind", KINDS)
 def test_rows_of_weight_0_do_not_count(kind):
     (X, y), options, kept = problem(), options_for(kind, 400), np.arange(400) ** 2 % 37 > 9
-    expected = reference(with_ones(X)[kept], y[kept], weights=WEIGHTS[kept], **{
-        name: value[kept] if np.ndim(value) else value for name, value in options.items()
-    })  # fmt: skip
+    expected = reference(
+        with_ones(X)[kept],
+        y[kept],
+        weights=WEIGHTS[kept],
+        **{name: value[kept] if np.ndim(value) else value for name, value in options.items()},
+    )
     assert_matches(gs.regress(X, y, weights=WEIGHTS * kept, **options), expected)
 
 

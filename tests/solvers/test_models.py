@@ -41,9 +41,15 @@ def test_forms_of_two_levels():
     words, expected = np.where(y, "a", "z"), sm.Logit(1.0 * y, X).fit(disp=0).params
     ordered = pd.Categorical(words, ["z", "a"])
     for form in (
-        y, pd.Series(y, dtype="boolean"), pl.Series(y), ordered, pd.Series(ordered), pd.DataFrame({"y": ordered}),
-        pl.Series(words, dtype=pl.Enum(["z", "a"])), pl.Series(np.where(y, "yes", "no"), dtype=pl.Categorical),
-    ):  # fmt: skip
+        y,
+        pd.Series(y, dtype="boolean"),
+        pl.Series(y),
+        ordered,
+        pd.Series(ordered),
+        pd.DataFrame({"y": ordered}),
+        pl.Series(words, dtype=pl.Enum(["z", "a"])),
+        pl.Series(np.where(y, "yes", "no"), dtype=pl.Categorical),
+    ):
         assert_close(gs.newton_sketch(X, form, rng=0).x, expected, 1e-6)
     for form, message in [
         (ordered.add_categories("c"), "two are needed"),

@@ -104,10 +104,14 @@ def test_batches_of_every_kind(method):
 
     A, acc = np.random.default_rng(0).integers(-9, 9, (700, 3)), gs.Accumulator(method, 32, 4, center=True, rng=0)
     forms = [
-        np.ndarray.tolist, pd.DataFrame, np.float16, scipy.sparse.coo_array, np.asfortranarray,
+        np.ndarray.tolist,
+        pd.DataFrame,
+        np.float16,
+        scipy.sparse.coo_array,
+        np.asfortranarray,
         lambda x: torch.tensor(x, dtype=torch.bfloat16, requires_grad=True),
         lambda x: dask.array.from_array(x, (40, 3)),
-    ]  # fmt: skip
+    ]
     for form, batch in zip(forms, np.split(A, 7), strict=True):
         acc.update(form(batch)).update(form(batch[:0]) if form is not pd.DataFrame else [])
     assert_close(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 _SMALLEST, _LARGEST = 1e-16, 1e3  # errors; beyond the largest, an estimate says nothing
+_LARGEST_EXPONENT = 700  # exp overflows just above it
 _HALVINGS = 14  # of that range's logarithm, which leaves 0.3% to the last, linear step
 
 
@@ -12,6 +13,12 @@ _HALVINGS = 14  # of that range's logarithm, which leaves 0.3% to the last, line
 class Bound:
     total: float
     bias: float = 0.0  # the part that more sketches would not remove
+
+    @classmethod
+    def from_logarithms(cls, total: float, bias: float) -> "Bound":
+        """From those of 1 + each error."""
+        error = math.expm1(total) if total < _LARGEST_EXPONENT else math.inf
+        return cls(error, math.expm1(min(bias, _LARGEST_EXPONENT)))
 
     @property
     def noise(self) -> float:
@@ -25,7 +32,8 @@ HOPELESS = Bound(math.inf, math.inf)  # every sketch was singular
 def smallest_error(risk_of: Callable[[float], float], risk: float) -> float:
     """The error at which a falling `risk_of` comes down to `risk`."""
     low, high = _SMALLEST, _LARGEST
-    low_risk, high_risk = math.inf, risk_of(high)
+    low_risk = math.inf
+    high_risk = risk_of(high)
     if not high_risk <= risk:
         return math.inf
     for _ in range(_HALVINGS):

@@ -17,11 +17,14 @@ from ..._base.types import HostArray
 from .bound import smallest_error
 from .laws import Laws, centred_laws
 from .measures import Leverage, Measures
-from .pooled import Pooled
+from .pooled import HIGHEST_LEVERAGE, Pooled
 
 _NEARLY_NORMAL = 0.01  # an excess kurtosis that moves a quantile at 10⁻⁶ by less than 1%
 _HIGHEST_RATE = 16.0  # more jumps are merged into this many, with the same fourth cumulant
 _MOST_JUMPS = 24  # net; at the highest rate, more have a chance below 10⁻⁸
+_TINY = 1e-100  # keeps a share of zero from being divided by
+_HUGE = 1e6  # counts beyond it have no chance at all, and would only overflow SciPy's functions
+_LEAST_MEAN = 1e-9  # of a value that a jump has taken all of, which no bound then covers
 _NEGLIGIBLE = 1e-4  # of the risk: what the parts that are left out of the mixtures may add up to
 
 
@@ -57,8 +60,7 @@ def _with_jumps(laws: Laws, jumps: Jumps, least_weight: float, *, with_none: boo
     owner, place = np.nonzero((weights > least_weight) & (with_none | (nets != 0)))
     # Jumps come in many sizes, so a tenth of the variance always stays smooth.
     smooth = np.maximum(laws.variance - rate * size**2, laws.variance / 10)
-    # A jump that takes all of a value leaves a mean near zero, which no bound covers.
-    mean = np.maximum(laws.mean[owner] + nets[place] * size[owner], 1e-9)
+    mean = np.maximum(laws.mean[owner] + nets[place] * size[owner], _LEAST_MEAN)
     variance = smooth[owner] * np.minimum(mean / laws.mean[owner], 1.0) ** 2
     return replace(laws[owner], mean=mean, variance=variance, weight=weights[owner, place])
 
@@ -79,20 +81,20 @@ def _unseen_counts(pooled: Pooled) -> HostArray:
 
 def _leverage_unit(pooled: Pooled, mean_leverage: float) -> float:
     """The leverage of an entry that raises a witness row's own by 1, among all sketched rows."""
-    return pooled.q / max(1 - mean_leverage, 0.1)
+    return pooled.q / max(1 - mean_leverage, 1 - HIGHEST_LEVERAGE)
 
 
 def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
     """Those along each value, from how far T's moments exceed a Gaussian's."""
     excess = measures.second - measures.first**2 * (1 + 2 * measures.concentration)
-    share = np.minimum(measures.third / measures.second / pooled.m, measures.shares) + 1e-100
+    share = np.minimum(measures.third / measures.second / pooled.m, measures.shares) + _TINY
     return Entries(np.minimum(excess.clip(0) / pooled.m / share**2, measures.shares / share), share)
 
 
 def _partner_jumps(pooled: Pooled, leverage: Leverage, entries: Entries) -> Jumps:
     """An entry that meets a row of high leverage is partly taken for that row. This is of second order in 1/q."""
     unit = _leverage_unit(pooled, leverage.mean)
-    heaviest = max(min(unit * (leverage.largest - leverage.mean), _heaviest(pooled)), 1e-100)
+    heaviest = max(min(unit * (leverage.largest - leverage.mean), _heaviest(pooled)), _TINY)
     partners = pooled.m * unit**2 * leverage.variance / heaviest**2
     return Jumps(pooled.q * entries.number * partners / pooled.m, entries.share * heaviest / pooled.q**2)
 
@@ -101,14 +103,18 @@ def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callabl
     """The chance that some value's error passes a limit, and the largest bias."""
     m, q, shares = pooled.m, pooled.q, measures.shares
     least_weight = _NEGLIGIBLE * risk / (len(shares) * _MOST_JUMPS)
-    shift = np.minimum(np.maximum(measures.dimension - shares, 0.0) / pooled.n_rows, 0.9)
+    shift = np.minimum(np.maximum(measures.dimension - shares, 0.0) / pooled.n_rows, HIGHEST_LEVERAGE)
     # This is the variance of a Gaussian sketch, to second order.
     variance = 2 * measures.concentration * shares * (shares * (1 - shift) + shift) / pooled.n_rows
-    seen, missed = _heavy_entries(pooled, measures), measures.missed
+
+    # Heavy entries are those that the witness has met, and at least one for each value that it has clearly missed.
+    seen = _heavy_entries(pooled, measures)
+    missed = measures.missed
     lone = Entries(np.where(missed > 0, 1.0, 0.0), np.minimum(missed, _heaviest(pooled)))
     partners = [_partner_jumps(pooled, measures.leverage, entries) for entries in (seen, lone)]
     laws = centred_laws(measures.known, shares, shift, pooled.gamma, variance + sum(x.variance for x in partners))
 
+    # Where collisions make a value's law far from normal, it becomes a mixture over their number.
     own = Jumps(q * seen.number**2 / (2 * m), 2 * seen.share / q)
     jumping = own.matter_beside(laws.variance)
     parts = [laws[~jumping], _with_jumps(laws[jumping], _chosen(own, jumping), least_weight, with_none=True)]
@@ -135,7 +141,8 @@ def _unseen_parts(pooled: Pooled, measures: Measures, laws: Laws, risk: float, l
     hidden = np.clip(measures.shares - measures.first + margin, 0.0, measures.shares)
     suspects = np.union1d(np.flatnonzero(measures.missed), [hidden.argmax()])
     counts = _unseen_counts(pooled)
-    count, each = np.repeat(counts, len(suspects)), np.tile(suspects, len(counts))
+    count = np.repeat(counts, len(suspects))
+    each = np.tile(suspects, len(counts))
     rate = pooled.q * count * (count - 1) / (2 * pooled.m)
     size = 2 * np.minimum(hidden[each] / count, _heaviest(pooled)) / pooled.q
     weighted = replace(laws[each], weight=np.exp(-count * _seen_share(pooled)))
@@ -147,14 +154,15 @@ def _unseen_parts(pooled: Pooled, measures: Measures, laws: Laws, risk: float, l
 
 def spike(pooled: Pooled, leverage: HostArray, dimension: float, risk: float) -> float:
     """The largest relative change of the pooled Gram matrix that collisions of heavy entries make in one direction."""
-    mean, heaviest = float(leverage.mean()), _heaviest(pooled)
+    mean = float(leverage.mean())
+    heaviest = _heaviest(pooled)
     excess = _leverage_unit(pooled, mean) * (np.sort(leverage)[::-1] - mean)
     # The witness's heaviest row stands for others like it, and so do its next 2, 4, and so on.
     ranks = 2 ** np.arange(max(len(excess).bit_length() - 2, 1))
-    shares = excess[ranks - 1].clip(1e-100, max(heaviest, 1e-100))
+    shares = excess[ranks - 1].clip(_TINY, max(heaviest, _TINY))
     seen = Entries(np.minimum(2 * ranks / _seen_share(pooled), dimension / shares), shares)
     counts = _unseen_counts(pooled)
-    unseen = Entries(counts, np.minimum(dimension / counts, heaviest) + 1e-100)
+    unseen = Entries(counts, np.minimum(dimension / counts, heaviest) + _TINY)
     chances = np.exp(-counts * _seen_share(pooled))
 
     def risk_of(change: float) -> float:
@@ -167,11 +175,11 @@ def _pair_risks(pooled: Pooled, entries: Entries, change: float) -> HostArray:
     """The entries' directions are not known, so both extremes count: all apart, and packed into as few as can be."""
     from scipy.special import chndtr, pdtrc
 
-    steps = np.minimum(change * pooled.q / entries.share, 1e6)
+    steps = np.minimum(change * pooled.q / entries.share, _HUGE)
     # An entry that meets j others, each in a direction of its own, makes a change of √j steps.
     apart = entries.number / 2 * pdtrc(np.floor(steps**2), pooled.q * entries.number / pooled.m)
     group = np.clip(1 / entries.share, 1, np.maximum(entries.number, 1))
-    rate = np.minimum(pooled.q * group * (group - 1) / (2 * pooled.m), 1e6)
+    rate = np.minimum(pooled.q * group * (group - 1) / (2 * pooled.m), _HUGE)
     # A noncentral χ² gives the tail of Skellam's law.
     packed = entries.number / group * 2 * chndtr(rate, 2 * (np.floor(steps / 2) + 1), rate)
     return np.asarray(apart + packed)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._backends.algebra import HOST, Algebra
 from ..._base.threads import small_algebra
 from ..._base.types import Array
-from ..moments import OneSketch, Sums, noise_and_bias
+from ..sums import OneSketch, Sums, noise_and_bias
 from ..targets import Target
 from ..witness import Witness
 from . import collisions, independent_rows
@@ -72,7 +72,8 @@ class Evidence:
         kept, noise, bias = noise_and_bias(sums, algebra)
         if kept < 2:
             return UNKNOWN if kept else HOPELESS
-        d, tail = len(sums.grams), min(risk, 0.5) / 2
+        d = len(sums.grams)
+        tail = min(risk, 0.5) / 2
         level = math.sqrt(max(float(sums.variance_by(algebra)), 0.0) / (kept - 1) / kept)
         # No single direction varies more than the whole, which few sketches give only roughly, or than its peak allows.
         by_peak = math.sqrt((2 + self.known_peak) / (kept * max(self.m - d, 1)))
@@ -82,4 +83,4 @@ class Evidence:
         # The norm is a Wigner matrix's, with Gaussian concentration, unless one of d directions stands out.
         bulk = bias + 2 * level - ndtri(tail) * single
         total = max(bulk, outlier(-ndtri(tail / d) * single, level, bias))
-        return Bound(math.expm1(total) if total < 700 else math.inf, math.expm1(bias))
+        return Bound.from_logarithms(total, bias)

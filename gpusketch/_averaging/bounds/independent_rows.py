@@ -15,6 +15,7 @@ from .laws import centred_laws
 from .measures import Measures
 from .pooled import Pooled
 
+_TINY = 1e-300  # keeps the ratios defined for a value without noise
 _GAUSSIAN_JUMP = 4  # the third cumulant of a normal's square, over its variance
 
 
@@ -36,13 +37,16 @@ def unseen_variance(peak: float, count: int, n_rows: int, shares: HostArray | fl
 def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callable[[float], float], float]:
     """The chance that some value's error passes a limit, and the largest bias."""
     n_rows, count, shares = pooled.n_rows, measures.count, measures.shares
-    peak, missed = pooled.witness.tails.peak * measures.reach, measures.missed
+    peak = pooled.witness.tails.peak * measures.reach
+    missed = measures.missed
+
     # Each moment is scaled by share / first, which is exact for a direction that is made of equal hits alone.
     second = shares * measures.second / measures.first + missed * peak
     third = shares * measures.third / measures.first + missed * peak**2
     variance = np.maximum(second - shares * measures.first, 0.0)
+    # A third cumulant beyond a Gaussian's is put down to rare terms of this size.
     skewed = np.maximum(third - 3 * shares * second + 2 * shares**3, 0.0)
-    jump = np.maximum(skewed / (variance + 1e-300) - _GAUSSIAN_JUMP * shares, 0.0).clip(0, max(peak, count))
+    jump = np.maximum(skewed / (variance + _TINY) - _GAUSSIAN_JUMP * shares, 0.0).clip(0, max(peak, count))
     # The shifts are weighted means of the witness's leverage, with noise of their own.
     shift_variance = measures.leverage.variance * shares**2 * measures.second / measures.first / measures.first / count
     total = variance / n_rows + shift_variance.clip(0, 1) * (1 - count / n_rows)
@@ -51,12 +55,12 @@ def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callabl
     # Where many values hide heavy terms, the witness meets some, and overrates those. So the doubt is charged once, to
     # the value that it harms most: the unseen hits, and Student's allowance for a variance that is itself estimated.
     unseen = unseen_variance(peak, count, n_rows, shares, risk)
-    variance_noise = third**2 / (second + 1e-300) / count
-    student = np.minimum((1 - 2 * math.log(risk)) * variance_noise / (4 * variance + 1e-300), variance)
+    variance_noise = third**2 / (second + _TINY) / count
+    student = np.minimum((1 - 2 * math.log(risk)) * variance_noise / (4 * variance + _TINY), variance)
     doubted = replace(
         seen,
         variance=seen.variance + (unseen + student) / n_rows * seen.mean**2 / (1 - measures.shifts),
-        jump=np.maximum(seen.jump, peak / n_rows * unseen / (unseen + variance + 1e-300) / 3),
+        jump=np.maximum(seen.jump, peak / n_rows * unseen / (unseen + variance + _TINY) / 3),
     )
 
     def risk_of(error: float) -> float:

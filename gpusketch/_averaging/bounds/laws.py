@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.types import HostArray
-from ..moments import error_of_spectrum
+from ..sums import error_of_spectrum
 
 _TINY = 1e-32  # keeps the tails of a value without noise defined
 
@@ -41,7 +41,8 @@ class Laws:
         """The weighted chance, for each, that the error is above this one."""
         from scipy.special import ndtr
 
-        below, above = self._normal_score(self.known / (1 + error)), self._normal_score(self.known * (1 + error))
+        below = self._normal_score(self.known / (1 + error))
+        above = self._normal_score(self.known * (1 + error))
         return self.weight * (ndtr(below) + ndtr(-above))
 
     def _normal_score(self, limit: HostArray) -> HostArray:

@@ -1,13 +1,20 @@
-"""The pooled inverse, and the witness in the coordinates where it is the identity."""
+"""The pooled inverse, and the witness in the coordinates where it is the identity.
+
+Stacked, the q sketches are one sketch of q·m rows, and the pooled inverse is the inverse of its Gram matrix. It shares
+the average's noise to first order and has far less bias. So the bounds are worked out for it, and its known distance
+from the average is then added. The witness is a sample of those stacked rows. See "Bounds at a confidence" in
+docs/method.md.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from ..._backends.algebra import Algebra
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, lazy
-from ..moments import OneSketch, Sums
+from ..._base.types import FLOAT32, FLOAT64, Array, Count, DType, lazy
+from ..sums import OneSketch, Sums
 from ..witness import Witness
 
 SINGLE_PRECISION_FROM = 256  # columns; below, the products cost too little to matter
@@ -22,7 +29,7 @@ class Pooled:
     sizes: Array  # of the whitener's rows, which are divided by them to stay within range
     whitener: Array
     upper: Array | None  # the Cholesky factor of the whitened mean Gram matrix; None if that is the identity
-    status: Array  # 0 if that factor exists
+    status: Count  # 0 if that factor exists
     gamma: float  # by which the Gram matrix has been multiplied
     ridge: float
     m: int
@@ -43,12 +50,12 @@ class Pooled:
         return self.m * self.q
 
     @lazy
-    def _inverse(self) -> Array:
-        return self.algebra.triangular_inverse(self.upper)
+    def _inverse(self) -> Array | None:
+        return None if self.upper is None else self.algebra.triangular_inverse(self.upper)
 
     def pooled_from(self, whitened: Array) -> Array:
         """Rows in the whitener's coordinates, in the pooled ones."""
-        return whitened if self.upper is None else self.algebra.product(whitened, self._inverse)
+        return whitened if self._inverse is None else self.algebra.product(whitened, self._inverse)
 
     @lazy
     def root(self) -> Array:
@@ -63,7 +70,7 @@ class Pooled:
     def dimension(self) -> Array:
         """The effective dimension: the data's shares, added up over all directions."""
         lost = self.algebra.squared_norms(self.ridge_root(self.root)).sum(dtype=FLOAT64) if self.ridge else 0.0
-        return self.rank - lost
+        return cast(Array, self.rank - lost)  # without a ridge, a plain number
 
     def sample(self, root: Array) -> Array:
         """The witness, scaled so that a row's square along a unit direction has the data's share as its mean."""
@@ -82,13 +89,28 @@ class Pooled:
 def pool(sums: Sums | OneSketch, witness: Witness, whitener: Array, m: int, ridge: float, algebra: Algebra) -> Pooled:
     # A witness in float32 comes with sums that were made in it, and have no more digits.
     single = len(whitener) >= SINGLE_PRECISION_FROM and witness.rows.dtype == FLOAT32
-    dtype, xp, whitener = FLOAT32 if single else FLOAT64, algebra.xp, algebra.put(whitener)
+    dtype = FLOAT32 if single else FLOAT64
+    xp = algebra.xp
+    whitener = algebra.put(whitener)
     sizes = xp.maximum(whitener.max(axis=1), -whitener.min(axis=1))
     if whitener.shape[1] < len(whitener):  # a pseudo-inverse may have rows of zeros
         sizes = xp.where(sizes > 0, sizes, sizes.max())
     unit = xp.divide(whitener, sizes[:, None], out=xp.empty_like(whitener, dtype), casting="same_kind")
-    if isinstance(sums, OneSketch):
-        upper, status, gamma = None, 0, sums.gamma
-    else:
-        (upper, status), gamma = algebra.cholesky((sums.grams / sums.drawn).astype(dtype, copy=False)), 1.0
-    return Pooled(algebra, sizes, unit, upper, status, gamma, ridge, m, sums.drawn, witness)
+
+    # A single sketch's corrected inverse is its own whitener, so its whitened Gram matrix is the identity.
+    upper: Array | None = None
+    status: Count = 0
+    if not isinstance(sums, OneSketch):
+        upper, status = algebra.cholesky((sums.grams / sums.drawn).astype(dtype, copy=False))
+    return Pooled(
+        algebra=algebra,
+        sizes=sizes,
+        whitener=unit,
+        upper=upper,
+        status=status,
+        gamma=sums.gamma if isinstance(sums, OneSketch) else 1.0,
+        ridge=ridge,
+        m=m,
+        q=sums.drawn,
+        witness=witness,
+    )

@@ -14,21 +14,23 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ..._backends.algebra import HOST, Algebra
-from ..._base.device import fetch
-from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
-from ..moments import OneSketch, Sums
+from ..._base.device import fetch_named
+from ..._base.types import FLOAT32, FLOAT64, Array, HostArray, lazy
+from ..sums import OneSketch, Sums
 from . import collisions, independent_rows
 from .bound import Bound
 from .pooled import HIGHEST_LEVERAGE, Pooled
 from .spikes import Spikes, heavy_directions, row_variances, spike_sizes
 
 _STEPS = 20  # of Lanczos: they leave the norm of a Wigner matrix about 1% short
-_GAUSSIAN_ROWS = 1024
+_GAUSSIAN_ROWS = 1024  # as many as the smallest witness has; `_overshoot` corrects for their being few
 
 
 def replicates_for(d: int) -> int:
     """The norm of a larger matrix varies less, and costs more."""
-    return 128 if d <= 8 else 32 if d <= 128 else 16
+    if d <= 8:
+        return 128
+    return 32 if d <= 128 else 16
 
 
 def bootstrap_products(d: int) -> int:
@@ -44,53 +46,86 @@ class Replicates:
     spikes: Spikes | None  # None if the rows of S are not independent
 
 
+@dataclass(frozen=True)
+class _Centre:
+    """The logarithm of estimate / truth without any noise, as a symmetric matrix."""
+
+    algebra: Algebra
+    diagonal: Array
+    whole: Array | None  # None if it is diagonal, as it is without a ridge
+
+    @lazy
+    def _column(self) -> Array:
+        return self.diagonal[:, None].astype(FLOAT32)
+
+    def times(self, vectors: Array) -> Array:
+        return self._column * vectors if self.whole is None else self.algebra.plain_product(self.whole, vectors)
+
+
 def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     """None if the sums have no inverse. All work on large matrices comes before the one copy from a device."""
     algebra, xp, d = pooled.algebra, pooled.algebra.xp, pooled.rank
-    root, known = _in_eigenbasis(pooled, sums)
+    root, log_ratios = _in_eigenbasis(pooled, sums)
     sample = pooled.sample(root).astype(FLOAT32, copy=False)  # a quantile needs few digits
     leverage = pooled.leverage_in(sample)
-    shares = None
-    if pooled.ridge:
-        shares = xp.eye(d, dtype=pooled.dtype) - algebra.outer(pooled.ridge_root(root).T)
-    # Each row counts for 1 - its leverage in an inverse, and γ times in the Gram matrix.
     mean_leverage = xp.clip(xp.asarray(pooled.dimension / pooled.n_rows), 0.0, HIGHEST_LEVERAGE)
-    shift = -xp.log(pooled.gamma * (1 - mean_leverage))
-    offsets = known + shift * (1.0 if shares is None else shares.diagonal())
-    centre = None if shares is None else (xp.diag(known) + shift * shares).astype(FLOAT32)
+    # Under a ridge, only this part of the identity rests on the data, and has noise and bias.
+    shares = xp.eye(d, dtype=pooled.dtype) - algebra.outer(pooled.ridge_root(root).T) if pooled.ridge else None
+    centre = _centre(pooled, log_ratios, shares, mean_leverage)
 
-    def centre_times(vectors: Array) -> Array:
-        return diagonal * vectors if centre is None else algebra.plain_product(centre, vectors)
-
-    spikes, diagonal = None, offsets[:, None].astype(FLOAT32)
+    # A replicate's noise is rowsᵀ·diag(weights)·rows, for one column of the weights.
+    spikes = None
     if pooled.witness.tails.heaviest_entry is None:
-        rows, weights = sample, _witness_weights(pooled, xp.minimum(leverage, HIGHEST_LEVERAGE))
-        heavy = heavy_directions(algebra, sample, leverage)
-        held = (heavy * (heavy if shares is None else algebra.plain_product(shares.astype(FLOAT32), heavy))).sum(axis=0)
-        spikes = xp.stack(
-            [row_variances(algebra, sample, heavy, held), held, (heavy * centre_times(heavy)).sum(axis=0)]
-        )
+        rows = sample
+        weights = _witness_weights(pooled, xp.minimum(leverage, HIGHEST_LEVERAGE))
+        spikes = _spikes(algebra, sample, leverage, shares, centre)
     else:
         rows, weights = _gaussian_stand_in(pooled, shares, mean_leverage)
-    rows, weights = rows.astype(FLOAT32, copy=False), weights.astype(FLOAT32, copy=False)
+    rows = rows.astype(FLOAT32, copy=False)
+    weights = weights.astype(FLOAT32, copy=False)
 
-    def times(vectors: Array) -> Array:
-        return centre_times(vectors) + algebra.plain_product(rows.T, weights * algebra.plain_product(rows, vectors))
+    def replicates_times(vectors: Array) -> Array:
+        return centre.times(vectors) + algebra.plain_product(rows.T, weights * algebra.plain_product(rows, vectors))
 
     start = algebra.fixed_normals(d, replicates_for(d))
-    tridiagonals = _lanczos(pooled, times, start, min(_STEPS, d))
-    status, kept, tridiagonals, offsets, leverage, dimension, spikes = fetch(
-        pooled.status, sums.kept, tridiagonals, offsets, leverage if spikes is None else None, pooled.dimension, spikes
+    found = fetch_named(
+        status=pooled.status,
+        kept=sums.kept,
+        tridiagonals=_lanczos(pooled, replicates_times, start, min(_STEPS, d)),
+        offsets=centre.diagonal,
+        leverage=leverage if spikes is None else None,
+        dimension=pooled.dimension,
+        spikes=spikes,
     )
-    if status or not kept or not np.isfinite(tridiagonals).all():
+    if found.status or not found.kept or not np.isfinite(found.tridiagonals).all():
         return None
     return Replicates(
-        norms=_norms(tridiagonals.astype(FLOAT64)),
-        offset=float(np.abs(offsets).max()),
-        leverage=np.empty(0) if leverage is None else leverage.astype(FLOAT64),
-        dimension=max(float(dimension), 0.0),
-        spikes=None if spikes is None else Spikes(*spikes.astype(FLOAT64)),
+        norms=_norms(found.tridiagonals.astype(FLOAT64)),
+        offset=float(np.abs(found.offsets).max()),
+        leverage=np.empty(0) if found.leverage is None else found.leverage.astype(FLOAT64),
+        dimension=max(float(found.dimension), 0.0),
+        spikes=None if found.spikes is None else Spikes(*found.spikes.astype(FLOAT64)),
     )
+
+
+def _centre(pooled: Pooled, log_ratios: Array, shares: Array | None, mean_leverage: Array) -> _Centre:
+    xp = pooled.algebra.xp
+    # Each row counts for 1 - its leverage in an inverse, and γ times in the Gram matrix.
+    log_bias = -xp.log(pooled.gamma * (1 - mean_leverage))
+    if shares is None:
+        return _Centre(pooled.algebra, log_ratios + log_bias, None)
+    whole = (xp.diag(log_ratios) + log_bias * shares).astype(FLOAT32)
+    return _Centre(pooled.algebra, log_ratios + log_bias * shares.diagonal(), whole)
+
+
+def _spikes(algebra: Algebra, sample: Array, leverage: Array, shares: Array | None, centre: _Centre) -> Array:
+    """The fields of `Spikes`, as the rows of one array."""
+    directions = heavy_directions(algebra, sample, leverage)
+    on_data = directions if shares is None else algebra.plain_product(shares.astype(FLOAT32), directions)
+    data_shares = (directions * on_data).sum(axis=0)
+    variances = row_variances(algebra, sample, directions, data_shares)
+    offsets = (directions * centre.times(directions)).sum(axis=0)
+    return algebra.xp.stack([variances, data_shares, offsets])
 
 
 def _in_eigenbasis(pooled: Pooled, sums: Sums | OneSketch) -> tuple[Array, Array]:
@@ -114,7 +149,8 @@ def _overshoot(crowding: Array) -> Array:
 
 def _witness_weights(pooled: Pooled, leverage: Array) -> Array:
     """One column for each replicate."""
-    count, n_rows = len(leverage), pooled.n_rows
+    count = len(leverage)
+    n_rows = pooled.n_rows
     scale = 1 / math.sqrt(count * n_rows) / _overshoot(abs(pooled.dimension) * max(1 / count - 1 / n_rows, 0.0))
     signs = _balanced_signs(pooled.algebra, count, replicates_for(pooled.rank))
     # Rows of more than the mean leverage count for less, which biases their directions. And every row looks shorter
@@ -148,15 +184,20 @@ _signs_on_host = lru_cache(maxsize=4)(partial(_signs_by, HOST))
 
 def _lanczos(pooled: Pooled, times: Callable[[Array], Array], start: Array, steps: int) -> Array:
     """(2·steps, columns): the diagonal and the next one, in turn, of a tridiagonal matrix for each column."""
-    xp, tiny = pooled.algebra.xp, float(np.finfo(start.dtype).tiny) ** 0.5
-    vectors, before, length, entries = start / xp.sqrt((start * start).sum(axis=0)), 0.0, 0.0, []
+    xp = pooled.algebra.xp
+    tiny = float(np.finfo(start.dtype).tiny) ** 0.5  # keeps a breakdown from dividing by zero
+    vectors = start / xp.sqrt((start * start).sum(axis=0))
+    previous: Array | float = 0.0
+    beta: Array | float = 0.0
+    entries = []
     for _ in range(steps):
-        image = times(vectors) - length * before
-        along = (image * vectors).sum(axis=0)
-        image -= along * vectors
-        length = xp.sqrt((image * image).sum(axis=0))
-        vectors, before = image / (length + tiny), vectors
-        entries += [along, length]
+        image = times(vectors) - beta * previous
+        alpha = (image * vectors).sum(axis=0)
+        image -= alpha * vectors
+        beta = xp.sqrt((image * image).sum(axis=0))
+        previous = vectors
+        vectors = image / (beta + tiny)
+        entries += [alpha, beta]
     return xp.stack(entries)
 
 
@@ -172,7 +213,7 @@ def _quantile(norms: HostArray, risk: float) -> float:
     """From their mean and spread, with the tail of a maximum: Gumbel's, which is heavier than that of any such norm."""
     from scipy.special import ndtri, stdtrit
 
-    risk = min(risk, 0.49)
+    risk = min(risk, 0.49)  # at a half, the normal quantile that is divided by would be zero
     gumbel = -math.sqrt(6) / math.pi * (math.log(-math.log1p(-risk)) + np.euler_gamma)
     normal = -ndtri(risk)
     # Student's allowance, because the mean and the spread come from few replicates.
@@ -193,7 +234,7 @@ def spectral_bound(pooled: Pooled, found: Replicates, risk: float) -> Bound:
         outliers = [outlier(size, level, abs(offset)) for size, offset in zip(sizes, found.spikes.offsets, strict=True)]
         outliers.append(outlier(independent_rows.spike(pooled, risk / 2), level, bias))
     total = max(_quantile(found.norms, risk / 2), found.offset, *outliers)
-    return Bound(math.expm1(total) if total < 700 else math.inf, math.expm1(min(bias, 700)))
+    return Bound.from_logarithms(total, bias)
 
 
 def outlier(spike: float, level: float, offset: float) -> float:

@@ -12,7 +12,8 @@ import numpy as np
 from ..._backends.algebra import Algebra
 from ..._base.types import Array, HostArray
 
-SEARCHES, SEARCH_STEPS = 12, 4
+SEARCHES = 12  # each finds one direction, which then stands for all that are like it
+SEARCH_STEPS = 4  # the iteration converges cubically
 
 
 class Spikes(NamedTuple):
@@ -46,7 +47,8 @@ def row_variances(algebra: Algebra, sample: Array, vectors: Array, shares: Array
     """Var[T] along each, without the largest T: any one row can be made to look heavy along its own direction."""
     squares = algebra.plain_product(sample, vectors) ** 2
     largest = squares.max(axis=0)
-    first, second = squares.sum(axis=0) - largest, (squares * squares).sum(axis=0) - largest * largest
+    first = squares.sum(axis=0) - largest
+    second = (squares * squares).sum(axis=0) - largest * largest
     return shares * (second / (first + float(np.finfo(sample.dtype).tiny)) - first / len(sample))
 
 

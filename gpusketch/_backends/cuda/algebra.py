@@ -79,13 +79,13 @@ class DeviceAlgebra(Algebra):
 
         A matrix of Frobenius norm 1 shrinks a vector by at most √d a step, so nothing is normalised on the way.
         """
-        xp, count, d = self.xp, len(matrices), max(matrices[0].shape)
+        xp = self.xp
+        count = len(matrices)
+        d = max(matrices[0].shape)
         if matrices[0].shape != (d, d):  # zeros change no norm
             return self.spectral_norms(*(xp.pad(x, [(0, d - length) for length in x.shape]) for x in matrices))
-        stack, vectors = (
-            xp.empty((count, d, d), matrices[0].dtype),
-            xp.empty((2 * POWER_STEPS + 1, count, d), matrices[0].dtype),
-        )
+        stack = xp.empty((count, d, d), matrices[0].dtype)
+        vectors = xp.empty((2 * POWER_STEPS + 1, count, d), matrices[0].dtype)
         sizes = xp.empty(count)
         for k, matrix in enumerate(matrices):
             _length_kernel(xp)(matrix, sizes[k])
@@ -99,7 +99,8 @@ class DeviceAlgebra(Algebra):
 
     def unit_columns(self, gram: Array, ridge: float, shift: float, dtype: DType) -> tuple[Array, Array]:
         xp, diagonal = self.xp, gram.diagonal()
-        scale, unit = _scale_kernel(xp)(diagonal, ridge), xp.empty(gram.shape, dtype)
+        scale = _scale_kernel(xp)(diagonal, ridge)
+        unit = xp.empty(gram.shape, dtype)
         return _unit_kernel(xp)(gram, scale[:, None], scale, len(scale), shift, unit), scale
 
     def cholesky(self, matrix: Array) -> tuple[Array, Array]:

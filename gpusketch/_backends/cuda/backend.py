@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._base.device import as_cupy, import_cupy, is_sparse, on_device, to_host, wait_for_device
+from ..._base.device import address_of, as_cupy, entries_of, import_cupy, is_sparse, on_device, to_host, wait_for_device
 from ..._base.errors import TooLargeError
 from ..._base.halves import BFLOAT16, FLOAT16, bits_of, from_bits, is_half
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, T
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T
 from ..numpy_backend import NumpyBackend
 from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Table, ignore
 from .algebra import DeviceAlgebra
-from .csr import DeviceCsr
+from .csr import DeviceCsr, device_csr
 from .grams import gram, grams, longest_sum
 from .launch import (
     DEFAULT_SHARED_BYTES,
@@ -43,7 +43,7 @@ _BATCH_BYTES = 2**30  # larger batches gain nothing
 _BATCH_WORK = 2e12  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
 _LARGE_MATRIX = 256  # columns; below, the host factors a d×d matrix in about a millisecond
 _CHAIN_LENGTH = 256  # rows of A that `scatter` adds up for each atomic add
-_RESIDUAL_RUN = 2 * SUM_RUN
+_RESIDUAL_RUN = 2 * SUM_RUN  # rows that a group of lanes adds up in a row; it keeps the sum's rounding small
 
 
 def working_memory(n: int, d: int) -> int:
@@ -58,9 +58,14 @@ def stored_dtype(data: Matrix, dtype: DType) -> DType:
 
 
 def _matrix_arguments(operand: Operand, span: range | None = None) -> dict[str, Any]:
-    data, span = operand.data, span or range(operand.n)
+    data = operand.data
+    span = span or range(operand.n)
     if is_sparse(data):
-        stored = {"values": data.data, "columns": data.indices, "pointers": data.indptr[span.start : span.stop + 1]}
+        stored: dict[str, Any] = {
+            "values": data.data,
+            "columns": data.indices,
+            "pointers": data.indptr[span.start : span.stop + 1],
+        }
     else:
         values = bits_of(data) if is_half(data.dtype) else data
         stored = {"values": values[span.start : span.stop], "columns": None, "pointers": None}
@@ -82,13 +87,15 @@ def _sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[s
 
 def _reader(name: str, data: Matrix, dtype: DType) -> Variant:
     """The instantiation of one of the kernels that read A."""
-    own, d = stored_dtype(data, dtype), data.shape[1]
+    own = stored_dtype(data, dtype)
+    d = data.shape[1]
     stored = None if own == dtype else own
     if is_sparse(data) or name == "residual":
         return Variant(name, dtype, is_sparse(data), stored=stored)
     if name == "scatter":
         return Variant(name, dtype, slots=WIDE_SLOTS, stored=stored)
-    vector, address = widest_vector(dtype, stored), (bits_of(data) if is_half(own) else data).data.ptr
+    vector = widest_vector(dtype, stored)
+    address = address_of(bits_of(data) if is_half(own) else data)
     vector = 1 if address % (vector * own.itemsize) or d % vector else vector
     narrow = name == "survey" or (stored is None and d // vector <= WARP)
     return Variant(name, dtype, vector=vector, slots=1 if narrow else WIDE_SLOTS, stored=stored)
@@ -111,7 +118,9 @@ class CudaBackend(Backend):
 
     def __init__(self, verify: Callable[[Variant], None] = ignore) -> None:
         """`verify` sees each kernel before it is used, and raises if it cannot be trusted."""
-        self.xp, self._verify, self._tf32 = import_cupy(), verify, False
+        self.xp = import_cupy()
+        self._verify = verify
+        self._tf32 = False
 
     @property
     def algebra(self) -> DeviceAlgebra:  # type: ignore[override]
@@ -162,15 +171,24 @@ class CudaBackend(Backend):
 
     def _placed(self, data: Matrix, dtype: DType) -> Matrix:
         stored = stored_dtype(data, dtype)
-        values = data.data if is_sparse(data) else bits_of(data) if is_half(stored) else data
+        values = entries_of(data)
         if on_device(values):
             require_current_device(values, "A")
         if not is_sparse(data):
             return from_bits(self.asarray(values), stored) if is_half(stored) else self.asarray(values, stored)
         indices, pointers = (self.asarray(part, np.int32) for part in (data.indices, data.indptr))
-        return DeviceCsr(self.asarray(values, stored), indices, pointers, data.shape, data.nnz, dtype, self._launch)
+        csr = DeviceCsr(
+            data=self.asarray(values, stored),
+            indices=indices,
+            indptr=pointers,
+            shape=data.shape,
+            nnz=data.nnz,
+            dtype=dtype,
+            launch=self._launch,
+        )
+        return csr.as_matrix()
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array | float, dtype: Any = None) -> Array:
         return (
             self.xp.ascontiguousarray(as_cupy(array), dtype)
             if on_device(array)
@@ -193,14 +211,14 @@ class CudaBackend(Backend):
     def transposed(self, data: Matrix, rows: range, columns: range, dtype: DType) -> Matrix:
         if is_sparse(data):
             # Transposing it takes a sort, which is left to SciPy.
-            block = data.rows(rows, dtype).get() if on_device(data) else data[rows.start : rows.stop]
+            block = device_csr(data).rows(rows, dtype).get() if on_device(data) else data[rows.start : rows.stop]
             return self._placed(block[:, columns.start : columns.stop].T.tocsr(), dtype)
         tile = data[rows.start : rows.stop, columns.start : columns.stop]
-        return self._placed(from_bits(tile.bits.T, BFLOAT16) if tile.dtype == BFLOAT16 else tile.T, dtype)
+        return self._placed(from_bits(bits_of(tile).T, BFLOAT16) if tile.dtype == BFLOAT16 else tile.T, dtype)
 
     def shifted(self, block: Matrix, shift: Array) -> Matrix:
         if is_sparse(block):
-            return replace(block, shift=self.asarray(shift, block.data.dtype))
+            return replace(device_csr(block), shift=self.asarray(shift, block.data.dtype)).as_matrix()
         return block - shift
 
     def memory(self) -> int:
@@ -229,7 +247,7 @@ class CudaBackend(Backend):
 
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
         if is_sparse(block) and 64 * block.nnz < block.shape[0] * block.shape[1]:  # an atomic add costs many multiplies
-            return block.gram(root_weights)
+            return device_csr(block).gram(root_weights)
         block = block.toarray() if is_sparse(block) else block
         if root_weights is not None:
             block = block * root_weights[:, None]
@@ -244,11 +262,11 @@ class CudaBackend(Backend):
     def gram_rows_in_place(self) -> int:
         return 2**21  # fewer blocks take fewer launches, and these still keep the sums short
 
-    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
-        return block.quadratic_forms(form)
+    def quadratic_forms(self, block: SparseMatrix, form: Array) -> Array:
+        return device_csr(block).quadratic_forms(form)
 
-    def column_sums(self, block: Matrix, root_weights: Array | None) -> Array:
-        return block.column_sums(root_weights)
+    def column_sums(self, block: SparseMatrix, root_weights: Array | None) -> Array:
+        return device_csr(block).column_sums(root_weights)
 
     def balance(self, dtype: DType) -> Balance:
         # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
@@ -261,17 +279,28 @@ class CudaBackend(Backend):
         return self.block_bytes // 8  # its temporary is one number a row
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[Digest, Array]:
-        width, lanes = 0 if probes is None else probes.shape[1], lanes_for(operand.width / 4)
-        digest, norms = self.xp.zeros((), np.uint64), self.xp.empty(len(span) if width else 0, FLOAT64)
+        width = 0 if probes is None else probes.shape[1]
+        lanes = lanes_for(operand.width / 4)
+        digest = self.xp.zeros((), np.uint64)
+        norms = self.xp.empty(len(span) if width else 0, FLOAT64)
         self._launch(
-            _reader("survey", operand.data, operand.dtype), len(span) * lanes, digest=digest, norms=norms,
-            **_matrix_arguments(operand, span), lanes=lanes, count=len(span), offset=operand.offset + span.start,
-            keys=keys, probes=None if probes is None else self.asarray(probes.T, operand.dtype), width=width,
-        )  # fmt: skip
+            _reader("survey", operand.data, operand.dtype),
+            len(span) * lanes,
+            digest=digest,
+            norms=norms,
+            **_matrix_arguments(operand, span),
+            lanes=lanes,
+            count=len(span),
+            offset=operand.offset + span.start,
+            keys=keys,
+            probes=None if probes is None else self.asarray(probes.T, operand.dtype),
+            width=width,
+        )
         return digest, norms
 
     def above(self, values: Array, threshold: float) -> Array:
-        places, count = self.xp.empty(len(values), np.int32), self.xp.zeros((), np.int32)
+        places = self.xp.empty(len(values), np.int32)
+        count = self.xp.zeros((), np.int32)
         arguments = {"places": places, "count": count, "values": values, "n": len(values), "threshold": threshold}
         self._launch(Variant("select_above", FLOAT64), len(values), **arguments)
         return places[: int(to_host(count))]
@@ -279,12 +308,20 @@ class CudaBackend(Backend):
     def blend_at(self, values: Array, places: Array, better: Array, threshold: float) -> None:
         _blend_kernel(self.xp)(places, better, threshold, values)
 
-    def edges(self, scores: Array, total: Array, rows: int, low: int) -> Array:
+    def edges(self, scores: Array, total: Scalar, rows: int, low: int) -> Array:
         out = self.xp.empty(len(scores) + 1, np.int64)
         self._launch(
-            Variant("masses", FLOAT64), len(out), out=out, scores=scores, n=len(scores), low=low,
-            total=self.asarray(total, FLOAT64), least_total=LEAST_TOTAL, mass=TOTAL_MASS - rows, rows=rows,
-        )  # fmt: skip
+            Variant("masses", FLOAT64),
+            len(out),
+            out=out,
+            scores=scores,
+            n=len(scores),
+            low=low,
+            total=self.asarray(total, FLOAT64),
+            least_total=LEAST_TOTAL,
+            mass=TOTAL_MASS - rows,
+            rows=rows,
+        )
         return out.cumsum()
 
     def guide(self, edges: Array, shift: int, size: int) -> Array:
@@ -293,13 +330,17 @@ class CudaBackend(Backend):
         return out
 
     def _mix(self, name: str, operand: Operand, n_rows: int, **source: Any) -> Array:
-        dtype, d, variant = operand.dtype, operand.d, _reader(name, operand.data, operand.dtype)
+        dtype = operand.dtype
+        d = operand.d
+        variant = _reader(name, operand.data, dtype)
         if variant.sparse:
             lanes = lanes_for(operand.width)
-            threads_per_row, shared = WARP * -(-d // CSR_TILE), THREADS // WARP * min(d, CSR_TILE) * dtype.itemsize
+            threads_per_row = WARP * -(-d // CSR_TILE)
+            shared = THREADS // WARP * min(d, CSR_TILE) * dtype.itemsize
         else:
             lanes = lanes_for(d / variant.vector / variant.slots)
-            threads_per_row, shared = lanes * -(-d // (variant.vector * variant.slots * lanes)), 0
+            threads_per_row = lanes * -(-d // (variant.vector * variant.slots * lanes))
+            shared = 0
         out = self.xp.empty((n_rows, d), dtype)
         arguments = {"out": out, "n_rows": n_rows, "lanes": lanes, "shift": operand.shift, **_matrix_arguments(operand)}
         self._launch(variant, n_rows * threads_per_row, shared_bytes=shared, **arguments, **source)
@@ -310,7 +351,8 @@ class CudaBackend(Backend):
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
 
     def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
-        indices, weights = self.xp.empty((len(rows), nnz), np.int32), self.xp.empty((len(rows), nnz))
+        indices = self.xp.empty((len(rows), nnz), np.int32)
+        weights = self.xp.empty((len(rows), nnz))
         window = {"indices": indices, "weights": weights, "first_row": rows.start, "n_rows": len(rows)}
         threads = len(rows) * -(-nnz // 2)
         self._launch(Variant("draw", dtype), threads, **window, **_sampler_arguments(table, batch, nnz, law))
@@ -321,7 +363,8 @@ class CudaBackend(Backend):
         return self._mix("combine", operand, len(values), **listed)
 
     def scatter(self, operand: Operand, batch: Batch, nnz: int) -> Array:
-        out, links = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64), self.block_bytes // 8
+        out = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64)
+        links = self.block_bytes // 8
         step = min(self._scatter_rows(operand), max(1, links // nnz))
         group = max(1, links // (step * nnz))
         for at in range(0, operand.n, step):
@@ -336,20 +379,31 @@ class CudaBackend(Backend):
 
     def _rows_as_stored(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
         """On the device, for the kernels that read A."""
-        return data.rows(rows, dtype) if is_sparse(data) else data[rows.start : rows.stop]
+        return device_csr(data).rows(rows, dtype).as_matrix() if is_sparse(data) else data[rows.start : rows.stop]
 
     def _part(self, operand: Operand, span: range) -> Operand:
         data = self._rows_as_stored(operand.data, span, operand.dtype)
         return Operand(data, operand.dtype, operand.weights_in(span), operand.offset + span.start, operand.shift)
 
     def _scatter_into(self, out: Array, part: Operand, batch: Batch, nnz: int) -> None:
-        n, piece_rows = part.n, _piece_rows(part, batch.m, nnz)
+        n = part.n
+        piece_rows = _piece_rows(part, batch.m, nnz)
         pieces = -(-n // piece_rows)
-        heads, links = self.xp.zeros(batch.n_rows * pieces, np.int32), self.xp.empty(batch.count * n * nnz, np.uint64)
+        heads = self.xp.zeros(batch.n_rows * pieces, np.int32)
+        links = self.xp.empty(batch.count * n * nnz, np.uint64)
         self._launch(
-            Variant("chain", FLOAT64), batch.count * n, heads=heads, links=links, pieces=pieces, n=n,
-            piece_rows=piece_rows, offset=part.offset, **_stream_arguments(batch), count=batch.count, nnz=nnz,
-        )  # fmt: skip
+            Variant("chain", FLOAT64),
+            batch.count * n,
+            heads=heads,
+            links=links,
+            pieces=pieces,
+            n=n,
+            piece_rows=piece_rows,
+            offset=part.offset,
+            **_stream_arguments(batch),
+            count=batch.count,
+            nnz=nnz,
+        )
         self._add_chains(out, part, heads, links, nnz**-0.5)
 
     def _add_chains(self, out: Array, part: Operand, heads: Array, links: Array, scale: float) -> None:
@@ -382,11 +436,14 @@ class CudaBackend(Backend):
     def _spread_into(self, out: Array, part: Operand, counts: Array | None, batch: Batch) -> None:
         ends, entries = None, part.n
         if counts is not None:
-            ends, roots = counts.cumsum(dtype=np.int64), 1.0 if part.root_weights is None else part.root_weights
-            entries, part = int(to_host(ends[-1])), replace(part, root_weights=roots / self.xp.sqrt(counts))
+            ends = counts.cumsum(dtype=np.int64)
+            roots = 1.0 if part.root_weights is None else part.root_weights
+            entries = int(to_host(ends[-1]))
+            part = replace(part, root_weights=roots / self.xp.sqrt(counts))
         if entries >= 2**31:
             raise TooLargeError(f"S has {entries} entries, and the GPU takes 2**31 - 1; lower nnz_per_column")
-        piece_rows, links = _piece_rows(part, batch.m, entries / part.n), self.xp.empty(entries, np.uint64)
+        piece_rows = _piece_rows(part, batch.m, entries / part.n)
+        links = self.xp.empty(entries, np.uint64)
         for k in range(batch.count):
             heads = self.xp.zeros(batch.m * -(-part.n // piece_rows), np.int32)
             self._launch(
@@ -412,16 +469,26 @@ class CudaBackend(Backend):
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         if not self._fuses_residual(operand, x.shape[1]):
             return super().residual_gradient(operand, span, x, target)
-        d, sparse, lanes = operand.d, is_sparse(operand.data), lanes_for(operand.width / 4)
+        d = operand.d
+        sparse = is_sparse(operand.data)
+        lanes = lanes_for(operand.width / 4)
         threads = THREADS if sparse or 8 * (d + 2) * THREADS // lanes <= DEFAULT_SHARED_BYTES else WARP
         groups = threads // lanes
         run = max(_RESIDUAL_RUN, int(_RESIDUAL_RUN * d / max(operand.width, 1) / groups) * sparse)
         parts = self.xp.empty((-(-len(span) // (groups * run)), d + 2))
         self._launch(
-            _reader("residual", operand.data, operand.dtype), len(parts) * threads, threads=threads,
-            shared_bytes=8 * (d + 2) * (1 if sparse else groups), out=parts, **_matrix_arguments(operand, span),
-            n=len(span), lanes=lanes, x=x, target=target, run=run,
-        )  # fmt: skip
+            _reader("residual", operand.data, operand.dtype),
+            len(parts) * threads,
+            threads=threads,
+            shared_bytes=8 * (d + 2) * (1 if sparse else groups),
+            out=parts,
+            **_matrix_arguments(operand, span),
+            n=len(span),
+            lanes=lanes,
+            x=x,
+            target=target,
+            run=run,
+        )
         return parts.sum(axis=0)[:, None]
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
@@ -444,10 +511,12 @@ class CudaBackend(Backend):
         count, d, _ = grams.shape
         shared = d * (d + 2) * grams.dtype.itemsize
         if shared > shared_memory_limit():
-            statuses, roots = factor_in_place(grams), triangular_inverses(grams)
+            statuses = factor_in_place(grams)
+            roots = triangular_inverses(grams)
             inverses = CudaBackend(self._verify).grams(roots.transpose(0, 2, 1))  # never in TF32
             return inverses, (statuses == 0) & self.xp.isfinite(inverses[:, 0, 0])  # a NaN may not set the status
-        succeeded, threads = self.xp.empty(count, bool), WARP * min(max(d // 8, 1), 16)
+        succeeded = self.xp.empty(count, bool)
+        threads = WARP * min(max(d // 8, 1), 16)
         arguments = {"matrices": grams, "succeeded": succeeded, "count": count, "d": d}
         self._launch(Variant("invert", grams.dtype), count * threads, threads=threads, shared_bytes=shared, **arguments)
         return grams, succeeded

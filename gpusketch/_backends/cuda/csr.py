@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..._base.device import SparseOnDevice, import_cupy
-from ..._base.types import Array, DType, Matrix
+from ..._base.device import SparseOnDevice, downloaded, import_cupy
+from ..._base.types import Array, DType, Matrix, SparseMatrix
 from .launch import lanes_for
 from .sources import Variant
 
@@ -26,19 +26,26 @@ class DeviceCsr(SparseOnDevice):
     launch: Callable[..., None]
     shift: Array | None = None  # taken from each stored entry, by column
 
+    def as_matrix(self) -> SparseMatrix:
+        """It has as much of that interface as is used outside this backend."""
+        return cast(SparseMatrix, self)
+
     def rows(self, span: range, dtype: DType) -> "DeviceCsr":
-        pointers, share = self.indptr[span.start : span.stop + 1], len(span) / self.shape[0]
+        pointers = self.indptr[span.start : span.stop + 1]
+        share = len(span) / self.shape[0]
         return replace(self, indptr=pointers, shape=(len(span), self.shape[1]), nnz=self.nnz * share, dtype=dtype)
 
     def _run(self, name: str, out: Array, lanes: int, **arguments: Any) -> Array:
-        variant, n = Variant(name, self.data.dtype, True, widened=out.dtype != self.data.dtype), self.shape[0]
+        variant = Variant(name, self.data.dtype, True, widened=out.dtype != self.data.dtype)
+        n = self.shape[0]
         matrix = {"values": self.data, "columns": self.indices, "pointers": self.indptr, "shift": self.shift}
         self.launch(variant, n * lanes, out=out, n=n, lanes=lanes, **matrix, **arguments)
         return out
 
     def _product(self, name: str, allocate: Callable[..., Array], height: int, right: Array) -> Array:
         right = import_cupy().ascontiguousarray(right, np.result_type(self.dtype, right.dtype))
-        out, width = allocate((height, *right.shape[1:]), right.dtype), math.prod(right.shape[1:])
+        out = allocate((height, *right.shape[1:]), right.dtype)
+        width = math.prod(right.shape[1:])
         return self._run(name, out, lanes_for(width), width=width, right=right)
 
     def __matmul__(self, right: Array) -> Array:
@@ -70,10 +77,10 @@ class DeviceCsr(SparseOnDevice):
     def quadratic_forms(self, form: Array) -> Array:
         return self._run("csr_forms", import_cupy().empty(self.shape[0]), self._lanes, d=self.shape[1], form=form)
 
-    def get(self) -> Matrix:
-        pointers = self.indptr.get()
-        data, indices = (part[pointers[0] : pointers[-1]].get() for part in (self.data, self.indices))
-        data = data.astype(self.dtype) - (0 if self.shift is None else self.shift.get()[indices])
+    def get(self) -> SparseMatrix:
+        pointers = downloaded(self.indptr)
+        data, indices = (downloaded(part[pointers[0] : pointers[-1]]) for part in (self.data, self.indices))
+        data = data.astype(self.dtype) - (0 if self.shift is None else downloaded(self.shift)[indices])
         return scipy.sparse.csr_array((data, indices, pointers - pointers[0]), shape=self.shape)
 
 
@@ -83,3 +90,8 @@ class _Transposed:
 
     def __matmul__(self, right: Array) -> Array:
         return self.matrix.transposed_times(right)
+
+
+def device_csr(matrix: Matrix) -> DeviceCsr:
+    """Every sparse matrix that this backend has placed is one."""
+    return cast(DeviceCsr, matrix)

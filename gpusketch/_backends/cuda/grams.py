@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from ..._base.device import import_cupy
 from ..._base.halves import is_half
-from ..._base.types import FLOAT64, Array, Matrix
+from ..._base.types import FLOAT64, Array, Matrix, known_dense
 from .libraries import Slabs, are_few_and_large, matmul
 from .sources import Variant
 
@@ -29,7 +29,7 @@ def longest_sum(n: int) -> int:
 def gram(rows: Matrix, launch: Callable[..., None], *, tf32: bool = False) -> Array:
     """rowsᵀ·rows, exactly symmetric. Half precision is read in place, and summed in float32."""
     (n, d), cupy = rows.shape, import_cupy()
-    slabs = Slabs(rows, slab_height(n))
+    slabs = Slabs(known_dense(rows), slab_height(n))
     if not n or not d:
         return cupy.zeros((d, d), slabs.sum_dtype)
     if d < _TRIANGULAR_FROM:

@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.device import import_cupy
 from .sources import OPTIONS, VARIANTS, Parameter, Variant, parameters_of
 
-WARP = 32
-THREADS = 128
+WARP = 32  # threads that run in step, on every NVIDIA GPU
+THREADS = 128  # in a block: four warps, which is a customary size and has not been tuned on hardware
 DEFAULT_SHARED_BYTES = 48 * 1024  # more needs an opt-in
 _BLOCKS_PER_MULTIPROCESSOR = 256  # enough to balance the load; kernels stride over the rest
 
@@ -78,7 +78,8 @@ def launch(
     variant: Variant, thread_count: int, *, threads: int = THREADS, shared_bytes: int = 0, **values: Any
 ) -> None:
     """Launch on the current stream, with blocks of `threads` for up to `thread_count` threads in all."""
-    cupy, parameters = import_cupy(), parameters_of(variant)
+    cupy = import_cupy()
+    parameters = parameters_of(variant)
     if set(values) != {parameter.name for parameter in parameters}:
         raise TypeError(f"kernel {variant.name} takes {[p.name for p in parameters]}, got {list(values)}")
     arguments = tuple(_argument(cupy, parameter, values[parameter.name]) for parameter in parameters)

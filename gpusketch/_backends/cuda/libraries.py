@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.device import import_cupy
+from ..._base.device import address_of, import_cupy
 from ..._base.halves import BFLOAT16, FLOAT16, bits_of, is_half
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix
+from ..._base.types import FLOAT32, FLOAT64, Array, DType
 
 _CUDA_TYPES = {FLOAT32: 0, FLOAT64: 1, FLOAT16: 2, BFLOAT16: 14}  # cudaDataType
 # cuBLAS takes its scalars by address.
 _SCALARS = {dtype: np.array([0, 1], dtype) for dtype in (FLOAT32, FLOAT64)}
 _ZERO = {dtype: values.ctypes.data for dtype, values in _SCALARS.items()}
 _ONE = {dtype: values[1:].ctypes.data for dtype, values in _SCALARS.items()}
-_MATRICES_PER_COLUMN = 1 / 32
+_MATRICES_PER_COLUMN = 1 / 32  # with fewer, a plain call for each is taken to beat a batched one; not measured
 
 
 def are_few_and_large(count: int, d: int) -> bool:
@@ -23,7 +23,8 @@ def are_few_and_large(count: int, d: int) -> bool:
 
 def _for_blas(matrix: Array) -> tuple[Array, bool, int]:
     """The matrix, or a copy that cuBLAS can read; whether its columns are contiguous; and its pitch."""
-    (rows, columns), (down, across) = matrix.shape[-2:], (step // matrix.itemsize for step in matrix.strides[-2:])
+    rows, columns = matrix.shape[-2:]
+    down, across = (step // matrix.itemsize for step in matrix.strides[-2:])
     if matrix.ndim == 2 or matrix.strides[0] >= 0:
         if (across == 1 or columns == 1) and (down >= columns or rows == 1):
             return matrix, False, max(down, columns)
@@ -50,7 +51,7 @@ class _Layout(NamedTuple):
 
 def _layout(matrix: Array, transposed: bool, pitch: int) -> _Layout:
     step = matrix.strides[0] // matrix.itemsize if matrix.ndim == 3 else 0
-    return _Layout(matrix.data.ptr, matrix.dtype, transposed, pitch, step)
+    return _Layout(address_of(matrix), matrix.dtype, transposed, pitch, step)
 
 
 def _compute_type(dtype: DType, tf32: bool) -> int:
@@ -62,8 +63,11 @@ def _compute_type(dtype: DType, tf32: bool) -> int:
 
 def _multiply(out: Array, left: _Layout, right: _Layout, inner: int, *, tf32: bool = False) -> None:
     """out = left @ right. cuBLAS is column-major, so it gets outᵀ = rightᵀ·leftᵀ."""
-    cuda, (m, n), dtype = import_cupy().cuda, out.shape[-2:], out.dtype
-    count, target = len(out) if out.ndim == 3 else 1, _layout(out, False, n)
+    cuda = import_cupy().cuda
+    m, n = out.shape[-2:]
+    dtype = out.dtype
+    count = len(out) if out.ndim == 3 else 1
+    target = _layout(out, False, n)
     head = cuda.get_cublas_handle(), int(right.transposed), int(left.transposed), n, m, inner, _ONE[dtype]
     kept = _ZERO[dtype]
     tail = _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
@@ -80,7 +84,8 @@ def matmul(left: Array, right: Array) -> Array:
     cupy = import_cupy()
     if right.ndim == 1:
         return matmul(left, right[:, None])[:, 0]
-    dtype, stack = np.result_type(left.dtype, right.dtype), max(left.shape[:-2], right.shape[:-2])
+    dtype = np.result_type(left.dtype, right.dtype)
+    stack = max(left.shape[:-2], right.shape[:-2])
     (m, k), n = left.shape[-2:], right.shape[-1]
     if right.shape[-2] != k or {left.shape[:-2], right.shape[:-2]} - {stack, ()}:
         raise ValueError(f"shapes {left.shape} and {right.shape} cannot be multiplied")
@@ -94,15 +99,22 @@ def matmul(left: Array, right: Array) -> Array:
 
 def power_steps(stack: Array, vectors: Array) -> None:
     """Fill vectors[1:] from vectors[0], one for each matrix: times the matrices and their transposes, in turn."""
-    cuda, (count, height, width), dtype = import_cupy().cuda, stack.shape, stack.dtype
-    handle, kind, length = cuda.get_cublas_handle(), _CUDA_TYPES[dtype], vectors.shape[2]
+    cuda = import_cupy().cuda
+    count, height, width = stack.shape
+    dtype = stack.dtype
+    handle = cuda.get_cublas_handle()
+    kind = _CUDA_TYPES[dtype]
+    length = vectors.shape[2]
     tail = _compute_type(dtype, tf32=False), cuda.cublas.CUBLAS_GEMM_DEFAULT
-    first_matrix, matrix_bytes = stack.data.ptr, height * width * dtype.itemsize
-    first_vector, vector_bytes = vectors.data.ptr, length * dtype.itemsize
+    first_matrix = address_of(stack)
+    matrix_bytes = height * width * dtype.itemsize
+    first_vector = address_of(vectors)
+    vector_bytes = length * dtype.itemsize
     for k in range(len(vectors) - 1):
         shape = (0, 0, width, 1, height) if k % 2 else (1, 0, height, 1, width)
         for j in range(count):
-            matrix, source = first_matrix + j * matrix_bytes, first_vector + (k * count + j) * vector_bytes
+            matrix = first_matrix + j * matrix_bytes
+            source = first_vector + (k * count + j) * vector_bytes
             operands = matrix, kind, width, source, kind, length
             target = source + count * vector_bytes, kind, length
             cuda.cublas.gemmEx(handle, *shape, _ONE[dtype], *operands, _ZERO[dtype], *target, *tail)
@@ -111,12 +123,14 @@ def power_steps(stack: Array, vectors: Array) -> None:
 class Slabs:
     """The rows of a matrix, in float32, float64 or half precision, cut into slabs of one height."""
 
-    def __init__(self, rows: Matrix, height: int) -> None:
+    def __init__(self, rows: Array, height: int) -> None:
         self._held, transposed, pitch = _for_blas(bits_of(rows) if is_half(rows.dtype) else rows)
         self.n, self.d = rows.shape
         self.height = height
         self.sum_dtype = FLOAT64 if rows.dtype == FLOAT64 else FLOAT32
-        self._first = _Layout(self._held.data.ptr, rows.dtype, transposed, pitch, height * (1 if transposed else pitch))
+        self._first = _Layout(
+            address_of(self._held), rows.dtype, transposed, pitch, height * (1 if transposed else pitch)
+        )
 
     def _slab(self, k: int) -> tuple[_Layout, int]:
         """And its number of rows."""
@@ -128,28 +142,38 @@ class Slabs:
 
     def lower_gram_into(self, out: Array) -> None:
         """Only the lower triangle is written, by half the multiplications."""
-        cuda, dtype, first = import_cupy().cuda, self.sum_dtype, self._first
-        syrk, handle = _routine(cuda.cublas, "syrk", out), cuda.get_cublas_handle()
+        cuda = import_cupy().cuda
+        dtype = self.sum_dtype
+        first = self._first
+        syrk = _routine(cuda.cublas, "syrk", out)
+        handle = cuda.get_cublas_handle()
         head = handle, cuda.cublas.CUBLAS_FILL_MODE_UPPER, int(first.transposed), self.d  # in column-major terms
-        one, zero, step = _ONE[dtype], _ZERO[dtype], first.step * dtype.itemsize
+        one = _ONE[dtype]
+        zero = _ZERO[dtype]
+        step = first.step * dtype.itemsize
         for k in range(self.count):
             height = min(self.height, self.n - k * self.height)
-            syrk(*head, height, one, first.address + k * step, first.pitch, one if k else zero, out.data.ptr, self.d)
+            syrk(*head, height, one, first.address + k * step, first.pitch, one if k else zero, address_of(out), self.d)
 
     def gram_into(self, out: Array, tf32: bool) -> None:
         """By general products, which alone take TF32 and half precision."""
-        cuda, dtype, first, d = import_cupy().cuda, self.sum_dtype, self._first, self.d
+        cuda = import_cupy().cuda
+        dtype = self.sum_dtype
+        first = self._first
+        d = self.d
         head = cuda.get_cublas_handle(), int(first.transposed), int(not first.transposed), d, d
-        tail = out.data.ptr, _CUDA_TYPES[dtype], d, _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
+        tail = address_of(out), _CUDA_TYPES[dtype], d, _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
         gemm, one, zero = cuda.cublas.gemmEx, _ONE[dtype], _ZERO[dtype]
-        kind, step = _CUDA_TYPES[first.dtype], first.step * first.dtype.itemsize
+        kind = _CUDA_TYPES[first.dtype]
+        step = first.step * first.dtype.itemsize
         for k in range(self.count):
             slab = first.address + k * step, kind, first.pitch
             gemm(*head, min(self.height, self.n - k * self.height), one, *slab, *slab, one if k else zero, *tail)
 
     def separate_grams(self, tf32: bool) -> Array:
         """One for each slab. With few columns, only all of them at once keep the device busy."""
-        out, whole = import_cupy().empty((self.count, self.d, self.d), self.sum_dtype), self.n // self.height
+        out = import_cupy().empty((self.count, self.d, self.d), self.sum_dtype)
+        whole = self.n // self.height
         for first, part in ((0, out[:whole]), (whole, out[whole:])):
             if len(part):
                 slab, height = self._slab(first)
@@ -162,38 +186,56 @@ def _routine(library: Any, name: str, stack: Array) -> Any:
 
 
 def _addresses(stack: Array) -> Array:
-    return import_cupy().asarray(stack.data.ptr + np.arange(len(stack), dtype=np.uint64) * stack[0].nbytes)
+    return import_cupy().asarray(address_of(stack) + np.arange(len(stack), dtype=np.uint64) * stack[0].nbytes)
 
 
 def factor_in_place(stack: Array) -> Array:
     """Put U with UᵀU = each matrix in its upper triangle. The statuses are 0 where that worked."""
-    cupy, (count, d, _) = import_cupy(), stack.shape
-    solver, handle, statuses = cupy.cuda.cusolver, cupy.cuda.Device().cusolver_handle, cupy.empty(count, np.int32)
+    cupy = import_cupy()
+    count, d, _ = stack.shape
+    solver = cupy.cuda.cusolver
+    handle = cupy.cuda.Device().cusolver_handle
+    statuses = cupy.empty(count, np.int32)
     triangle = cupy.cuda.cublas.CUBLAS_FILL_MODE_LOWER  # in column-major terms
     if not are_few_and_large(count, d):
         addresses = _addresses(stack)
-        _routine(solver, "potrfBatched", stack)(handle, triangle, d, addresses.data.ptr, d, statuses.data.ptr, count)
+        _routine(solver, "potrfBatched", stack)(
+            handle, triangle, d, address_of(addresses), d, address_of(statuses), count
+        )
         return statuses
-    work = cupy.empty(_routine(solver, "potrf_bufferSize", stack)(handle, triangle, d, stack.data.ptr, d), stack.dtype)
+    work = cupy.empty(
+        _routine(solver, "potrf_bufferSize", stack)(handle, triangle, d, address_of(stack), d), stack.dtype
+    )
     for k in range(count):
-        matrix, status = stack.data.ptr + k * stack.strides[0], statuses.data.ptr + k * statuses.itemsize
-        _routine(solver, "potrf", stack)(handle, triangle, d, matrix, d, work.data.ptr, len(work), status)
+        matrix = address_of(stack) + k * stack.strides[0]
+        status = address_of(statuses) + k * statuses.itemsize
+        _routine(solver, "potrf", stack)(handle, triangle, d, matrix, d, address_of(work), len(work), status)
     return statuses
 
 
 def triangular_inverses(stack: Array) -> Array:
     """Of the upper triangles of a C-ordered stack."""
-    cupy, (count, d, _) = import_cupy(), stack.shape
-    blas, one, out = cupy.cuda.cublas, _ONE[stack.dtype], cupy.zeros(stack.shape, stack.dtype)
+    cupy = import_cupy()
+    count, d, _ = stack.shape
+    blas = cupy.cuda.cublas
+    one = _ONE[stack.dtype]
+    out = cupy.zeros(stack.shape, stack.dtype)
     out.reshape(count, -1)[:, :: d + 1] = 1
     problem = (
-        cupy.cuda.get_cublas_handle(), blas.CUBLAS_SIDE_LEFT, blas.CUBLAS_FILL_MODE_LOWER, blas.CUBLAS_OP_N,
-        blas.CUBLAS_DIAG_NON_UNIT, d, d, one,
-    )  # fmt: skip
+        cupy.cuda.get_cublas_handle(),
+        blas.CUBLAS_SIDE_LEFT,
+        blas.CUBLAS_FILL_MODE_LOWER,
+        blas.CUBLAS_OP_N,
+        blas.CUBLAS_DIAG_NON_UNIT,
+        d,
+        d,
+        one,
+    )
     if are_few_and_large(count, d):
         for at in range(0, stack.nbytes, d * d * stack.itemsize):
-            _routine(blas, "trsm", stack)(*problem, stack.data.ptr + at, d, out.data.ptr + at, d)
+            _routine(blas, "trsm", stack)(*problem, address_of(stack) + at, d, address_of(out) + at, d)
     else:
-        triangles, inverses = _addresses(stack), _addresses(out)
-        _routine(blas, "trsmBatched", stack)(*problem, triangles.data.ptr, d, inverses.data.ptr, d, count)
+        triangles = _addresses(stack)
+        inverses = _addresses(out)
+        _routine(blas, "trsmBatched", stack)(*problem, address_of(triangles), d, address_of(inverses), d, count)
     return out

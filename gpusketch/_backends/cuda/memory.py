@@ -12,8 +12,8 @@ import numpy as np
 from ..._base.device import import_cupy
 from ..._base.types import Array, HostArray
 
-_STAGE_BYTES = 2**24
-_SMALL_BYTES = 2**20
+_STAGE_BYTES = 2**24  # of a pinned buffer; its copy takes about a millisecond, and so hides the call's overhead
+_SMALL_BYTES = 2**20  # up to here, staging would cost more than the copy
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 _stages = threading.local()
 
@@ -21,7 +21,8 @@ _stages = threading.local()
 def free_memory() -> int:
     """Under another allocator, such as RMM, the device looks full. An allocation then has the last word."""
     cuda = import_cupy().cuda
-    (free, total), allocator = cuda.runtime.memGetInfo(), cuda.get_allocator()
+    free, total = cuda.runtime.memGetInfo()
+    allocator = cuda.get_allocator()
     pool = getattr(allocator, "__self__", None)
     if not isinstance(pool, cuda.MemoryPool):
         return int(free if getattr(allocator, "__name__", "") == "_malloc" else total)  # that is CuPy with no pool
@@ -43,15 +44,19 @@ def raising_memory_errors() -> Iterator[None]:
 
 def upload(array: HostArray, dtype: Any = None) -> Array:
     """In C order, through two pinned buffers that take turns. CuPy would pin a copy of the whole array."""
-    cupy, dtype = import_cupy(), np.dtype(dtype or array.dtype)
+    cupy = import_cupy()
+    dtype = np.dtype(dtype or array.dtype)
     row_bytes = math.prod(array.shape[1:]) * dtype.itemsize
     if array.size * dtype.itemsize <= _SMALL_BYTES or row_bytes > _STAGE_BYTES:
         return cupy.asarray(np.asarray(array, dtype, order="C"))
     if not hasattr(_stages, "turns"):
         _stages.turns = deque((cupy.cuda.alloc_pinned_memory(_STAGE_BYTES), None) for _ in range(2))
-    out, stream, step = cupy.empty(array.shape, dtype), cupy.cuda.get_current_stream(), _STAGE_BYTES // row_bytes
+    out = cupy.empty(array.shape, dtype)
+    stream = cupy.cuda.get_current_stream()
+    step = _STAGE_BYTES // row_bytes
     for at in range(0, len(array), step):
-        (buffer, copied), piece = _stages.turns[0], out[at : at + step]
+        buffer, copied = _stages.turns[0]
+        piece = out[at : at + step]
         if copied is not None:
             copied.synchronize()
         np.frombuffer(buffer, dtype, piece.size).reshape(piece.shape)[...] = array[at : at + step]

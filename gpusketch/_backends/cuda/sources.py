@@ -13,9 +13,9 @@ from ..._base.types import FLOAT32, FLOAT64, DType
 
 OPTIONS = ("--std=c++17",)
 LOAD_BYTES = 16  # the widest load
-WIDE_SLOTS = 4
-CSR_TILE = 512
-HADAMARD_LENGTHS = (2, 4, 8, 16)
+WIDE_SLOTS = 4  # vectors of a wide output row that a lane keeps in registers, without spills
+CSR_TILE = 512  # columns of an output row in shared memory: 16 kB for a block in float64
+HADAMARD_LENGTHS = (2, 4, 8, 16)  # a thread keeps one transform in registers
 
 _PACKAGE = Path(__file__).parents[2]
 _C_TYPES: dict[str, Any] = {"int": np.int32, "i64": np.int64, "u64": np.uint64, "double": np.float64, "bool": np.bool_}

@@ -76,7 +76,8 @@ class StreamingBackend(CudaBackend):
         if on_device(operand.data):
             return super().combine(operand, columns, values)
         used, places = np.unique(to_host(columns), return_inverse=True)
-        places, values = self.asarray(places.reshape(columns.shape), np.int32), self.asarray(values)
+        places = self.asarray(places.reshape(columns.shape), np.int32)
+        values = self.asarray(values)
         if operand.root_weights is not None:
             values = values * operand.root_weights[self.asarray(columns)]
 

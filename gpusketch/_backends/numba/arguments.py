@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from ..._base.device import is_sparse
 from ..._base.halves import is_half
 from ..._base.types import FLOAT64, DType, HostArray, Matrix
 from ..numpy_backend import is_plain
@@ -12,7 +12,7 @@ from ..protocol import Operand
 from .gather import MAX_LOOKAHEAD
 from .halves import as_records
 
-_PREFETCH_BYTES = 2048
+_PREFETCH_BYTES = 2048  # about what a core can have on its way from memory at once
 
 
 def frozen(array: HostArray) -> HostArray:
@@ -24,7 +24,7 @@ def frozen(array: HostArray) -> HostArray:
 
 def kernel_matrix(data: Matrix, dtype: DType) -> Any:
     """The matrix as the kernels take it, or None if Numba cannot read its dtype."""
-    if scipy.sparse.issparse(data):
+    if is_sparse(data):
         return tuple(frozen(np.ascontiguousarray(part)) for part in (data.data, data.indices, data.indptr))
     if is_plain(data, dtype):
         return frozen(data.reshape(-1))
@@ -39,7 +39,7 @@ def is_readable(array: HostArray) -> bool:
 
 def is_by_columns(data: Matrix) -> bool:
     """As in Fortran order, which is how a data frame holds its values."""
-    if scipy.sparse.issparse(data) or not is_readable(data) or data.dtype.kind == "b":
+    if is_sparse(data) or not is_readable(data) or data.dtype.kind == "b":
         return False
     return bool(data.strides[0] == data.itemsize < data.strides[1])
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse
 
+from ..._base.device import is_sparse
 from ..._base.halves import is_half
 from ..._base.random import Batch, Law
 from ..._base.threads import thread_count
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Operand, Table
@@ -41,11 +41,11 @@ from .stream import fill_values
 from .survey import digest_columns, digest_dense, survey_dense, survey_sparse
 
 _TILE_BYTES = 2**22  # output rows that one call fills
-_TILE_DRAWS = 2**19
+_TILE_DRAWS = 2**19  # that one call sorts into bins; it sets each thread's scratch memory
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
-_SMALL_MATRIX = 64
-_NARROW_MATRIX = 64
+_SMALL_MATRIX = 64  # columns; up to here, calling LAPACK costs more than the factorisation
+_NARROW_MATRIX = 64  # columns; up to here, BLAS spends more on packing than on multiplying
 _THIN_PRODUCT = 3  # columns; fewer than any probes
 _FEW_VECTORS = 12  # with more, BLAS does better
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
@@ -76,20 +76,21 @@ def _bins(memory: HostArray, count: int, capacity: int) -> list[HostArray]:
 
 
 def _suits_product(block: Matrix, right: Array) -> bool:
-    return bool(scipy.sparse.issparse(block) and right.ndim == 2 and block.dtype == right.dtype == FLOAT64)
+    return bool(is_sparse(block) and right.ndim == 2 and block.dtype == right.dtype == FLOAT64)
 
 
 def _is_thin_product(block: Matrix, right: Array) -> bool:
-    if scipy.sparse.issparse(block) or block.ndim != 2 or right.ndim != 2 or right.dtype != FLOAT64:
+    if is_sparse(block) or block.ndim != 2 or right.ndim != 2 or right.dtype != FLOAT64:
         return False
     return 0 < right.shape[1] <= _THIN_PRODUCT and block.shape[1] > _NARROW_MATRIX and is_plain(block, FLOAT64)
 
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
     (out := aligned_empty((height, right.shape[1]), FLOAT64))[:] = 0
-    if right.shape[1] == LINE and right.ctypes.data % 64 and block.nnz > right.size:
+    if right.shape[1] == LINE and right.ctypes.data % 64 and known_sparse(block).nnz > right.size:
         # Otherwise every row of it would take two cache lines.
-        given, right = right, aligned_empty(right.shape, FLOAT64)
+        given = right
+        right = aligned_empty(right.shape, FLOAT64)
         right[:] = given
     kernel(out, kernel_matrix(block, FLOAT64), frozen(np.ascontiguousarray(right)))
     return out
@@ -101,13 +102,15 @@ def _pair_gram(matrix: Any, d: int, root_weights: Array | None) -> Array:
     return half + half.T
 
 
-def _split_gram(block: Matrix, full_columns: HostArray, root_weights: Array | None) -> Array:
+def _split_gram(block: SparseMatrix, full_columns: HostArray, root_weights: Array | None) -> Array:
     """The Gram matrix of sparse rows beside nearly full columns, which are left to BLAS."""
-    (n, d), width = block.shape, len(full_columns)
+    n, d = block.shape
+    width = len(full_columns)
     slots = np.full(d, -1, np.int32)
     slots[full_columns] = np.arange(width)
-    full, cross = np.zeros((n, width)), np.zeros((d, width))
-    rest = np.empty(block.nnz), np.empty(block.nnz, np.int32), np.zeros(n + 1, np.int32)
+    full = np.zeros((n, width))
+    cross = np.zeros((d, width))
+    rest: tuple[HostArray, ...] = np.empty(block.nnz), np.empty(block.nnz, np.int32), np.zeros(n + 1, np.int32)
     split_rows(full, cross, rest, kernel_matrix(block, block.dtype), slots, or_empty(root_weights))
     gram = _pair_gram(tuple(map(frozen, rest)), d, None)
     cross[full_columns] = np.dot(full.T, full)
@@ -126,7 +129,7 @@ class NumbaBackend(NumpyBackend):
         if not is_by_columns(data):
             return super().block(data, rows, dtype)
         out = np.empty((len(rows), data.shape[1]), data.dtype)
-        copy_columns(out, frozen(data[rows.start : rows.stop]))
+        copy_columns(out, frozen(known_dense(data)[rows.start : rows.stop]))
         return out.astype(dtype, copy=False)
 
     def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
@@ -153,9 +156,19 @@ class NumbaBackend(NumpyBackend):
                 tile = aligned_empty(target.shape, operand.dtype)
             tile[:] = 0
             gather(
-                tile, matrix, weights_of(operand), lookup, *_stream(batch), batch.m,
-                rows.start, nnz, int(law), bin_shift, lookahead_for(operand), *_bins(memory, 1 << bin_bits, capacity),
-            )  # fmt: skip
+                tile,
+                matrix,
+                weights_of(operand),
+                lookup,
+                *_stream(batch),
+                batch.m,
+                rows.start,
+                nnz,
+                int(law),
+                bin_shift,
+                lookahead_for(operand),
+                *_bins(memory, 1 << bin_bits, capacity),
+            )
             _spare_memory.append(memory)
             if tile is not target:
                 target[:] = tile
@@ -168,11 +181,9 @@ class NumbaBackend(NumpyBackend):
         matrix = shifted_matrix(operand)
         if matrix is None:
             return super().combine(operand, columns, values)
-        out, columns, values = (
-            np.zeros((len(values), operand.d), operand.dtype),
-            self.asarray(columns),
-            self.asarray(values),
-        )
+        out = np.zeros((len(values), operand.d), operand.dtype)
+        columns = self.asarray(columns)
+        values = self.asarray(values)
 
         def work(rows: range) -> None:
             at = slice(rows.start, rows.stop)
@@ -205,7 +216,8 @@ class NumbaBackend(NumpyBackend):
         if not is_readable(lines):
             return super().nonzeros(lines, dtype)
         # Only the pages that are written to cost anything.
-        values, places = np.empty(lines.size, dtype), np.empty(lines.size, np.int32)
+        values = np.empty(lines.size, dtype)
+        places = np.empty(lines.size, np.int32)
         counts = np.empty(len(lines), np.int64)
         found = find_nonzeros(values, places, counts, frozen(lines.reshape(-1)))
         return Nonzeros(values[:found], places[:found], counts)
@@ -241,7 +253,7 @@ class NumbaBackend(NumpyBackend):
 
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
         n, d = block.shape
-        if not scipy.sparse.issparse(block) or 4 * block.nnz > n * d:
+        if not is_sparse(block) or 4 * block.nnz > n * d:
             return super().gram(block, root_weights)
         # Any choice of columns gives the same sums, so a few entries may speak for all.
         sample = block.indices[: block.indptr[min(n, 64)]]
@@ -251,7 +263,7 @@ class NumbaBackend(NumpyBackend):
         return _pair_gram(kernel_matrix(block, block.dtype), d, root_weights)
 
     def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        if scipy.sparse.issparse(block) or block.shape[1] > _NARROW_MATRIX or is_by_columns(block):
+        if is_sparse(block) or block.shape[1] > _NARROW_MATRIX or is_by_columns(block):
             return self.gram(block, root_weights)
         block = block if root_weights is None else block * root_weights[:, None]
         return narrow_gram(frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
@@ -261,7 +273,7 @@ class NumbaBackend(NumpyBackend):
             return _product(add_product, left.shape[0], left, right)
         if not _is_thin_product(left, right):
             return left @ right
-        out = np.empty((len(left), right.shape[1]))
+        out = np.empty((left.shape[0], right.shape[1]))
         thin_product(out, kernel_matrix(left, FLOAT64), frozen(np.ascontiguousarray(right.T)))
         return out
 
@@ -270,7 +282,7 @@ class NumbaBackend(NumpyBackend):
             return super().transposed_matmul(block, right)
         return _product(add_transposed_product, block.shape[1], block, right)
 
-    def quadratic_forms(self, block: Matrix, form: Array) -> Array:
+    def quadratic_forms(self, block: SparseMatrix, form: Array) -> Array:
         quadratic_forms(out := np.empty(block.shape[0]), kernel_matrix(block, block.dtype), frozen(form))
         return out
 
@@ -283,16 +295,17 @@ class NumbaBackend(NumpyBackend):
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
         if probes is None and is_by_columns(operand.data) and operand.data.dtype == operand.dtype:
-            block = frozen(operand.data[span.start : span.stop])
+            block = frozen(known_dense(operand.data)[span.start : span.stop])
             return int(digest_columns(block, keys, operand.offset + span.start)), np.empty(0)
         if probes is None and not operand.sparse:
             flat = kernel_matrix(self.block(operand.data, span, operand.dtype), operand.dtype)
             return int(digest_dense(flat, keys, operand.offset + span.start)), np.empty(0)
-        norms, weights = np.zeros(0 if probes is None else len(span)), operand.weights_in(span)
+        norms = np.zeros(0 if probes is None else len(span))
+        weights = operand.weights_in(span)
         lines = aligned_empty((operand.d, 0 if probes is None else probes.shape[1]), FLOAT64)
         lines[:] = 0 if probes is None else probes
         matrix = kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
-        kernel = survey_sparse if scipy.sparse.issparse(operand.data) else survey_dense
+        kernel = survey_sparse if is_sparse(operand.data) else survey_dense
         digest = kernel(norms, matrix, keys, lines, operand.offset + span.start)
         if weights is not None and probes is not None:
             norms *= weights * weights
@@ -304,28 +317,31 @@ class NumbaBackend(NumpyBackend):
         return guide
 
     def residual_rows(self, operand: Operand, columns: int) -> int:
+        rows = super().residual_rows(operand, columns)
+        fused = columns == 1 or (columns <= _FEW_VECTORS and not operand.sparse)
+        if not fused:
+            return rows
         # The kernel needs no block in cache, and longer calls spend less time in Python.
         in_place = not operand.sparse and is_plain(operand.data, FLOAT64)
-        fused = columns == 1 or (columns <= _FEW_VECTORS and not operand.sparse)
-        return super().residual_rows(operand, columns) * (1 if not fused else 32 if in_place else 8)
+        return rows * (32 if in_place else 8)
 
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         count = x.shape[1]
         if count > _FEW_VECTORS or (count > 1 and operand.sparse):
             return super().residual_gradient(operand, span, x, target)
         if not operand.sparse:
-            out, flat = (
-                np.zeros((count, operand.d + 2)),
-                kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64),
-            )
+            out = np.zeros((count, operand.d + 2))
+            flat = kernel_matrix(self.block(operand.data, span, FLOAT64), FLOAT64)
             targets = frozen(np.empty((0, count)) if target is None else np.ascontiguousarray(target))
-            vectors, weights = frozen(np.ascontiguousarray(x.T)), or_empty(operand.weights_in(span))
+            vectors = frozen(np.ascontiguousarray(x.T))
+            weights = or_empty(operand.weights_in(span))
             residual_gradients(out, flat, weights, vectors, targets, 4 * SUM_RUN)
             return out.T
         values, columns, pointers = kernel_matrix(operand.data, operand.dtype)
         matrix = values, columns, pointers[span.start : span.stop + 1]
-        out, weights = np.zeros(operand.d + 2), weights_of(operand)[span.start : span.stop]
+        sums = np.zeros(operand.d + 2)
+        weights = weights_of(operand)[span.start : span.stop]
         right = frozen(np.empty(0) if target is None else np.ascontiguousarray(target[:, 0]))
         run = int(SUM_RUN * operand.d / max(operand.width, 1))
-        residual_gradient(out, matrix, len(span), weights, frozen(x.reshape(-1)), right, run, lookahead_for(operand))
-        return out[:, None]
+        residual_gradient(sums, matrix, len(span), weights, frozen(x.reshape(-1)), right, run, lookahead_for(operand))
+        return sums[:, None]

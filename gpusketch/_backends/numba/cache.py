@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 
-_CHECKED_RELEASES = (0, 61), (0, 68)
+_CHECKED_RELEASES = (0, 61), (0, 68)  # the first and the last
 _IS_CHECKED = _CHECKED_RELEASES[0] <= numba.version_info.short <= _CHECKED_RELEASES[1]
 
 

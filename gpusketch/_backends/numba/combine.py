@@ -8,7 +8,9 @@ from .rows import add_row
 
 @kernel
 def combine(out: Any, matrix: Any, root_weights: Any, columns: Any, values: Any, lookahead: int) -> None:
-    d, nnz, flat = out.shape[1], columns.shape[1], out.reshape(-1)
+    d = out.shape[1]
+    nnz = columns.shape[1]
+    flat = out.reshape(-1)
     for r in range(len(out)):
         for t in range(nnz):
             if values[r, t] != 0:

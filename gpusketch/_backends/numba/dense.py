@@ -16,7 +16,9 @@ _AHEAD_BYTES = 4096  # a hardware prefetcher stops at the end of a page
 def copy_columns(out: Any, block: Any) -> None:
     """out[:] = a block whose columns are contiguous, by tiles of 8×8."""
     n, d = out.shape
-    pitch, tall, wide = block.strides[1] // block.itemsize, n - n % 8, d - d % 8
+    pitch = block.strides[1] // block.itemsize
+    tall = n - n % 8
+    wide = d - d % 8
     for left in range(0, wide, 8):
         for top in range(0, tall, 8):
             for j in range(left + 8, left + 16):
@@ -31,7 +33,9 @@ def copy_columns(out: Any, block: Any) -> None:
 def column_sums(flat: Any, shift: Any, root_weights: Any) -> Any:
     """Σ w·x and Σ w·x² down each column, where x is an entry less its column's shift."""
     d = len(shift)
-    sums, squares, half = np.zeros(d), np.zeros(d), (len(flat) // d + 1) // 2
+    sums = np.zeros(d)
+    squares = np.zeros(d)
+    half = (len(flat) // d + 1) // 2
     # Two rows go at a time, from far apart, because two streams from memory keep more loads in flight than one.
     for i in range(half):
         paired = (i + half) * d < len(flat)
@@ -51,7 +55,8 @@ def column_sums(flat: Any, shift: Any, root_weights: Any) -> Any:
 @kernel
 def find_nonzeros(values: Any, places: Any, counts: Any, flat: Any) -> int:
     """List the non-zeros of len(counts) equally long lines, and return their number. There must be room for all."""
-    length, found = len(flat) // len(counts), 0
+    length = len(flat) // len(counts)
+    found = 0
     for line in range(len(counts)):
         before, start = found, line * length
         for first in range(0, length, 64):

@@ -18,9 +18,9 @@ from .simd import prefetch
 from .stream import HALF, fill_values, sign_of, words
 
 _SIGN, _NORMAL, _ENTRIES = int(Law.SIGN), int(Law.NORMAL), int(Stream.ENTRIES)
-_SPARE_BITS = np.uint64(64 - MASS_BITS)
+_SPARE_BITS = np.uint64(64 - MASS_BITS)  # of a draw; the lowest gives the sign
 _RUN = 512  # draws handled by each stage at a time, so that the stages meet in the L1 cache
-MAX_LOOKAHEAD = 16
+MAX_LOOKAHEAD = 16  # rows; more prefetches than this would only wait for each other
 
 
 @helper
@@ -33,7 +33,8 @@ def _look_up(bits: Any, table: Any, matrix: Any, index: Any, weight: Any) -> Non
         locate_row(matrix, guess)
         index[t] = guess
     for t in range(len(bits)):
-        point, i = int64(bits[t] >> _SPARE_BITS), index[t]
+        point = int64(bits[t] >> _SPARE_BITS)
+        i = index[t]
         i += edges[uint64(i + 1)] <= point  # the usual steps, without a branch to mispredict
         i += edges[uint64(i + 1)] <= point
         if edges[uint64(i + 1)] <= point:  # many rows of little or no mass
@@ -46,13 +47,24 @@ def _look_up(bits: Any, table: Any, matrix: Any, index: Any, weight: Any) -> Non
 
 @kernel
 def _serve(
-    out: Any, matrix: Any, root_weights: Any, table: Any, law: int, scale: float, lookahead: int,
-    bits: Any, targets: Any, normals: Any, index: Any, weight: Any,
-) -> None:  # fmt: skip
+    out: Any,
+    matrix: Any,
+    root_weights: Any,
+    table: Any,
+    law: int,
+    scale: float,
+    lookahead: int,
+    bits: Any,
+    targets: Any,
+    normals: Any,
+    index: Any,
+    weight: Any,
+) -> None:
     d = out.shape[1]
     flat = out.reshape(-1)
     for at in range(0, len(bits), _RUN):
-        run, rows = bits[at : at + _RUN], targets[at : at + _RUN]
+        run = bits[at : at + _RUN]
+        rows = targets[at : at + _RUN]
         _look_up(run, table, matrix, index, weight)
         sign_bit = uint64(law == _SIGN)
         for t in range(len(run)):
@@ -69,17 +81,34 @@ def _serve(
 
 @kernel
 def gather(
-    out: Any, matrix: Any, root_weights: Any, table: Any, key: Any, stream: int, start: int, m: int,
-    first_row: int, nnz: int, law: int, bin_shift: int, lookahead: int, bits: Any, targets: Any, normals: Any,
-) -> None:  # fmt: skip
+    out: Any,
+    matrix: Any,
+    root_weights: Any,
+    table: Any,
+    key: Any,
+    stream: int,
+    start: int,
+    m: int,
+    first_row: int,
+    nnz: int,
+    law: int,
+    bin_shift: int,
+    lookahead: int,
+    bits: Any,
+    targets: Any,
+    normals: Any,
+) -> None:
     """Add rows first_row, ... of a batch to `out`. The last three arguments are scratch space, one row a bin."""
     low, high = table[2], table[3]
     scale = 2.0**MASS_BITS / (nnz * m)
     bins, capacity = bits.shape
     filled = np.zeros(bins, np.int64)
-    index, weight = np.zeros(_RUN + MAX_LOOKAHEAD, np.int64), np.empty(_RUN)
-    fresh, entries = np.empty(nnz + 1, np.uint64), np.empty((1, (nnz + 3) // 4 * 4))
-    sketch, row = start + first_row // m, first_row % m
+    index = np.zeros(_RUN + MAX_LOOKAHEAD, np.int64)
+    weight = np.empty(_RUN)
+    fresh = np.empty(nnz + 1, np.uint64)
+    entries = np.empty((1, (nnz + 3) // 4 * 4))
+    sketch = start + first_row // m
+    row = first_row % m
     for r in range(out.shape[0]):
         for j in range((nnz + 1) // 2):
             a, b, c, d = words(key, stream, sketch, row, j)
@@ -103,12 +132,36 @@ def gather(
                         full = int64(which)
                 t += 1
             if full >= 0:
-                _serve(out, matrix, root_weights, table, law, scale, lookahead,
-                       bits[full], targets[full], normals[full], index, weight)  # fmt: skip
+                _serve(
+                    out,
+                    matrix,
+                    root_weights,
+                    table,
+                    law,
+                    scale,
+                    lookahead,
+                    bits[full],
+                    targets[full],
+                    normals[full],
+                    index,
+                    weight,
+                )
                 filled[full] = 0
         row += 1
         if row == m:
             sketch, row = sketch + 1, 0
     for k in range(bins):
-        _serve(out, matrix, root_weights, table, law, scale, lookahead,
-               bits[k, : filled[k]], targets[k], normals[k], index, weight)  # fmt: skip
+        _serve(
+            out,
+            matrix,
+            root_weights,
+            table,
+            law,
+            scale,
+            lookahead,
+            bits[k, : filled[k]],
+            targets[k],
+            normals[k],
+            index,
+            weight,
+        )

@@ -16,17 +16,20 @@ def transform_panels(values: Any, packed: Any, width: int, first: int, last: int
     the panel, and the last ones write it back.
     """
     _, length, inner = values.shape
-    flat, panels = values.reshape(-1), -(-inner // width)
+    flat = values.reshape(-1)
+    panels = -(-inner // width)
     for task in range(first, last):
         corner = task // panels * length * inner + task % panels * width
-        size, done = min(width, inner - task % panels * width), 1
+        size = min(width, inner - task % panels * width)
+        done = 1
         while done < length:
             radix = min(8, length // done)
             source, start, pitch = (flat, corner, inner) if done == 1 else (packed, 0, size)
             out, at, out_pitch = (flat, corner, inner) if done * radix == length else (packed, 0, size)
             for group in range(0, length, done * radix):
                 for row in range(group, group + done):
-                    to, origin = at + row * out_pitch, start + row * pitch
+                    to = at + row * out_pitch
+                    origin = start + row * pitch
                     if radix == 8:
                         _eight(out, to, done * out_pitch, source, origin, done * pitch, size)
                     elif radix == 4:

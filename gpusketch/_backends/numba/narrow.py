@@ -14,11 +14,14 @@ _LONGEST_RUN = 256  # rows that are added up in their own precision: no more tha
 @kernel
 def narrow_gram(flat: Any, d: int) -> Any:
     lanes = 64 // flat.itemsize
-    n, padded = len(flat) // d, (d + lanes - 1) // lanes * lanes
-    out, run = np.zeros((padded, padded)), min(max(_RUN_BYTES // flat.itemsize // d, 32), _LONGEST_RUN)
+    n = len(flat) // d
+    padded = (d + lanes - 1) // lanes * lanes
+    out = np.zeros((padded, padded))
+    run = min(max(_RUN_BYTES // flat.itemsize // d, 32), _LONGEST_RUN)
     whole = max(n - lanes, 0)  # a tile reads past the end of a row, so the last rows go by themselves
     for top in range(0, whole, run):
-        ahead, end = (top + run) * d, (top + 2 * run) * d
+        ahead = (top + run) * d
+        end = (top + 2 * run) * d
         step = run * lanes * lanes // padded + lanes
         for i in range(0, d, lanes // 2):
             for j in range(i // lanes * lanes, d, lanes):

@@ -14,7 +14,8 @@ _RUN, _LENGTHS = 2048, 32
 @helper
 def _by_length(pointers: Any, first: int, order: Any) -> Any:
     """The next rows, shortest first. Among rows of one length, the processor foresees where each loop ends."""
-    count, starts = min(_RUN, len(pointers) - 1 - first), np.zeros(_LENGTHS + 2, np.int64)
+    count = min(_RUN, len(pointers) - 1 - first)
+    starts = np.zeros(_LENGTHS + 2, np.int64)
     for i in range(first, first + count):
         starts[uint64(min(pointers[i + 1] - pointers[i], _LENGTHS) + 1)] += 1
     for length in range(_LENGTHS):
@@ -30,12 +31,16 @@ def _by_length(pointers: Any, first: int, order: Any) -> Any:
 def add_half_gram(out: Any, matrix: Any, root_weights: Any) -> None:
     """out + outᵀ gains the Gram matrix of the weighted rows."""
     values, columns, pointers = matrix
-    d, flat, order = uint64(len(out)), out.reshape(-1), np.empty(_RUN, np.uint64)
+    d = uint64(len(out))
+    flat = out.reshape(-1)
+    order = np.empty(_RUN, np.uint64)
     for first in range(0, len(pointers) - 1, _RUN):
         for i in _by_length(pointers, first, order):
-            root, end = root_weights[i] if len(root_weights) else 1.0, uint64(pointers[i + uint64(1)])
+            root = root_weights[i] if len(root_weights) else 1.0
+            end = uint64(pointers[i + uint64(1)])
             for one in range(uint64(pointers[i]), end):
-                value, start = root * values[one], uint64(columns[one]) * d
+                value = root * values[one]
+                start = uint64(columns[one]) * d
                 flat[start + uint64(columns[one])] += 0.5 * value * value
                 for other in range(one + uint64(1), end):
                     flat[start + uint64(columns[other])] += value * (root * values[other])
@@ -52,7 +57,8 @@ def split_rows(full: Any, cross: Any, rest: Any, matrix: Any, slots: Any, root_w
     rest_values, rest_columns, rest_pointers = rest
     width, kept = full.shape[1], 0
     for i in range(len(full)):
-        root, first = root_weights[i] if len(root_weights) else 1.0, kept
+        root = root_weights[i] if len(root_weights) else 1.0
+        first = kept
         for entry in range(uint64(pointers[i]), uint64(pointers[i + 1])):
             slot = slots[uint64(columns[entry])]
             if slot >= 0:
@@ -69,12 +75,16 @@ def split_rows(full: Any, cross: Any, rest: Any, matrix: Any, slots: Any, root_w
 @kernel
 def quadratic_forms(out: Any, matrix: Any, form: Any) -> None:
     values, columns, pointers = matrix
-    d, flat, order = uint64(len(form)), form.reshape(-1), np.empty(_RUN, np.uint64)
+    d = uint64(len(form))
+    flat = form.reshape(-1)
+    order = np.empty(_RUN, np.uint64)
     for first in range(0, len(out), _RUN):
         for i in _by_length(pointers, first, order):
-            total, end = 0.0, uint64(pointers[i + uint64(1)])
+            total = 0.0
+            end = uint64(pointers[i + uint64(1)])
             for one in range(uint64(pointers[i]), end):
-                value, start = float64(values[one]), uint64(columns[one]) * d
+                value = float64(values[one])
+                start = uint64(columns[one]) * d
                 inner = 0.5 * value * flat[start + uint64(columns[one])]
                 for other in range(one + uint64(1), end):
                     inner += values[other] * flat[start + uint64(columns[other])]

@@ -17,7 +17,8 @@ def _add_product(out: Any, matrix: Any, right: Any, width: int) -> None:
     last = len(columns) - 1
     for i in range(len(out)):
         for entry in range(pointers[i], pointers[i + 1]):
-            start, ahead = int64(columns[uint64(entry)]) * width, int64(columns[uint64(min(entry + _AHEAD, last))])
+            start = int64(columns[uint64(entry)]) * width
+            ahead = int64(columns[uint64(min(entry + _AHEAD, last))])
             add_scaled(out, i * width, right, (start,), (values[uint64(entry)],), width, ahead * width)
 
 

@@ -17,7 +17,8 @@ def residual_gradient(
 ) -> None:
     """For CSR rows: add the gradient to out[:-2], and Σ w·r and Σ w·r² to the rest. Short runs round little."""
     d = len(x)
-    part, lost = np.empty(d + 1), np.zeros(d + 1)
+    part = np.empty(d + 1)
+    lost = np.zeros(d + 1)
     for at in range(0, n, run):
         part[:] = 0
         for i in range(at, min(at + run, n)):
@@ -45,10 +46,14 @@ def residual_gradients(out: Any, flat: Any, root_weights: Any, xs: Any, targets:
     Four rows go at a time, with three vectors or with one, so that each is loaded once for several products.
     """
     count, d = xs.shape
-    n, parts, lost = len(flat) // d, np.zeros((count, d + 1)), np.zeros((count, d + 1))
+    n = len(flat) // d
+    parts = np.zeros((count, d + 1))
+    lost = np.zeros((count, d + 1))
     # Each of the loops over a group of rows fetches its share of a later group.
     loops = 2 * (count // 3 + count % 3)
-    share, pace, values = 4 * d // loops, ((4 << PACE_BITS) + loops - 1) // loops, np.empty((3, 4))
+    share = 4 * d // loops
+    pace = ((4 << PACE_BITS) + loops - 1) // loops
+    values = np.empty((3, 4))
     for top in range(0, n, 4):
         # Rows beyond the end repeat the last one, with no weight.
         starts = top * d, min(top + 1, n - 1) * d, min(top + 2, n - 1) * d, min(top + 3, n - 1) * d
@@ -91,8 +96,11 @@ def _weigh_residuals(
 @kernel
 def thin_product(out: Any, flat: Any, xs: Any) -> None:
     """out = A·xsᵀ for dense rows and a few vectors. BLAS takes twice the time of a read for that."""
-    (count, d), n, values = xs.shape, len(out), np.empty((1, 4))
-    share, pace = 4 * d // count, ((4 << PACE_BITS) + count - 1) // count
+    count, d = xs.shape
+    n = len(out)
+    values = np.empty((1, 4))
+    share = 4 * d // count
+    pace = ((4 << PACE_BITS) + count - 1) // count
     for top in range(0, n, 4):
         starts = top * d, min(top + 1, n - 1) * d, min(top + 2, n - 1) * d, min(top + 3, n - 1) * d
         for k in range(count):

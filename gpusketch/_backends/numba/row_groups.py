@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from .simd import address_of, emit_prefetch, lane_sum, splat_of
 
 PACE_BITS = 4  # a pace counts sixteenths of an entry fetched, for each entry of a row that is used
-_LANES = 8
+_LANES = 8  # float64 values in a cache line
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _SECOND_LEVEL = 2  # the cache to fetch into: the first is too small for long rows
 _FUSED = ("contract",)
@@ -61,7 +61,8 @@ def row_dots(
     """out[k, r] = flat[starts[r]:][:length] @ xs[firsts[k]:][:length], while fetching flat[ahead:]."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows, vectors = _addresses(context, builder, flat, *args[1:3]), _addresses(context, builder, xs, *args[3:5])
+        rows = _addresses(context, builder, flat, *args[1:3])
+        vectors = _addresses(context, builder, xs, *args[3:5])
         pairs = list(itertools.product(range(len(vectors)), range(len(rows))))
         zeros = {_VECTOR: _VECTOR([0.0] * _LANES), ir.DoubleType(): ir.DoubleType()(0.0)}
         sums = {kind: [cgutils.alloca_once_value(builder, zero) for _ in pairs] for kind, zero in zeros.items()}
@@ -86,7 +87,8 @@ def add_rows(
     """out[firsts[k]:][:length] += Σ scales[k, r] * flat[starts[r]:][:length], while fetching flat[ahead:]."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows, targets = _addresses(context, builder, flat, *args[1:3]), _addresses(context, builder, out, *args[3:5])
+        rows = _addresses(context, builder, flat, *args[1:3])
+        targets = _addresses(context, builder, out, *args[3:5])
         places = map(args[5].type, range(len(rows) * len(targets)))
         singles = [builder.load(address_of(context, builder, scales, args[0], place)) for place in places]
         factors = {_VECTOR: [splat_of(builder, scale) for scale in singles], ir.DoubleType(): singles}

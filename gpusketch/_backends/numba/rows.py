@@ -45,7 +45,8 @@ def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead
 
     def compressed(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead: Any) -> None:
         values, columns, pointers = matrix
-        first, last = pointers[uint64(ahead)], pointers[uint64(ahead + 1)] - 1
+        first = pointers[uint64(ahead)]
+        last = pointers[uint64(ahead + 1)] - 1
         prefetch(values, first)
         prefetch(values, last)
         prefetch(columns, first)
@@ -74,7 +75,9 @@ def _add_row(out: Any, at: Any, matrix: Any, row: Any, scale: Any, d: Any, ahead
     if _is_csr(matrix):
         return compressed
     if isinstance(matrix, types.BaseTuple):
-        return compressed_shifted if _is_csr(matrix[0]) else flat_shifted if matrix[0].ndim == 1 else strided_shifted
+        if _is_csr(matrix[0]):
+            return compressed_shifted
+        return flat_shifted if matrix[0].ndim == 1 else strided_shifted
     return flat if matrix.ndim == 1 else strided
 
 

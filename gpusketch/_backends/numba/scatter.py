@@ -10,8 +10,8 @@ from .rows import add_row
 from .simd import add_scaled
 from .stream import HALF, LOW, ONE, sign_of, words
 
-_RUN = 64
-QUEUE = 4
+_RUN = 64  # rows whose entries of S are drawn together, within the L1 cache
+QUEUE = 4  # rows that are added to a bucket for one load and store of it
 
 
 @kernel
@@ -32,7 +32,8 @@ def _draw_run(scratch: Any, key: Any, stream: int, sketch: int, first_entry: int
 @kernel
 def _scratch(m: int, nnz: int) -> Any:
     size = _RUN * nnz
-    starts, sizes = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    starts = np.empty(size, np.uint64)
+    sizes = np.empty(size, np.uint64)
     for e in range(size):
         starts[e] = e % nnz * m // nnz
         sizes[e] = (e % nnz + 1) * m // nnz - e % nnz * m // nnz
@@ -41,9 +42,17 @@ def _scratch(m: int, nnz: int) -> Any:
 
 @kernel
 def scatter(
-    out: Any, matrix: Any, n: int, root_weights: Any, first_column: int, key: Any, stream: int, start: int,
-    nnz: int, lookahead: int,
-) -> None:  # fmt: skip
+    out: Any,
+    matrix: Any,
+    n: int,
+    root_weights: Any,
+    first_column: int,
+    key: Any,
+    stream: int,
+    start: int,
+    nnz: int,
+    lookahead: int,
+) -> None:
     count, m, d = out.shape
     scratch = _scratch(m, nnz)
     buckets, signs = scratch[:2]
@@ -52,27 +61,40 @@ def scatter(
         for at in range(0, n, _RUN):
             _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, min(_RUN, n - at) * nnz)
             for i in range(at, min(at + _RUN, n)):
-                weight, ahead = root_weights[i] if len(root_weights) else 1.0, min(i + lookahead, n - 1)
+                weight = root_weights[i] if len(root_weights) else 1.0
+                ahead = min(i + lookahead, n - 1)
                 for e in range(uint64((i - at) * nnz), uint64((i - at + 1) * nnz)):
                     add_row(flat, int64(buckets[e]) * d, matrix, i, weight * signs[e], d, ahead)
 
 
 @kernel
 def scatter_queued(
-    out: Any, matrix: Any, n: int, root_weights: Any, first_column: int, key: Any, stream: int, start: int,
-    nnz: int, lookahead: int,
-) -> None:  # fmt: skip
+    out: Any,
+    matrix: Any,
+    n: int,
+    root_weights: Any,
+    first_column: int,
+    key: Any,
+    stream: int,
+    start: int,
+    nnz: int,
+    lookahead: int,
+) -> None:
     """The same sums, to the bit, for flat dense rows. A bucket waits for four rows and is then stored once."""
     count, m, d = out.shape
     scratch = _scratch(m, nnz)
     buckets, signs = scratch[:2]
-    starts, scales = np.empty((m, QUEUE), np.int64), np.empty((m, QUEUE), out.dtype)
+    starts = np.empty((m, QUEUE), np.int64)
+    scales = np.empty((m, QUEUE), out.dtype)
     for k in range(count):
-        flat, waiting, full = out[k].reshape(-1), np.zeros(m, np.uint64), np.empty(nnz + 1, np.uint64)
+        flat = out[k].reshape(-1)
+        waiting = np.zeros(m, np.uint64)
+        full = np.empty(nnz + 1, np.uint64)
         for at in range(0, n, _RUN):
             _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, min(_RUN, n - at) * nnz)
             for i in range(at, min(at + _RUN, n)):
-                weight, ready = root_weights[i] if len(root_weights) else 1.0, uint64(0)
+                weight = root_weights[i] if len(root_weights) else 1.0
+                ready = uint64(0)
                 for e in range(uint64((i - at) * nnz), uint64((i - at + 1) * nnz)):
                     b = buckets[e]
                     place = waiting[b]

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_LINE_BYTES = 64
+_LINE_BYTES = 64  # of a cache line, on x86-64 and most Arm processors
 _INT32 = ir.IntType(32)
 
 
@@ -43,12 +43,11 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
     lanes = _LINE_BYTES // width
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target, next_row = (
-            address_of(context, builder, out, *args[:2]),
-            address_of(context, builder, source, args[2], args[6]),
-        )
+        target = address_of(context, builder, out, *args[:2])
+        next_row = address_of(context, builder, source, args[2], args[6])
         rows = [address_of(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[3])]
-        factors, count = cgutils.unpack_tuple(builder, args[4]), args[5]
+        factors = cgutils.unpack_tuple(builder, args[4])
+        count = args[5]
         vector = ir.VectorType(factors[0].type, lanes)
         firsts = (builder.insert_element(vector(ir.Undefined), factor, _INT32(0)) for factor in factors)
         splats = [builder.shuffle_vector(x, x, ir.VectorType(_INT32, lanes)([0] * lanes)) for x in firsts]
@@ -71,7 +70,8 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
         with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (index, _):
             update(index, factors)
 
-    offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
+    offsets = types.UniTuple(types.intp, len(starts))
+    multipliers = types.UniTuple(out.dtype, len(starts))
     return types.void(out, types.intp, source, offsets, multipliers, types.intp, types.intp), generate
 
 
@@ -99,10 +99,8 @@ def projected_norms(
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = [address_of(context, builder, source, args[0], x) for x in cgutils.unpack_tuple(builder, args[1])]
-        table, later = (
-            address_of(context, builder, probes, *args[3:5]),
-            address_of(context, builder, source, args[0], args[6]),
-        )
+        table = address_of(context, builder, probes, *args[3:5])
+        later = address_of(context, builder, source, args[0], args[6])
         vector = ir.VectorType(ir.DoubleType(), 8)
         sums = [cgutils.alloca_once_value(builder, vector([0.0] * 8)) for _ in rows]
 
@@ -142,8 +140,10 @@ def add_tile(typing: Any, out: Any, at: Any, pitch: Any, source: Any, left: Any,
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         lefts, rights = (address_of(context, builder, source, args[3], args[k]) for k in (4, 5))
         lanes = 8 * _LINE_BYTES // source.dtype.bitwidth
-        vector, wide = ir.VectorType(lefts.type.pointee, lanes), ir.VectorType(ir.DoubleType(), lanes)
-        sums, d = [cgutils.alloca_once_value(builder, vector([0.0] * lanes)) for _ in range(lanes // 2)], args[6]
+        vector = ir.VectorType(lefts.type.pointee, lanes)
+        wide = ir.VectorType(ir.DoubleType(), lanes)
+        sums = [cgutils.alloca_once_value(builder, vector([0.0] * lanes)) for _ in range(lanes // 2)]
+        d = args[6]
         with cgutils.for_range_slice(builder, d.type(0), builder.mul(args[7], d), d) as (row, _):
             line = builder.load(builder.bitcast(builder.gep(rights, [row]), vector.as_pointer()), align=1)
             for r, total in enumerate(sums):
@@ -166,7 +166,8 @@ def _load_eight(builder: Any, array: Any, index: Any) -> Any:
 
 def _emit_fold(builder: Any, total: Any, x: Any, keys: Any) -> None:
     """total += keys·(bits ^ (bits >> 32)), for the bits of eight values as float64."""
-    floats, words = ir.VectorType(ir.DoubleType(), 8), keys.type
+    floats = ir.VectorType(ir.DoubleType(), 8)
+    words = keys.type
     x = x if x.type == floats else builder.fpext(x, floats)
     bits = builder.bitcast(builder.fadd(x, x.type([0.0] * 8)), words)  # -0.0 becomes 0.0
     term = builder.mul(builder.xor(bits, builder.lshr(bits, words([32] * 8))), keys)
@@ -185,7 +186,8 @@ def folded_sum(typing: Any, source: Any, start: Any, keys: Any, length: Any, ahe
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count, total = args[3], _zero_words(builder)
+        count = args[3]
+        total = _zero_words(builder)
         row, later = (address_of(context, builder, source, args[0], args[k]) for k in (1, 4))
         table = address_of(context, builder, keys, args[2], count.type(0))
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(8)) as (j, _):
@@ -214,10 +216,12 @@ def add_and_fold(
     `length` is a multiple of 16. `shift` may be None, and so may `keys`, for sums of 0. One loop does it all, and
     prefetches from source[ahead:] for each of `aheads`, so memory is never idle.
     """
-    result, line = types.UniTuple(types.uint64, len(starts)), 8 * _LINE_BYTES // out.dtype.bitwidth
+    result = types.UniTuple(types.uint64, len(starts))
+    line = 8 * _LINE_BYTES // out.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count, target = args[8], address_of(context, builder, out, args[0], args[1])
+        count = args[8]
+        target = address_of(context, builder, out, args[0], args[1])
         rows, laters = (
             [address_of(context, builder, source, args[2], x) for x in cgutils.unpack_tuple(builder, args[k])]
             for k in (3, 5)
@@ -250,7 +254,8 @@ def add_and_fold(
             emit_prefetch(builder, builder.gep(later, [builder.add(count, count.type(15))]))
         return context.make_tuple(builder, result, [lane_sum(builder, builder.add, builder.load(x)) for x in totals])
 
-    offsets, multipliers = types.UniTuple(types.intp, len(starts)), types.UniTuple(out.dtype, len(starts))
+    offsets = types.UniTuple(types.intp, len(starts))
+    multipliers = types.UniTuple(out.dtype, len(starts))
     return result(out, types.intp, source, offsets, multipliers, offsets, shift, keys, types.intp), generate
 
 
@@ -259,7 +264,8 @@ def transpose_tile(typing: Any, out: Any, at: Any, out_pitch: Any, source: Any, 
     """out[at + i·out_pitch + j] = source[start + j·pitch + i], for i and j below 8. The source may have any layout."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target, first = address_of(context, builder, out, *args[:2]), address_of(context, builder, source, *args[3:5])
+        target = address_of(context, builder, out, *args[:2])
+        first = address_of(context, builder, source, *args[3:5])
         lines = [_load_eight(builder, first, builder.mul(args[5], args[5].type(j))) for j in range(8)]
         # Three perfect shuffles of the eight lines transpose them.
         masks = [ir.VectorType(_INT32, 8)([half + k // 2 + 8 * (k % 2) for k in range(8)]) for half in (0, 4)]
@@ -307,7 +313,8 @@ def butterflies(radix: int) -> Any:
         lanes = _LINE_BYTES // 2 // width  # so that eight runs fit the registers
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            count, scalar = args[6], context.get_value_type(out.dtype)
+            count = args[6]
+            scalar = context.get_value_type(out.dtype)
 
             def places(array_type: Any, run: Any, index: Any, item: Any) -> list[Any]:
                 array, first, step = run

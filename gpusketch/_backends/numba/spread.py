@@ -17,8 +17,8 @@ from .simd import add_and_fold, prefetch, transpose_tile
 from .stream import HALF, ONE, sign_of, words
 from .survey import digest_term, row_digest
 
-COLUMN_GROUP = 16
-_TILE_ROWS = 32
+COLUMN_GROUP = 16  # a row of such a group fills at least one cache line
+_TILE_ROWS = 32  # a transposed tile then stays in the L1 cache
 _STREAM = int(Stream.SPREAD)
 _BLOCK_BITS = np.uint64(SPREAD_BLOCK_BITS)
 
@@ -54,7 +54,8 @@ def draw_entries(entries: Any, counts: Any, key: Any, sketch: int, first_column:
 @kernel
 def sort_entries(entries: Any, counts: Any, n: int, m: int) -> Any:
     """A counting sort. Row r of S owns sources[starts[r]:starts[r + 1]]: twice the column, plus the sign's bit."""
-    starts, sources = np.zeros(m + 2, np.int64), np.empty(len(entries), np.uint32)
+    starts = np.zeros(m + 2, np.int64)
+    sources = np.empty(len(entries), np.uint32)
     for entry in entries:
         starts[uint64(entry >> 1) + uint64(2)] += 1
     for r in range(m):
@@ -77,7 +78,8 @@ def _source(sources: Any, entry: int) -> Any:
 
 @helper
 def _weight(sources: Any, entry: int, root_weights: Any, counts: Any) -> Any:
-    weight, row = sign_of(uint64(sources[uint64(entry)])), uint64(_source(sources, entry))
+    weight = sign_of(uint64(sources[uint64(entry)]))
+    row = uint64(_source(sources, entry))
     if len(root_weights):
         weight *= root_weights[row]
     return weight / math.sqrt(counts[row]) if len(counts) else weight
@@ -90,7 +92,8 @@ def add_sparse_rows(
     flat, d = out.reshape(-1), out.shape[1]
     for r in range(len(out)):
         for entry in range(starts[r], starts[r + 1]):
-            weight, ahead = _weight(sources, entry, root_weights, counts), _source(sources, entry + lookahead)
+            weight = _weight(sources, entry, root_weights, counts)
+            ahead = _source(sources, entry + lookahead)
             locate_row(matrix, _source(sources, entry + 2 * lookahead))
             add_row(flat, r * d, matrix, _source(sources, entry), weight, d, ahead)
 
@@ -143,7 +146,8 @@ def add_dense_rows(
 @helper
 def _fill_tile(tile: Any, block: Any, top: int, left: int) -> None:
     """Rows and columns from there on, in C order. Columns beyond the block are zeros."""
-    (n, d), pitch = block.shape, block.strides[1] // block.itemsize
+    n, d = block.shape
+    pitch = block.strides[1] // block.itemsize
     if top + _TILE_ROWS > n or left + COLUMN_GROUP > d:
         for j in range(COLUMN_GROUP):
             for i in range(min(_TILE_ROWS, n - top)):
@@ -164,19 +168,24 @@ def add_column_group(
 
     `shift` and `keys` are the group's own. With `keys`, each row's digest terms are added to `terms`.
     """
-    (m, d), n, entry = out.shape, len(block), 0
-    sums, tile = np.zeros(m * COLUMN_GROUP, out.dtype), np.empty(_TILE_ROWS * COLUMN_GROUP, out.dtype)
+    m, d = out.shape
+    n = len(block)
+    entry = 0
+    sums = np.zeros(m * COLUMN_GROUP, out.dtype)
+    tile = np.empty(_TILE_ROWS * COLUMN_GROUP, out.dtype)
     for top in range(0, n, _TILE_ROWS):
         _fill_tile(tile, block, top, left)
         for i in range(top, min(top + _TILE_ROWS, n)):
-            count, start = counts[i] if len(counts) else 1, ((i - top) * COLUMN_GROUP,)
+            count = counts[i] if len(counts) else 1
+            start = ((i - top) * COLUMN_GROUP,)
             size = root_weights[i] if len(root_weights) else 1.0
             size = size / math.sqrt(count) if count > 1 else size
             for _ in range(count):
                 later = _source(entries, entry + _TILE_ROWS // 2) * COLUMN_GROUP
                 prefetch(sums, later)
                 prefetch(sums, later + COLUMN_GROUP - 1)
-                at, weight = _source(entries, entry) * COLUMN_GROUP, size * sign_of(uint64(entries[uint64(entry)]))
+                at = _source(entries, entry) * COLUMN_GROUP
+                weight = size * sign_of(uint64(entries[uint64(entry)]))
                 found = add_and_fold(sums, at, tile, start, (weight,), start, shift, keys, COLUMN_GROUP)
                 if keys is not None:
                     terms[uint64(i)] += found[0]

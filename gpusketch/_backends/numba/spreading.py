@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.halves import is_half
 from ..._base.random import Batch
 from ..._base.threads import thread_count
-from ..._base.types import HostArray
+from ..._base.types import HostArray, known_dense
 from ..numpy_backend import NumpyBackend, is_mapped, is_plain
 from ..protocol import Operand
 from .arguments import (
@@ -27,7 +27,7 @@ from .survey import digest_of_terms
 
 _SLAB_ROWS = 2**20  # whose entries are sorted at once, in about 8 MB
 _MAPPED_SLAB_BYTES = 2**28  # a slab is read in random order, so it has to stay in the page cache
-_CONVERTED_SLAB_BYTES = 2**26
+_CONVERTED_SLAB_BYTES = 2**26  # of rows that must be copied first; it bounds the memory above A
 _FEWEST_HALF_SLABS = 8  # a widened one then takes a quarter of what A takes
 _TASK_BYTES = 2**24  # read in one call, which makes Python's share small
 
@@ -41,7 +41,8 @@ def spread_rows(
     backend: NumpyBackend, operand: Operand, counts: HostArray | None, batch: Batch, keys: HostArray | None
 ) -> Spread:
     margin = 0 if operand.sparse or is_by_columns(operand.data) else operand.margin
-    out, digest = np.zeros((batch.count, batch.m, margin + operand.d), operand.dtype), 0
+    out = np.zeros((batch.count, batch.m, margin + operand.d), operand.dtype)
+    digest = 0
     for slab in _slabs(backend, operand):
         first = slab.offset - operand.offset
         own_counts = or_empty(counts, np.int32)[first : first + slab.n]
@@ -85,14 +86,17 @@ def _add_by_rows(
     backend: NumpyBackend, out: HostArray, slab: Operand, counts: HostArray, entries: HostArray, keys: HostArray | None
 ) -> int:
     starts, sources = sort_entries(entries, counts, slab.n, len(out))
-    weights, lookahead = weights_of(slab), lookahead_for(slab)
+    weights = weights_of(slab)
+    lookahead = lookahead_for(slab)
 
     def work(rows: range) -> int:
-        tile, own = out[rows.start : rows.stop], starts[rows.start : rows.stop + 1]
+        tile = out[rows.start : rows.stop]
+        own = starts[rows.start : rows.stop + 1]
         if slab.sparse:
             add_sparse_rows(tile, shifted_matrix(slab), weights, counts, own, sources, lookahead)
             return 0
-        matrix, shift = kernel_matrix(slab.data, slab.dtype), None if slab.shift is None else frozen(slab.shift)
+        matrix = kernel_matrix(slab.data, slab.dtype)
+        shift = None if slab.shift is None else frozen(slab.shift)
         return int(
             add_dense_rows(tile, slab.d, matrix, shift, weights, counts, own, sources, lookahead, keys, slab.offset)
         )
@@ -111,7 +115,9 @@ def _add_by_columns(
     )
 
     def work(some: range) -> HostArray:
-        terms, block, weights = np.zeros(0 if keys is None else slab.n, np.uint64), frozen(slab.data), weights_of(slab)
+        terms = np.zeros(0 if keys is None else slab.n, np.uint64)
+        block = frozen(known_dense(slab.data))
+        weights = weights_of(slab)
         for k in some:
             add_column_group(out, block, k * COLUMN_GROUP, shifts[k], weights, counts, entries, key_groups[k], terms)
         return terms

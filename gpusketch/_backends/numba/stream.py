@@ -12,8 +12,8 @@ from .simd import bits_of, float_from
 
 LOW, HALF, ONE = np.uint64(0xFFFFFFFF), np.uint64(32), np.uint64(1)
 _SIGN, _UNIFORM = int(Law.SIGN), int(Law.UNIFORM)
-_TWO_TO_52 = np.uint64(0x4330000000000000)
-_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
+_TWO_TO_52 = np.uint64(0x4330000000000000)  # its bits as a float64
+_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)  # the bits of √½
 
 # Taylor coefficients, highest first. On the reduced ranges each series is exact to rounding.
 _ATANH = tuple(1 / k for k in range(19, 0, -2))
@@ -24,12 +24,18 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 @helper
 def words(key: Any, stream: Any, sketch: Any, row: Any, block: Any) -> Any:
     """Philox4x32-10. The words live in 64-bit lanes, where one instruction gives a whole product."""
-    a, b, c = uint64(block), uint64(row), uint64(sketch)
+    a = uint64(block)
+    b = uint64(row)
+    c = uint64(sketch)
     d = (uint64(sketch) >> HALF) | (uint64(stream) << uint64(24))
     low, high = key, key >> HALF
     for _ in range(10):
-        p, q = (a & LOW) * uint64(0xD2511F53), (c & LOW) * uint64(0xCD9E8D57)
-        a, b, c, d = (q >> HALF) ^ b ^ low, q, (p >> HALF) ^ d ^ high, p
+        p = (a & LOW) * uint64(0xD2511F53)
+        q = (c & LOW) * uint64(0xCD9E8D57)
+        a = (q >> HALF) ^ b ^ low
+        b = q
+        c = (p >> HALF) ^ d ^ high
+        d = p
         low += uint64(0x9E3779B9)
         high += uint64(0xBB67AE85)
     return a & LOW, b & LOW, c & LOW, d & LOW
@@ -70,9 +76,11 @@ def _direction(word: Any) -> Any:
     shifted = word + (ONE << uint64(29))
     quarter = shifted >> uint64(30)
     x = (_to_float(shifted & uint64(2**30 - 1)) - (2.0**29 - 0.5)) * (2.0 * math.pi * 2.0**-32)
-    cosine, sine = _polynomial(_COSINE, x * x), x * _polynomial(_SINE, x * x)
+    cosine = _polynomial(_COSINE, x * x)
+    sine = x * _polynomial(_SINE, x * x)
     odd = (quarter & ONE) == ONE
-    across, up = (sine if odd else cosine), (cosine if odd else sine)
+    across = sine if odd else cosine
+    up = cosine if odd else sine
     return across * sign_of((quarter + ONE) >> ONE), up * sign_of(quarter >> ONE)
 
 
@@ -82,7 +90,8 @@ def fill_values(
 ) -> None:
     """Fill a float64 matrix whose rows hold whole blocks."""
     for r in range(out.shape[0]):
-        sketch, row = start + (first_row + r) // m, (first_row + r) % m
+        sketch = start + (first_row + r) // m
+        row = (first_row + r) % m
         values = out[r]
         if law == _UNIFORM:
             for j in range(len(values) // 2):

@@ -29,7 +29,9 @@ def row_digest(terms: Any, row: Any) -> Any:
 
 @kernel
 def digest_dense(flat: Any, keys: Any, first_row: int) -> Any:
-    d, sums, digest = len(keys), np.empty(256, np.uint64), uint64(0)
+    d = len(keys)
+    sums = np.empty(256, np.uint64)
+    digest = uint64(0)
     for top in range(0, len(flat) // d, len(sums)):
         count = min(len(sums), len(flat) // d - top)
         for i in range(top, top + count):
@@ -46,13 +48,18 @@ def digest_dense(flat: Any, keys: Any, first_row: int) -> Any:
 def survey_dense(norms: Any, flat: Any, keys: Any, probes: Any, first_row: int) -> Any:
     d, width = probes.shape
     n, digest = len(flat) // d, uint64(0)
-    reach, whole = max(_TILE * d, 512), d - d % 8
+    reach = max(_TILE * d, 512)
+    whole = d - d % 8
     for top in range(0, n, _TILE):
         last = n - 1
         starts = (
-            top * d, min(top + 1, last) * d, min(top + 2, last) * d,
-            min(top + 3, last) * d, min(top + 4, last) * d, min(top + 5, last) * d,
-        )  # fmt: skip
+            top * d,
+            min(top + 1, last) * d,
+            min(top + 2, last) * d,
+            min(top + 3, last) * d,
+            min(top + 4, last) * d,
+            min(top + 5, last) * d,
+        )
         count = min(_TILE, n - top)
         for group in range(0, width, PROBE_GROUP):
             found = projected_norms(flat, starts, d, probes, group, width, top * d + reach)
@@ -77,7 +84,8 @@ def survey_sparse(norms: Any, matrix: Any, keys: Any, probes: Any, first_row: in
         total = uint64(0)
         sums[:] = 0
         for entry in range(pointers[i], pointers[i + 1]):
-            value, column = float64(values[uint64(entry)]), np.int64(columns[uint64(entry)])
+            value = float64(values[uint64(entry)])
+            column = np.int64(columns[uint64(entry)])
             total += digest_term(value, keys[uint64(column)])
             if width:
                 add_scaled(sums, 0, probes, (column * width,), (value,), width, column * width)

@@ -22,7 +22,8 @@ class NormalEquations:
 
 
 def weighted_targets(rows: Rows[Targets], span: range) -> Array:
-    targets, roots = rows.facts.values[span.start : span.stop], rows.weights_in(span)
+    targets = rows.facts.values[span.start : span.stop]
+    roots = rows.weights_in(span)
     return targets if roots is None else targets * roots[:, None]
 
 
@@ -34,13 +35,15 @@ def normal_equations_of(rows: Rows[Targets]) -> NormalEquations:
         gram, right = rows.gram_and_product(span, weighted_targets(rows, span), fastest=True)
         return NormalEquations(gram, right, rows.backend.longest_sum(len(span)))
 
-    total, put = gram_block_sum(rows, work, FLOAT64), rows.algebra.put
+    total = gram_block_sum(rows, work, FLOAT64)
+    put = rows.algebra.put
     return NormalEquations(put(total.gram), put(total.right), total.longest_sum)
 
 
 def gradient_of(rows: Rows[Targets], x: Array, with_target: bool) -> Compensated:
     """Aᵀ·diag(w)·(b - A·x), with the squared residuals as a last row, on the rows' algebra."""
-    backend, x = rows.backend, rows.backend.asarray(x)
+    backend = rows.backend
+    x = backend.asarray(x)
     target = rows.facts.values if with_target else None
 
     def work(span: range) -> Compensated:

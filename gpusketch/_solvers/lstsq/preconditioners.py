@@ -1,4 +1,9 @@
-"""A rough inverse of AᵀA + ridge·I and a first guess, from the Gram matrix or from one sketch."""
+"""A rough inverse of AᵀA + ridge·I and a first guess, from the Gram matrix or from one sketch.
+
+A sketch S·A with several rows for each column has about A's singular values. So A times the inverse of the sketch's
+factor is well-conditioned, whatever A is, and `refinement.py` converges in few passes. The quick sketch works in
+float32 and suits most matrices. The careful one also serves an ill-conditioned or singular A.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -36,7 +41,9 @@ class Preconditioner:
     contraction: float = math.inf  # by which a plain step with the root shrinks the error, where that is known
 
     @classmethod
-    def of(cls, factor: Factor, start: Array, contraction: float = math.inf) -> "Preconditioner":
+    def of(cls, factor: Factor, start: Array | None = None, contraction: float = math.inf) -> "Preconditioner":
+        """Without a `start`, it has no targets yet."""
+        start = np.empty((len(factor.scale), 0)) if start is None else start
         root = InverseRoot(factor.algebra, factor.whitener.astype(FLOAT64, copy=False))
         return cls(root, start, factor, factor.scale, factor.amplification, contraction)
 
@@ -89,7 +96,8 @@ class SketchedProblem:
     def started(self, preconditioner: Preconditioner, ridge: float, pull: HostArray | None) -> Preconditioner:
         """With the sketched problem's solution as the first guess. Without it, the refinement is not stable."""
         algebra, root = preconditioner.root.algebra, preconditioner.root
-        sketch, targets = algebra.put(self.matrix), algebra.put(self.targets)
+        sketch = algebra.put(self.matrix)
+        targets = algebra.put(self.targets)
         sketch = sketch.astype(FLOAT64, copy=False) if self.is_careful else sketch
 
         def solved(residuals: Array, rest: Array | float) -> Array:
@@ -122,14 +130,15 @@ def quick_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int)
     factor = RoundedGram.of(plain_rows(rows.backend, sketch, rows.dtype), FLOAT32).factor(matrix.ridge, _QUICK_ROUNDING)
     if factor is None or not resolves(factor, rows.dtype) or may_be_dependent(factor, matrix.ridge):
         return None
-    if not is_clear_of_noise(factor, matrix.grain, matrix.ridge):
+    if not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
         return None
     return SketchedProblem(sketch, rows.sum(spread_targets_of, batch), factor, is_careful=False)
 
 
 def careful_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int) -> SketchedProblem | None:
     """For any conditioning and rank. None if the sketch has lost something that A has."""
-    batch, nnz = pilot_batch(key, m), min(_PILOT_NONZEROS, m)
+    batch = pilot_batch(key, m)
+    nnz = min(_PILOT_NONZEROS, m)
     sketch = rows.sum(scatter_of, batch, nnz)[0]
     factor = factor_of_sketch(matrix, sketch)
     if factor is None or not factor.rank:
@@ -139,7 +148,8 @@ def careful_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: in
 
 def looks_ill_conditioned(matrix: CheckedMatrix) -> bool:
     """Whether a few rows suggest that one Gram matrix would not resolve A. It decides only which way is tried first."""
-    rows, count = matrix.rows, _GLANCE_ROWS * matrix.rows.d
+    rows = matrix.rows
+    count = _GLANCE_ROWS * rows.d
     backend = rows.backend.for_size(rows.d)
     sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key=0)), FLOAT64)
     gram = RoundedGram.of(plain_rows(backend, sample, FLOAT64), FLOAT64)

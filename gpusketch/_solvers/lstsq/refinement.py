@@ -19,9 +19,9 @@ from ..._matrix.rows import RowSet
 from .passes import gradient_of
 from .preconditioners import Preconditioner
 
-_ROUNDS = 6
-_STEPS_PER_ROUND = 200
-_ROUNDING_SLACK = 30  # a fresh gradient's own rounding error, in units of the goal
+_ROUNDS = 6  # two are enough in theory; the others are for a preconditioner that is worse than expected
+_STEPS_PER_ROUND = 200  # enough for 16 digits at a preconditioned condition number of 100
+_ROUNDING_SLACK = 30  # a fresh gradient's own rounding error, in units of the error that rounding leaves
 _OVERSHOOT = 0.8  # of the wanted error, so that the check by a fresh residual seldom asks for another round
 _FAR_ABOVE_ROUNDING = 1e3  # an error of this many floors is one that the recurrences know to 0.1%
 _SMALL_CORRECTION = 1e-3  # of the residual; a larger one would cancel digits from the residual's updated norm
@@ -48,6 +48,11 @@ class Refined:
     steps: int
     residual_norm: HostArray
     error: HostArray  # an estimate of ‖A·(x - x*)‖, for each column
+
+    @classmethod
+    def direct(cls, x: HostArray, residual_norm: HostArray) -> "Refined":
+        """A solution that has taken no iteration."""
+        return cls(x, converged=True, steps=0, residual_norm=residual_norm, error=np.zeros(len(residual_norm)))
 
 
 class _Residual(NamedTuple):
@@ -78,7 +83,8 @@ class _Refinement:
 
     def __init__(self, problem: Problem, preconditioner: Preconditioner) -> None:
         self._problem, self._preconditioner = problem, preconditioner
-        self._algebra, self._root = preconditioner.root.algebra, preconditioner.root.matrix
+        self._algebra = preconditioner.root.algebra
+        self._root = preconditioner.root.matrix
         self._xp: Any = self._algebra.xp
         self._steps = 0
 
@@ -89,19 +95,23 @@ class _Refinement:
             residual = self._residual_at(x)
             if self._one_step_is_enough(residual):
                 return self._after_one_step(x, residual)
+
+            # At least one round is made. After two, an error that is only the check's own rounding is accepted.
             slack = _ROUNDING_SLACK if round_number >= 2 else 1
             is_close = bool((residual.error <= np.maximum(residual.floor * slack, residual.wanted)).all())
             converged = is_close and (round_number > 0 or not residual.error.any())
             stalled = round_number > 2 and not (residual.error < previous / 2).any()
             if converged or stalled or round_number == _ROUNDS:
                 break
+
             previous = residual.error
             progress = self._conjugate_gradients(residual)
             step = self._times_root(progress.change)
             if (found := self._without_a_check(x, step, residual, progress)) is not None:
                 return found
             x = x + step
-        return Refined(to_host(x), converged, self._steps, residual.norm, np.maximum(residual.error, residual.floor))
+        error = np.maximum(residual.error, residual.floor)
+        return Refined(to_host(x), converged, self._steps, residual.norm, error)
 
     def _norms(self, columns: Array) -> Array:
         return self._xp.sqrt((columns * columns).sum(axis=0))
@@ -118,7 +128,9 @@ class _Refinement:
         return sums
 
     def _residual_at(self, x: Array) -> _Residual:
-        problem, preconditioner, put = self._problem, self._preconditioner, self._algebra.put
+        problem = self._problem
+        preconditioner = self._preconditioner
+        put = self._algebra.put
         sums = self._pass(x, with_target=problem.has_targets)
         gradient = sums[:-1] - problem.ridge * x
         whitened = self._whitened(gradient if problem.pull is None else gradient + put(problem.pull))
@@ -130,7 +142,8 @@ class _Refinement:
         # What a backward stable method leaves: A and b disturbed by eps, entry by entry.
         noise = preconditioner.amplification * norm * math.sqrt(preconditioner.rank / problem.rows.n)
         wanted = problem.share_of_fit / 2 * fit + problem.share_of_residual * norm
-        return _Residual(whitened, sums[:-1], error, norm, EPSILON / 2 * (scaled + noise), wanted)
+        floor = EPSILON / 2 * (scaled + noise)
+        return _Residual(whitened=whitened, of_data=sums[:-1], error=error, norm=norm, floor=floor, wanted=wanted)
 
     def _one_step_is_enough(self, residual: _Residual) -> bool:
         """With a nearly exact inverse, the error after a plain step is known without another pass."""
@@ -158,24 +171,29 @@ class _Refinement:
         if problem.share_of_fit or not (start.wanted > _FAR_ABOVE_ROUNDING * self._reach(start)).all():
             return None
         pull = 0.0 if problem.pull is None else put(problem.pull)
-        x, fall = fetch(x + step, progress.fall + (step * (problem.ridge * (2 * x + step) - 2 * pull)).sum(axis=0))
+        rise_of_other_terms = (step * (problem.ridge * (2 * x + step) - 2 * pull)).sum(axis=0)
+        x, fall = fetch(x + step, progress.fall + rise_of_other_terms)
         squares = start.norm**2 - fall
-        # A residual that has fallen by much has lost digits here, and has also moved the goal.
+        # A residual that has fallen by much has lost digits here, and has also changed the error that is wanted.
         if (squares < start.norm**2 / 2).any() or (progress.error > problem.share_of_residual * np.sqrt(squares)).any():
             return None
         return Refined(x, True, self._steps, np.sqrt(squares), progress.error)
 
     def _conjugate_gradients(self, start: _Residual) -> _Progress:
-        """Each column goes on by itself, and leaves the passes once it has reached its goal."""
+        """Each column goes on by itself, and leaves the passes once it has become accurate enough."""
         xp, put = self._xp, self._algebra.put
-        goal = np.maximum(self._reach(start), _OVERSHOOT * start.wanted)
-        residual, direction, error = start.whitened.copy(), start.whitened.copy(), start.error.copy()
-        change, fall = xp.zeros_like(residual), xp.zeros(len(error))
+        wanted = np.maximum(self._reach(start), _OVERSHOOT * start.wanted)
+        residual = start.whitened.copy()
+        direction = start.whitened.copy()
+        error = start.error.copy()
+        change = xp.zeros_like(residual)
+        fall = xp.zeros(len(error))
         for _ in range(_STEPS_PER_ROUND):
-            if not len(unfinished := np.flatnonzero(error > goal)):
+            if not len(unfinished := np.flatnonzero(error > wanted)):
                 break
             active = slice(None) if len(unfinished) == len(error) else put(unfinished)
-            squares, along = put(error[unfinished] ** 2), direction[:, active]
+            squares = put(error[unfinished] ** 2)
+            along = direction[:, active]
             point = self._times_root(along)
             image = self._whitened(self._problem.ridge * point - self._pass(point, with_target=False)[:-1])
             curvature = (along * image).sum(axis=0)

@@ -1,4 +1,8 @@
-"""The way to a least-squares solution of least norm: the cheapest one that keeps all the digits."""
+"""The least-squares solution of least norm, by the cheapest route that keeps all the digits.
+
+Every route finds a preconditioner and a first guess, and then refines that against A itself (`refinement.py`). The
+preconditioner is the factor of AᵀA where that is cheap and A is well-conditioned, and otherwise the factor of a sketch.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -50,7 +54,7 @@ _MODEST_EXPONENT = 30  # targets within 2 to this power of 1 need no scaling, wh
 
 
 @dataclass(frozen=True)
-class Way:
+class SolverOptions:
     """What the caller has chosen."""
 
     automatic: bool
@@ -87,33 +91,40 @@ def _with_scaled_targets(rows: Rows[Targets], units: HostArray) -> Rows[Targets]
     return rows.knowing(Targets(values if (units == 1).all() else values / rows.backend.asarray(units)))
 
 
-def solve(matrix: CheckedMatrix, problem: Problem, targets: int, way: Way) -> Solution:
+def solve(matrix: CheckedMatrix, problem: Problem, targets: int, options: SolverOptions) -> Solution:
     rows = problem.rows
     if rows.n < rows.d and isinstance(rows, Rows):
         return Solution(*solve_wide(matrix, rows))
     require_room(rows.d, squares=ONE_PASS_SQUARES)
-    if rows.n >= rows.d and (way.family is not None or (way.automatic and way.m is not None)):
-        found = _by_careful_sketch(matrix, problem, way)
-    elif way.automatic and not is_small(rows.n, rows.d):
-        found = _by_cheapest_way(matrix, problem, targets, way)
+    if rows.n >= rows.d and (options.family is not None or (options.automatic and options.m is not None)):
+        found = _by_careful_sketch(matrix, problem, options)
+    elif options.automatic and not is_small(rows.n, rows.d):
+        found = _by_cheapest_way(matrix, problem, targets, options)
     else:
         found = None
     return found or _by_gram(matrix, problem, rows.sum(normal_equations_of), ONE_PASS_LIMIT)
 
 
-def _by_cheapest_way(matrix: CheckedMatrix, problem: Problem, targets: int, way: Way) -> Solution | None:
-    rows, accuracy = problem.rows, max(problem.share_of_fit, EPSILON)
-    # Where a second Gram matrix would cost less than a sketch's iteration, the conditioning does not matter here.
+def _by_cheapest_way(matrix: CheckedMatrix, problem: Problem, targets: int, options: SolverOptions) -> Solution | None:
+    rows = problem.rows
+    accuracy = max(problem.share_of_fit, EPSILON)
+
+    # An ill-conditioned A needs a sketch or a second Gram matrix. Only if the sketch is cheaper is that worth knowing.
     could_sketch = has_thin_rows(rows) or sketch_beats_second_pass(rows, targets, accuracy)
     if could_sketch and not has_thin_rows(rows) and looks_ill_conditioned(matrix):
-        return _by_careful_sketch(matrix, problem, way)
+        return _by_careful_sketch(matrix, problem, options)
+
+    # With many columns, a sketch and its iteration cost less than even one Gram matrix.
     if sketched_solve_pays(rows, targets, accuracy):
-        sketched = quick_sketch(matrix, rows, way.seeding.key, quick_preconditioner_rows(rows, targets, accuracy))
-        found = sketched and _refined_from(sketched, Preconditioner.of(sketched.factor, None), problem)
-        return found or _by_careful_sketch(matrix, problem, way)
+        m = quick_preconditioner_rows(rows, targets, accuracy)
+        sketched = quick_sketch(matrix, rows, options.seeding.key, m)
+        found = None if sketched is None else _refined_from(sketched, Preconditioner.of(sketched.factor), problem)
+        return found or _by_careful_sketch(matrix, problem, options)
+
+    # The Gram matrix may still show that A is ill-conditioned, although the sample did not.
     equations = rows.sum(normal_equations_of)
     factor = factor_from_gram(rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT, equations.gram)
-    found = _by_careful_sketch(matrix, problem, way) if factor is None and could_sketch else None
+    found = _by_careful_sketch(matrix, problem, options) if factor is None and could_sketch else None
     return found or _by_gram(matrix, problem, equations, PILOT_ONE_PASS_LIMIT, factor)
 
 
@@ -123,7 +134,7 @@ def _by_gram(
     """`limit` is the amplification up to which one Gram matrix is trusted, and `known` its factor."""
     rows, ridge = problem.rows, matrix.ridge
     factor = known or factorize(rows, ridge, matrix.labels, limit, equations.gram)
-    factor = unridged = without_noise(factor, matrix.grain, ridge, matrix.labels.name)
+    factor = unridged = without_noise(factor, matrix.input_precision, ridge, matrix.labels.name)
     if ridge and may_be_dependent(factor, ridge):
         unridged = factorize(rows.promoted(), 0.0, matrix.labels, gram=equations.gram)
     preconditioner = from_normal_equations(equations, rows, factor)
@@ -134,7 +145,7 @@ def _by_gram(
     if refinement_is_cheap(rows, right.shape[1]) or not _needs_no_refinement(factor):
         return Solution(replace(refine(problem, preconditioner), steps=0), factor.rank)
     x, squares = fetch(preconditioner.start, rows.sum(squared_residuals_of, preconditioner.start))
-    return Solution(Refined(x, True, 0, np.sqrt(squares), np.zeros(len(squares))), factor.rank)
+    return Solution(Refined.direct(x, np.sqrt(squares)), factor.rank)
 
 
 def _needs_no_refinement(factor: Factor) -> bool:
@@ -144,12 +155,13 @@ def _needs_no_refinement(factor: Factor) -> bool:
     return factor.amplification * stretch <= _HARMLESS_CONDITION
 
 
-def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, way: Way) -> Solution | None:
+def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, options: SolverOptions) -> Solution | None:
     """None if the sketch has failed, which the Gram matrix then makes good."""
-    rows, ridge, m = problem.rows, matrix.ridge, way.m if way.family is None else None
+    rows, ridge = problem.rows, matrix.ridge
+    m = options.m if options.family is None else None  # with a family, the caller's m is for its sketches
     if m is not None:
         check_sketch_size(m, "none", ridge, rows.d)
-    sketched = careful_sketch(matrix, rows, way.seeding.key, m or preconditioner_rows(rows))
+    sketched = careful_sketch(matrix, rows, options.seeding.key, m or preconditioner_rows(rows))
     if sketched is None:
         return None
     unridged: Factor | None = sketched.factor
@@ -158,17 +170,18 @@ def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, way: Way) -> Sol
     # A ridge solution lies in the span of the rows as they are, which float32 sums cannot tell from one close to it.
     if unridged is None or (ridge and unridged.null.size and rows.dtype == FLOAT32):
         return None
-    space, preconditioner = row_space_of(unridged), Preconditioner.of(sketched.factor, None)
+    space = row_space_of(unridged)
+    preconditioner = Preconditioner.of(sketched.factor)
     preconditioner = preconditioner.with_root(preconditioner.root.within(space))
-    if way.family is None:
+    if options.family is None:
         return _refined_from(sketched, preconditioner, problem)
-    averaged = _averaged_root(Stages(matrix, way.family, way.seeding), way.m, way.q or 1)
+    averaged = _averaged_root(Stages(matrix, options.family, options.seeding), options.m, options.q or 1)
     return _refined_from(sketched, preconditioner, problem, averaged.within(space))
 
 
 def _taken_as_exact(matrix: CheckedMatrix) -> CheckedMatrix:
     """Without its ridge, under which the entries' own rounding does not count."""
-    return replace(matrix, ridge=0.0, grain=replace(matrix.grain, epsilons=np.array(0.0)))
+    return replace(matrix, ridge=0.0, input_precision=replace(matrix.input_precision, epsilons=np.array(0.0)))
 
 
 def _refined_from(
@@ -181,7 +194,8 @@ def _refined_from(
 
 
 def _averaged_root(stages: Stages, m: int | None, q: int) -> InverseRoot:
-    m, prepared = chosen_m(stages.family, stages.matrix.rows, m), stages.prepared
+    m = chosen_m(stages.family, stages.matrix.rows, m)
+    prepared = stages.prepared
     inverter = make_inverter(prepared, tuned_to_noise(prepared, stages.source, m, q), m, "auto")
     sums = sums_of(inverter, range(q)).under(inverter.algebra)
     root: Array = sums.root_by(inverter.algebra, inverter.whitener)

@@ -1,6 +1,11 @@
-"""Newton directions from the exact Hessian: by its factor, or for several classes by conjugate gradients."""
+"""Newton directions from the exact Hessian: by its factor, or for several classes by conjugate gradients.
 
-from collections.abc import Callable
+With one prediction a row, the Hessian is the Gram matrix of the rows under the weights of the loss's curvature, and is
+factored like any other. With K classes it is (d·K)×(d·K), and is never formed. Each step of conjugate gradients
+multiplies by it in one pass, and the K diagonal blocks are the preconditioner.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +23,7 @@ from .objective import Fitted, Point
 from .observed import Observed
 
 _FORCING = 1e-6  # of the residual, at which conjugate gradients stop
-_MOST_STEPS = 500
+_MOST_STEPS = 500  # only a safeguard: with each class's own block as preconditioner, it takes some tens
 
 
 @dataclass(frozen=True)
@@ -30,11 +35,9 @@ class Curvature:
 
 
 def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Factor], HostArray | None]) -> Curvature:
-    parts = (
-        [point.rows]
-        if point.x.ndim == 1
-        else (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
-    )
+    parts: Iterable[RowSet[Fitted]] = [point.rows]
+    if point.x.ndim > 1:
+        parts = (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
     factors = [factor_of(replace(matrix, rows=rows)) for rows in parts]
     spaces = [space_for(factor) for factor in factors]
     space = next((found for found in spaces if found is not None), None)
@@ -43,43 +46,50 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
         return Curvature(factors, roots[0].solve)
     scales = np.column_stack([factor.scale for factor in factors])
     shares = (scales / np.hypot.reduce(scales, axis=1, keepdims=True)) ** 2
-    return Curvature(factors, partial(_conjugate_gradients, point.rows.map(_with_chances), matrix.ridge, roots, shares))
+    return Curvature(
+        factors, partial(_conjugate_gradients, point.rows.map(_with_probabilities), matrix.ridge, roots, shares)
+    )
 
 
 def _of_class(rows: Rows[Fitted], k: int, total_rows: int) -> Rows[Fitted]:
     xp, fitted = rows.backend.xp, rows.facts
-    chances, _, rest = softmax(xp, fitted.predictions)
-    return replace(rows, root_weights=xp.sqrt(fitted.observed.weighted(xp, chances[:, k] * rest[:, k]) / total_rows))
+    model = softmax(xp, fitted.predictions)
+    curvature = fitted.observed.weighted(xp, model.probabilities[:, k] * model.complements[:, k])
+    return replace(rows, root_weights=xp.sqrt(curvature / total_rows))
 
 
 @dataclass(frozen=True)
-class _Chances:
+class _Probabilities:
     values: Array
     likeliest: Array  # 1 for each row's likeliest class, shared out among ties
     observed: Observed
 
 
-def _with_chances(rows: Rows[Fitted]) -> Rows[_Chances]:
-    chances = softmax(rows.backend.xp, rows.facts.predictions)[0]
-    top = chances == chances.max(axis=1)[:, None]
-    return rows.knowing(_Chances(chances, top / top.sum(axis=1)[:, None], rows.facts.observed))
+def _with_probabilities(rows: Rows[Fitted]) -> Rows[_Probabilities]:
+    probabilities = softmax(rows.backend.xp, rows.facts.predictions).probabilities
+    top = probabilities == probabilities.max(axis=1)[:, None]
+    return rows.knowing(_Probabilities(probabilities, top / top.sum(axis=1)[:, None], rows.facts.observed))
 
 
-def _hessian_times(rows: Rows[_Chances], vector: HostArray) -> HostArray:
-    backend, right = rows.backend, rows.backend.asarray(vector)
+def _hessian_times(rows: Rows[_Probabilities], vector: HostArray) -> HostArray:
+    backend = rows.backend
+    right = backend.asarray(vector)
 
     def work(span: range) -> Array:
-        block, at = rows.block(span, FLOAT64), slice(span.start, span.stop)
-        change, chances = block @ right, rows.facts.values[at]
-        change = change - (change * rows.facts.likeliest[at]).sum(axis=1)[:, None]  # or a sure row would cancel
-        bent = chances * (change - (chances * change).sum(axis=1)[:, None])
-        return block.T @ rows.facts.observed.within(span).weighted(backend.xp, bent)
+        block = rows.block(span, FLOAT64)
+        at = slice(span.start, span.stop)
+        probabilities = rows.facts.values[at]
+        change = block @ right
+        # Changes are taken relative to the likeliest class. If its probability is nearly 1, they would cancel below.
+        change = change - (change * rows.facts.likeliest[at]).sum(axis=1)[:, None]
+        slope_change = probabilities * (change - (probabilities * change).sum(axis=1)[:, None])
+        return block.T @ rows.facts.observed.within(span).weighted(backend.xp, slope_change)
 
     return np.asarray(to_host(backend.sum(work, range(rows.n), 2 * rows.block_rows())))
 
 
 def _conjugate_gradients(
-    rows: RowSet[_Chances], ridge: float, roots: list[InverseRoot], shares: HostArray, right: HostArray
+    rows: RowSet[_Probabilities], ridge: float, roots: list[InverseRoot], shares: HostArray, right: HostArray
 ) -> HostArray:
     """Among coefficients that add up to zero over the classes, as those of least norm do."""
 
@@ -93,16 +103,21 @@ def _conjugate_gradients(
     def preconditioned(vector: HostArray) -> HostArray:
         return np.column_stack(list(map(InverseRoot.solve, roots, vector.T)))
 
-    solution, residual = np.zeros_like(right), balanced(right)
+    solution = np.zeros_like(right)
+    residual = balanced(right)
     direction = preconditioned(residual)
-    size = first = np.vdot(residual, direction)
+    squared_norm = first_squared_norm = np.vdot(residual, direction)
     for _ in range(_MOST_STEPS):
         direction = centred(direction)
         image = rows.sum(_hessian_times, direction) / rows.n + ridge * direction
-        if not (size > _FORCING**2 * first and (bend := np.vdot(direction, image)) > 0):
+        curvature = np.vdot(direction, image)
+        if not (squared_norm > _FORCING**2 * first_squared_norm and curvature > 0):
             break
-        solution, residual = solution + size / bend * direction, balanced(residual - size / bend * image)
-        fresh, before = preconditioned(residual), size
-        size = np.vdot(residual, fresh)
-        direction = fresh + size / before * direction
+        step = squared_norm / curvature
+        solution = solution + step * direction
+        residual = balanced(residual - step * image)
+        steepest = preconditioned(residual)
+        previous = squared_norm
+        squared_norm = np.vdot(residual, steepest)
+        direction = steepest + squared_norm / previous * direction
     return solution

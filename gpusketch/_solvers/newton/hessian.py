@@ -1,7 +1,13 @@
-"""Inverse Hessians for successive Newton steps, with scores kept for as long as they fit."""
+"""Inverse Hessians for successive Newton steps, with scores kept for as long as they fit.
+
+Each step averages the corrected inverses of q new sketches of the weighted rows. Finding a whitener and scores costs
+more than that, so those of an earlier step are reused under the new weights. The sketches themselves tell when that
+must end: their mean Gram matrix, under the old whitener, then leaves the range that sampling explains.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +25,9 @@ from ..._matrix.checked import CheckedMatrix
 from ..._matrix.rows import Rows, RowSet
 from ..roots import InverseRoot
 
-DEFAULT_Q = 4
+DEFAULT_Q = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
+_ROUGH_PILOT = 1.5  # the further factor by which a sketched whitener is off from the start
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,8 @@ class _Unweighted:
 
 
 def _without_weights(rows: Rows[Scores]) -> Rows[_Unweighted]:
-    xp, roots = rows.backend.xp, 1.0 if rows.root_weights is None else rows.root_weights
+    xp = rows.backend.xp
+    roots = 1.0 if rows.root_weights is None else rows.root_weights
     with np.errstate(all="ignore"):
         return rows.knowing(_Unweighted(xp.where(rows.facts.values > 0, rows.facts.values / roots / roots, 0.0)))
 
@@ -47,52 +55,61 @@ class SketchedInverse:
     refreshed: bool  # whether that is this one
 
 
+class _Scored(NamedTuple):
+    """An earlier Hessian, whose whitener and scores serve for as long as they fit."""
+
+    prepared: PreparedMatrix
+    unweighted: RowSet[_Unweighted]
+
+
 class SketchedInverseHessians:
     def __init__(self, family: Family, key: int, m: int, q: int, correction: str | float, runner: Runner) -> None:
-        self._family, self._key, self._m, self._q, self._correction, self._runner = (
-            family,
-            key,
-            m,
-            q,
-            correction,
-            runner,
-        )
-        self._earlier: tuple[PreparedMatrix, RowSet[_Unweighted]] | None = None  # while its whitener fits
+        self._family = family
+        self._key = key
+        self._m = m
+        self._q = q
+        self._correction = correction
+        self._runner = runner
+        self._earlier: _Scored | None = None
         self._drawn = 0
 
     def __call__(self, matrix: CheckedMatrix) -> SketchedInverse | None:
         """For the matrix's Gram matrix. None if every sketch was singular."""
         earlier = self._earlier
-        if earlier is None:
-            prepared = prepare(matrix, scoring_of(self._family) or "auto", self._key)
-        else:
-            rows = matrix.rows.beside(earlier[1]).map(_reweighted)
-            prepared = replace(earlier[0], matrix=matrix, rows=rows, exact=False, known_total=None)
+        prepared = self._prepared(matrix)
         if not prepared.factor.rank:
             return None
         source = make_source(self._family, matrix, self._key, lambda: prepared)
-        inverter = make_inverter(
-            prepared, tuned_to_noise(prepared, source, self._m, self._q), self._m, self._correction
-        )
+        source = tuned_to_noise(prepared, source, self._m, self._q)
+        inverter = make_inverter(prepared, source, self._m, self._correction)
         algebra = inverter.algebra
         sums = sums_of(inverter, range(self._drawn, self._drawn + self._q), self._runner).under(algebra)
+
         # The mean whitened Gram matrix is near I while the whitener fits.
         spectrum = 1.0 if earlier is None else algebra.eigenvalues(sums.grams) / sums.drawn
         root = InverseRoot(algebra, sums.root_by(algebra, inverter.whitener))
         kept, spectrum = fetch(sums.kept, spectrum)
-        if not kept and earlier is not None:
+        if not kept and earlier is not None:  # the old scores may be to blame
             self._earlier = None
             return self(matrix)
         self._drawn += sums.drawn
         if not kept:
             return None
+
         if earlier is None:
-            self._earlier = prepared, prepared.rows.map(_without_weights)
-        elif self._has_drifted(spectrum, earlier[0]):
+            self._earlier = _Scored(prepared, prepared.rows.map(_without_weights))
+        elif self._has_drifted(spectrum, earlier.prepared):
             self._earlier = None
-        return SketchedInverse(root, prepared.factor, earlier is None)
+        return SketchedInverse(root, prepared.factor, refreshed=earlier is None)
+
+    def _prepared(self, matrix: CheckedMatrix) -> PreparedMatrix:
+        if self._earlier is None:
+            return prepare(matrix, scoring_of(self._family) or "auto", self._key)
+        rows = matrix.rows.beside(self._earlier.unweighted).map(_reweighted)
+        return replace(self._earlier.prepared, matrix=matrix, rows=rows, exact=False, known_total=None)
 
     def _has_drifted(self, spectrum: HostArray, prepared: PreparedMatrix) -> bool:
+        """Sampling alone spreads the eigenvalues over (1 ± √(d / rows))², by the law of Marchenko and Pastur."""
         edge = math.sqrt(min(len(spectrum) / (self._m * self._q), 0.5))
-        limit = _DRIFT * (1 if prepared.exact else 1.5)
+        limit = _DRIFT * (1 if prepared.exact else _ROUGH_PILOT)
         return bool(spectrum[0] * limit < (1 - edge) ** 2 or spectrum[-1] > limit * (1 + edge) ** 2)

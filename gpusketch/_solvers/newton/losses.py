@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._base.checks import check_choice
 from ..._base.types import Array
 from ..._matrix.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
-_LEAST_CURVATURE = 1e-30  # gives a direction to rows on a straight piece of the caller's loss
+_LEAST_CURVATURE = 1e-30  # gives a direction to rows on a linear piece of the caller's loss
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,24 @@ class Loss:
     # For a loss on the log scale, which can fall for ever: how far a change of z moves each row towards a rising side.
     uphill: Callable[[Any, Array, Array], Array] | None = None
 
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.uphill is not None
+
 
 def _squared(xp: Any, z: Array, y: Array) -> Terms:
     return (z - y) ** 2 / 2, z - y, xp.ones(z.shape)
 
 
 def _logistic(xp: Any, z: Array, y: Array) -> Terms:
-    share = xp.maximum(y, 0.0)
-    small = xp.exp(-abs(z))  # never overflows
-    unlikely, against = small / (1 + small), xp.where(z > 0, 1 - share, share)
-    slope = xp.where(z > 0, against - unlikely, unlikely - against)
-    return xp.log1p(small) + against * abs(z), slope, unlikely / (1 + small)
+    """All is written in terms of the class that z makes less likely, so that nothing overflows or cancels."""
+    positive_share = xp.maximum(y, 0.0)
+    odds = xp.exp(-abs(z))
+    probability = odds / (1 + odds)
+    observed_share = xp.where(z > 0, 1 - positive_share, positive_share)
+    value = xp.log1p(odds) + observed_share * abs(z)
+    slope = xp.where(z > 0, observed_share - probability, probability - observed_share)
+    return value, slope, probability / (1 + odds)
 
 
 def _logistic_uphill(xp: Any, change: Array, y: Array) -> Array:
@@ -48,19 +55,30 @@ def _poisson_uphill(xp: Any, change: Array, y: Array) -> Array:
     return xp.where(y > 0, abs(change), xp.maximum(change, 0.0))
 
 
-def softmax(xp: Any, z: Array) -> tuple[Array, Array, Array]:
-    """Each class's probability, its logarithm, and 1 minus it, all to full relative accuracy."""
-    below = z - z.max(axis=1)[:, None]
-    powers, top = xp.exp(below), below == 0
-    others = xp.where(top, 0.0, powers).sum(axis=1)[:, None] + (top.sum(axis=1)[:, None] - 1)
-    chances = powers / (1 + others)
-    return chances, below - xp.log1p(others), xp.where(top, others / (1 + others), 1 - chances)
+class Softmax(NamedTuple):
+    """For each row and class, all to full relative accuracy."""
+
+    probabilities: Array
+    logarithms: Array
+    complements: Array  # 1 minus the probabilities
+
+
+def softmax(xp: Any, z: Array) -> Softmax:
+    shifted = z - z.max(axis=1)[:, None]
+    powers = xp.exp(shifted)
+    is_top = shifted == 0
+    # The largest power is exactly 1. The sum of the others is kept apart from it, or 1 would swallow their digits.
+    others = xp.where(is_top, 0.0, powers).sum(axis=1)[:, None] + (is_top.sum(axis=1)[:, None] - 1)
+    probabilities = powers / (1 + others)
+    complements = xp.where(is_top, others / (1 + others), 1 - probabilities)
+    return Softmax(probabilities, shifted - xp.log1p(others), complements)
 
 
 def _multinomial(xp: Any, z: Array, y: Array) -> Terms:
     """z and y have a column for each class. The curvature is the diagonal of each row's Hessian."""
-    chances, logs, rest = softmax(xp, z)
-    return -y * logs, xp.where(y > 0, -rest, chances), chances * rest
+    model = softmax(xp, z)
+    slope = xp.where(y > 0, -model.complements, model.probabilities)
+    return -y * model.logarithms, slope, model.probabilities * model.complements
 
 
 def _multinomial_uphill(xp: Any, change: Array, y: Array) -> Array:

@@ -32,21 +32,27 @@ class Point:
 
 
 def _evaluated(rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_rows: int) -> Rows[Fitted]:
-    backend, xp, before = rows.backend, rows.backend.xp, rows.facts
-    everything, earlier = (before.observed, before.predictions) if isinstance(before, Fitted) else (before, None)
-    x, predictions, roots = backend.asarray(x), xp.empty((rows.n, *x.shape[1:])), xp.empty(rows.n)
+    backend, xp = rows.backend, rows.backend.xp
+    before = rows.facts
+    everything = before.observed if isinstance(before, Fitted) else before
+    placed = backend.asarray(x)
+    predictions = xp.empty((rows.n, *x.shape[1:]))
+    roots = xp.empty(rows.n)
 
     def work(span: range) -> Array:
-        block, at, observed = rows.block(span, FLOAT64), slice(span.start, span.stop), everything.within(span)
-        predictions[at] = z = block @ x if observed.offsets is None else block @ x + observed.offsets
+        block = rows.block(span, FLOAT64)
+        at = slice(span.start, span.stop)
+        observed = everything.within(span)
+        z = block @ placed if observed.offsets is None else block @ placed + observed.offsets
         value, slope, curvature = (observed.weighted(xp, term) for term in loss.terms(xp, z, observed.targets))
+        predictions[at] = z
         roots[at] = xp.sqrt(curvature.reshape(len(span), -1).sum(axis=1) / total_rows)
-        sums = (block.T @ slope).reshape(-1), value.sum().reshape(1), abs(value).sum().reshape(1)
-        return xp.concatenate(sums) / total_rows
+        gradient = (block.T @ slope).reshape(-1)
+        return xp.concatenate([gradient, value.sum().reshape(1), abs(value).sum().reshape(1)]) / total_rows
 
     sums = backend.sum(work, range(rows.n), 2 * rows.block_rows())
     with np.errstate(all="ignore"):  # a trial point may overflow; it is then thrown away
-        earlier = predictions if earlier is None else earlier
+        earlier = before.predictions if isinstance(before, Fitted) else predictions
         movement = movement_over(rows, loss, everything, earlier, predictions - earlier)
     return replace(rows, root_weights=roots).knowing(Fitted(everything, predictions, sums, movement))
 
@@ -60,7 +66,16 @@ def evaluate(before: RowSet[Observed | Fitted], x: HostArray, loss: Loss, ridge:
     rows = before.map(_evaluated, x, loss, before.n)
     parts, movements = zip(*rows.each(_summary_of), strict=True)
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, penalty = np.sum(parts, axis=0), ridge / 2 * float(np.vdot(x, x)) if ridge else 0.0
-        value = float(sums[-2]) + penalty if np.isfinite(sums).all() else math.inf
-        gradient = sums[:-2].reshape(x.shape) + ridge * x
-        return Point(x, rows, value, float(sums[-1]) + penalty, gradient, largest(movements))
+        sums = np.sum(parts, axis=0)
+        gradient = sums[:-2].reshape(x.shape)
+        mean_loss = float(sums[-2])
+        magnitude = float(sums[-1])
+        penalty = ridge / 2 * float(np.vdot(x, x)) if ridge else 0.0
+        return Point(
+            x=x,
+            rows=rows,
+            value=mean_loss + penalty if np.isfinite(sums).all() else math.inf,
+            magnitude=magnitude + penalty,
+            gradient=gradient + ridge * x,
+            movement=largest(movements),
+        )

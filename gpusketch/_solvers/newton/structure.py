@@ -1,4 +1,9 @@
-"""What X alone says about a fit: the span of its rows, and whether some rows can move while the others rest."""
+"""What X alone says about a fit: the span of its rows, and whether some rows can move while the others rest.
+
+Under a logistic or Poisson loss, some rows' predictions may run off to infinity. If the other rows have a lower rank
+than all rows do, some direction moves the former alone: the data are separable, and no minimum exists. Ranks are taken
+from rows scaled to similar lengths, so that weights and outliers do not decide them.
+"""
 
 from dataclasses import replace
 
@@ -17,14 +22,16 @@ from ..row_space import row_space_of
 from .line_search import Moving, Ray
 from .observed import Observed
 
-_SAMPLE = 1024
+_SAMPLE = 1024  # rows, which give a column's median to within a few percentiles
 _RESTING = 100.0  # times the largest uphill move: a row that moves less takes no part in a slide
 
 
 def _equilibrated(rows: Rows[Observed], scales: HostArray) -> Rows[Observed]:
-    """Rows of similar length, so that neither a weight nor a far row hides the others."""
+    """Rows of similar length, so that neither a weight nor an outlier hides the others."""
     backend, xp = rows.backend, rows.backend.xp
-    plain, roots, inverse = replace(rows, root_weights=None), xp.empty(rows.n), backend.asarray(1 / scales)
+    plain = replace(rows, root_weights=None)
+    roots = xp.empty(rows.n)
+    inverse = backend.asarray(1 / scales)
 
     def work(span: range) -> None:
         peaks = abs(plain.dense_block(span, FLOAT64) * inverse).max(axis=1)
@@ -82,7 +89,9 @@ class Structure:
 
     def _factor_of(self, rows: RowSet[object]) -> Factor:
         matrix = self._matrix
-        return without_noise(factorize(rows, 0.0, matrix.labels), matrix.grain, matrix.ridge, matrix.labels.name)
+        return without_noise(
+            factorize(rows, 0.0, matrix.labels), matrix.input_precision, matrix.ridge, matrix.labels.name
+        )
 
     @lazy
     def space(self) -> HostArray | None:
@@ -94,8 +103,8 @@ class Structure:
         return bool(hessian.null.size) and hessian.rank < self._factor.rank
 
     def is_separated_along(self, ray: Ray) -> bool:
-        """Whether the rows that slide down along the ray have a direction to themselves. A far row has none."""
-        if not ray.movement.crawls:
+        """Whether the rows that slide down along the ray have a direction to themselves. An outlier has none."""
+        if not ray.movement.is_down_a_flat_tail:
             return False
         resting = self._rows.beside(ray.rows).map(_resting, _RESTING * ray.movement.uphill)
         return self._factor_of(resting).rank < self._factor.rank

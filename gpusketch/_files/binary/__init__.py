@@ -1,0 +1,1 @@
+"""Formats that a library decodes: NumPy, MATLAB, HDF5, Arrow, safetensors and workbooks."""

@@ -1,0 +1,1 @@
+"""Formats that are text: delimited tables, Matrix Market and LIBSVM."""
