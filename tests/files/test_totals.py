@@ -20,6 +20,7 @@ def test_a_name_that_looks_like_a_summary_stays(read, state, place):
 
 @pytest.mark.parametrize("category", ["std", "max", "average", "all", "total"])
 @pytest.mark.parametrize("width", [1, 2, 6])
+@pytest.mark.slow
 def test_a_category_is_never_a_total(read, category, width):
     for seed in range(10):
         rng = np.random.default_rng(seed)
