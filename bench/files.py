@@ -2,7 +2,6 @@
 
 import compileall
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import numpy as np
 
 import gpusketch
 
-from .harness import Table, race, ratio, seconds, shape
+from .harness import Table, race, ratio, seconds, shape, with_own_peak
 
 BY_PYARROW = """
 import json, sys
@@ -24,23 +23,25 @@ print(json.dumps({"matrix": np.linalg.inv(gram).tolist()}))
 
 
 class Process:
-    """A command that can be timed, and keeps its last answer and its peak memory."""
+    """A command that can be timed, and keeps its last answer."""
 
     def __init__(self, *arguments: object) -> None:
         self.command = [sys.executable, *map(str, arguments)]
-        self.matrix, self.peak = np.empty(0), 0
+        self.matrix = np.empty(0)
 
     def __call__(self) -> None:
-        with subprocess.Popen(self.command, stdout=subprocess.PIPE) as process:
-            self.matrix = np.array(json.load(process.stdout or sys.stdin)["matrix"])
-            self.peak = os.wait4(process.pid, 0)[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        self.matrix = np.array(json.loads(subprocess.check_output(self.command))["matrix"])
+
+    def peak(self) -> int:
+        """From a run of its own, which is not timed."""
+        return int(subprocess.check_output(with_own_peak(self.command)).split()[-1])
 
 
 def _write(path: Path, n: int, d: int, form: str, label: str) -> None:
     rng = np.random.default_rng(0)
     with path.open("w") as file:
         file.write("site," * bool(label) + ",".join(f"x{j}" for j in range(d)) + "\n")
-        for _ in range(100):  # in pieces, since a child's peak memory starts from its parent's
+        for _ in range(100):  # in pieces, to save memory
             np.savetxt(file, rng.standard_normal((n // 100, d)), label + ",".join([form] * d))
 
 
@@ -70,6 +71,6 @@ def run() -> None:
             )
             times = race(theirs, ours, rounds=5)
             np.testing.assert_allclose(ours.matrix * n, theirs.matrix * n, atol=1e-10)
-            sizes = [f"{size / 1e6:.0f} MB" for size in (path.stat().st_size, 8 * n * d, ours.peak)]
+            sizes = [f"{size / 1e6:.0f} MB" for size in (path.stat().st_size, 8 * n * d, ours.peak())]
             name = f"{shape(n, d)}, `{form}`" + ", quoted labels" * bool(label)
             table.row(name, sizes[0], *map(seconds, times), ratio(*times), *sizes[1:])

@@ -1,5 +1,6 @@
 """Timing, tables and the matrices that the benchmarks share."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -82,3 +83,18 @@ def sparse_matrix(n: int, d: int, density: float = 0.02) -> Any:
     count = round(n * d * density)
     places = rng.integers(n, size=count, dtype=np.int32), rng.integers(d, size=count, dtype=np.int32)
     return scipy.sparse.csr_array((rng.standard_normal(count), places), shape=(n, d))
+
+
+def with_own_peak(command: list[str]) -> list[str]:
+    """The command, started by a small process that then prints its peak memory in bytes as a last line.
+
+    A child's peak starts from its parent's, so one that is started from here would report that of earlier sections.
+    """
+    return [sys.executable, "-c", _LAUNCHER, *command]
+
+
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""

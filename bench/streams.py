@@ -1,6 +1,5 @@
 """An accumulator beside the running sum that a user would write."""
 
-import resource
 import subprocess
 import sys
 from functools import partial, reduce
@@ -10,7 +9,7 @@ import numpy as np
 
 import gpusketch as gs
 
-from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed
+from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed, with_own_peak
 from .real_data import activations
 
 _DAMP = 0.01
@@ -49,13 +48,14 @@ def run() -> None:
 
 def run_wide() -> None:
     """In a process of its own, so that the peak is this job's."""
-    subprocess.run([sys.executable, "-c", "import bench.streams; bench.streams.wide_job()"], check=True)
+    command = with_own_peak([sys.executable, "-c", "import bench.streams; bench.streams.wide_job()"])
+    streaming, factoring, peak = map(float, subprocess.check_output(command).split())
+    table = Table(f"2 float32 batches of {shape(_WIDE_ROWS, _WIDE)}", ["stream", "damped factor", "peak memory"])
+    table.row(seconds(streaming), seconds(factoring), f"{peak / 1e9:.2g} GB")
 
 
 def wide_job() -> None:
     batches = np.split(dense_matrix(2 * _WIDE_ROWS, _WIDE, np.float32), 2)
     streaming, acc = timed(lambda: reduce(gs.Accumulator.update, batches, gs.Accumulator(precision="float32")))
     factoring, _ = timed(lambda: acc.estimate(damp=_DAMP).cholesky(upper=True))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    table = Table(f"2 float32 batches of {shape(_WIDE_ROWS, _WIDE)}", ["stream", "damped factor", "peak memory"])
-    table.row(seconds(streaming), seconds(factoring), f"{peak / 1e9:.2g} GB")
+    print(streaming, factoring)
