@@ -63,9 +63,12 @@ def svd(
 
 
 def checked_tol(tol: object) -> float:
-    if tol is not None and check_number("tol", tol) >= 1:
+    if tol is None:
+        return FULL_TOL
+    number = check_number("tol", tol)
+    if number >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, such as 0.02, got tol={tol}")
-    return FULL_TOL if tol is None else check_number("tol", tol)
+    return number
 
 
 def matrix_for_svd(A: Any, k: int, center: bool, backend: str, name: str = "A") -> CheckedMatrix:

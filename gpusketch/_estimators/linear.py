@@ -16,13 +16,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._api.lstsq import lstsq
 from .._api.newton import DEFAULT_TOL, newton_sketch
 from .._base.checks import check_flag, check_number
-from .._base.device import is_sparse, on_device, to_host
+from .._base.device import array_module, is_sparse, on_device, to_host
 from .._base.types import Array, HostArray, Matrix
 from .._costs.solvers import is_small
 from .._matrix.checked import check_matrix
 from .._matrix.constant import WithConstant
 from .._matrix.inputs import as_non_negative
-from .._matrix.residence import Residence
+from .._matrix.passes import product_of
 from .._matrix.rows import require_one_part
 from .._solvers.newton.losses import MULTINOMIAL, softmax
 from .base import Estimator, public_estimator, seed_from
@@ -41,10 +41,6 @@ def _require_two_classes(has_weight: HostArray) -> HostArray:
     if has_weight.sum() < 2:
         raise ValueError("y holds only one class with positive weight, and two classes are needed")
     return has_weight
-
-
-def _array_module(array: Matrix) -> Any:
-    return Residence(on_device(array)).xp
 
 
 class _Linear(Estimator):
@@ -94,11 +90,8 @@ class _Linear(Estimator):
             return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
         rows = check_matrix(self._device_matrix(X, reset=False), backend="cuda", name="X").require_finite()
         rows = require_one_part(rows, "predicting")
-        xp = _array_module(X)
-        right = xp.asarray(self.coef_.T.reshape(rows.d, -1))
-        spans = (range(rows.n)[at : at + rows.block_rows()] for at in range(0, rows.n, rows.block_rows()))
-        products = xp.concatenate([rows.times(span, right) for span in spans])
-        return products.reshape(rows.n, *self.coef_.shape[:-1]) + xp.asarray(self.intercept_)
+        products = product_of(rows, self.coef_.T.reshape(rows.d, -1))
+        return products.reshape(rows.n, *self.coef_.shape[:-1]) + array_module(X).asarray(self.intercept_)
 
     def _scored(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any) -> float:
         return float(metric(to_host(y), to_host(self.predict(X)), sample_weight=to_host(sample_weight)))
@@ -255,19 +248,19 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
 
     def _class_scores(self, X: Any) -> Array:
         scores = self._linear_predictor(X)
-        return scores * _array_module(scores).arange(2.0) if scores.shape[1] == 1 else scores
+        return scores * array_module(scores).arange(2.0) if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Array:
         best = self._class_scores(X).argmax(axis=1)
         if on_device(best) and self.classes_.dtype.kind in "biuf":
-            return _array_module(best).asarray(self.classes_)[best]
+            return array_module(best).asarray(self.classes_)[best]
         return self.classes_[to_host(best)]
 
     def predict_proba(self, X: Any) -> Array:
-        return softmax(_array_module(X), self._class_scores(X)).probabilities
+        return softmax(array_module(X), self._class_scores(X)).probabilities
 
     def predict_log_proba(self, X: Any) -> Array:
-        return softmax(_array_module(X), self._class_scores(X)).logarithms
+        return softmax(array_module(X), self._class_scores(X)).logarithms
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
@@ -314,7 +307,7 @@ class SketchedPoissonRegressor(RegressorMixin, _Linear):
         return self
 
     def predict(self, X: Any) -> Array:
-        return _array_module(X).exp(self._linear_predictor(X))
+        return array_module(X).exp(self._linear_predictor(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D², the share of the deviance that is explained."""

@@ -146,14 +146,18 @@ def _chunks_of(array: Any, *, fused: bool) -> list[Delayed]:
     return [chunk for chunk, height in zip(chunks, array.chunks[0], strict=True) if height]
 
 
+def _require_known_sizes(array: Any, name: str) -> None:
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
+
+
 def _cut_like_rows(value: Any, name: str, heights: tuple[int, ...], dimensions: int) -> Any:
     """Values for each row, as a dask.array with these heights."""
     if is_dask_series(value):
         value = value.to_dask_array(lengths=True)
     is_chunked = isinstance(value, dask.array.Array)
     array = value if is_chunked else to_host(as_real_array(value, name))
-    if np.isnan(array.shape).any():
-        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
+    _require_known_sizes(array, name)
     if dimensions == 1 and array.shape[1:] == (1,):
         array = array[:, 0]
     if array.shape[:1] != (sum(heights),) or array.ndim > dimensions or 0 in array.shape:
@@ -342,8 +346,7 @@ def chunked_rows(
     A: Any, name: str, weights: Any, backend_name: str, client: Client | None, constant: float | None = None
 ) -> ChunkedRows[None]:
     """`constant` is the value of a first column to add."""
-    if np.isnan(A.shape).any():
-        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
+    _require_known_sizes(A, name)
     check_matrix_shape(A.shape, name)
     if A.dtype != object:  # as from a frame of mixed types; each chunk's entries are checked as it is read
         check_real(A.dtype, name)

@@ -152,7 +152,7 @@ def _read(parts: list[Any], partitions: dict[str, list[str]], options: ReadOptio
 
     counts = [part.count_rows() for part in parts]
     check_matrix_shape((sum(counts), len(positions)), "the table")
-    read = _read_columns(parts, [stored[j] for j in positions if j < len(stored)], sum(counts), options)
+    read = _read_columns(parts, [stored[j] for j in positions if j < len(stored)], counts, options)
     first_role = len(positions) - len(options.roles)
     columns = []
     for k, j in enumerate(positions):
@@ -184,9 +184,11 @@ def _labels(schema: Any, stored: list[str]) -> list[Any]:
     return list(stand_in.empty_table().to_pandas().columns)
 
 
-def _read_columns(parts: list[Any], names: list[str], n: int, options: ReadOptions) -> Any:
+def _read_columns(parts: list[Any], names: list[str], counts: list[int], options: ReadOptions) -> Any:
+    n = sum(counts)
     distinct = list(dict.fromkeys(names))
-    start = next(part for part in parts if part.count_rows()).head(1, columns=distinct)
+    first_filled = next(part for part, count in zip(parts, counts, strict=True) if count)
+    start = first_filled.head(1, columns=distinct)
     width = sum(width_of(start[name]) for name in names)
     check_columns(width - len(options.roles), options)
     # Once as pyarrow's columns, and once as the matrix.
