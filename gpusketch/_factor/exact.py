@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._base.types import FLOAT32, FLOAT64
+from .._backends.protocol import GramAndDigest
+from .._base.types import FLOAT32, FLOAT64, DType
 from .._costs.estimates import single_precision_pays
 from .._matrix.checked import CheckedMatrix
 from .._matrix.fingerprint import Fingerprints
@@ -28,17 +29,31 @@ def solve_exactly(matrix: CheckedMatrix) -> Exact:
 
 
 def solve_within(matrix: CheckedMatrix, allowed: float) -> Exact:
-    """In A's own precision and with no second Gram matrix, where that keeps the rounding within `allowed`."""
-    rows, ridge = matrix.rows, matrix.ridge
+    """From one Gram matrix, in the first of TF32, float32 and float64 that keeps the rounding within `allowed`.
+
+    Only where none does is A read again for the factor to full precision.
+    """
+    rows = matrix.rows
     require_room(rows.d, squares=ONE_PASS_SQUARES)
-    if tf32_is_promising(rows, ridge, allowed):
+    if tf32_is_promising(rows, matrix.ridge, allowed):
         found = rows.map(in_tf32).sum(gram_and_digest_of, FLOAT32)
-        factor = RoundedGram(rows, found.gram, FLOAT32, found.longest_sum, tf32=True).factor(ridge, allowed)
-        if factor is not None and is_clear_of_noise(factor, matrix.input_precision, ridge):
-            return Exact(factor, matrix.fingerprints_with(found.digest))
-    dtype = rows.dtype if single_precision_pays(rows) or has_quick_float32(rows) else FLOAT64
-    found = rows.sum(gram_and_digest_of, dtype)
-    factor = RoundedGram(rows, found.gram, dtype, found.longest_sum).factor(ridge, allowed)
-    if factor is None or not is_clear_of_noise(factor, matrix.input_precision, ridge):
-        factor = factor_of(matrix, gram=found.gram if dtype == FLOAT64 else None)
+        if exact := _if_within(matrix, found, FLOAT32, allowed, tf32=True):
+            return exact
+    if rows.dtype == FLOAT32 and (single_precision_pays(rows) or has_quick_float32(rows)):
+        found = rows.sum(gram_and_digest_of, FLOAT32)
+        if exact := _if_within(matrix, found, FLOAT32, allowed):
+            return exact
+    found = rows.sum(gram_and_digest_of, FLOAT64)
+    if exact := _if_within(matrix, found, FLOAT64, allowed):
+        return exact
+    return Exact(factor_of(matrix, gram=found.gram), matrix.fingerprints_with(found.digest))
+
+
+def _if_within(
+    matrix: CheckedMatrix, found: GramAndDigest, dtype: DType, allowed: float, *, tf32: bool = False
+) -> Exact | None:
+    gram = RoundedGram(matrix.rows, found.gram, dtype, found.longest_sum, tf32)
+    factor = gram.factor(matrix.ridge, allowed)
+    if factor is None or not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
+        return None
     return Exact(factor, matrix.fingerprints_with(found.digest))

@@ -52,6 +52,14 @@ def test_every_backend_mends_weak_directions_under_a_ridge_and_weights(backend):
     assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.005
 
 
+@pytest.mark.slow
+def test_one_gram_matrix_in_float64_serves_where_float32_does_not(monkeypatch):
+    A = conditioned(N, D, 1e4)[0].astype(np.float32)
+    monkeypatch.delattr(full_precision, "_gram_with_ridge")
+    est = gs.inverse_covariance(A, method="auto", tol=0.05)
+    assert true_error(est, A) <= est.error_of() <= 0.005
+
+
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "auto"}, {"method": "auto", "tol": 1e-6}])
 def test_the_digits_stay_where_they_are_asked_for(options):
     A = student(N, D).astype(np.float32)
