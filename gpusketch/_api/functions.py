@@ -136,6 +136,7 @@ def inverse_covariance(
             backend=backend,
             client=job.client,
             skip_zeros=way != "sketch",
+            any_order=way != "sketch",
         ).regularised(damp, pinv)
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
@@ -258,7 +259,7 @@ def gram(A: Any, *, weights: Any = None, center: bool = False, backend: str = "a
     >>> gs.gram([[1, 0], [3, 2]], center=True).tolist()
     [[2.0, 2.0], [2.0, 2.0]]
     """
-    matrix = check_matrix(A, weights=weights, center=center, backend=backend, skip_zeros=True)
+    matrix = check_matrix(A, weights=weights, center=center, backend=backend, skip_zeros=True, any_order=True)
     require_room(matrix.rows.d, squares=4)
     product = matrix.rows.sum(gram_of, fastest=True)
     if not np.isfinite(to_host(product.diagonal())).all():

@@ -64,13 +64,19 @@ class Sketcher:
     ) -> None:
         self._method, family = check_method(method)
         seeding = seeding_from(rng)
-        skip_zeros = self._method != "sketch"
+        may_be_exact = self._method != "sketch"
         self._fallback = MemoryFallback()
         self._is_evacuated = False
 
         def prepare() -> Stages:
             matrix = check_matrix(
-                A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros
+                A,
+                ridge=ridge,
+                weights=weights,
+                center=center,
+                backend=backend,
+                skip_zeros=may_be_exact,
+                any_order=may_be_exact,
             ).regularised(damp, pinv)
             matrix.require_tall()
             stages = Stages(matrix, family, seeding)

@@ -4,13 +4,15 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
 from .._base.checks import check_choice
 from .._base.device import on_device
 from .._base.errors import BackendUnavailableError, warn
 from .._base.types import DType, Matrix
 from .cuda.loader import NoGpuError, load_cuda, place_on_gpu
 from .fallback import Placement, current_fallback
-from .numpy_backend import NumpyBackend
+from .numpy_backend import NumpyBackend, is_plain
 from .protocol import Backend
 
 
@@ -59,13 +61,24 @@ def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
     return backend, placed
 
 
-def place(name: str, data: Matrix, dtype: DType, *, tiny: bool = False) -> tuple[Backend, Matrix]:
-    """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile."""
+def _is_in_fortran_order(data: Matrix, dtype: DType) -> bool:
+    return isinstance(data, np.ndarray) and is_plain(data.T, dtype)
+
+
+def place(
+    name: str, data: Matrix, dtype: DType, *, tiny: bool = False, any_order: bool = False
+) -> tuple[Backend, Matrix]:
+    """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile.
+
+    With `any_order`, a CPU backend leaves Fortran order as it is: a copy would cost more than a pass or two gain by it.
+    """
 
     def on(chosen: str) -> tuple[Backend, Matrix]:
         if chosen == "cuda":
             return _on_gpu(name, data, dtype)
         backend = LOADERS[chosen]()
+        if any_order and _is_in_fortran_order(data, dtype):
+            return backend, data
         return backend, backend.adopt(data, dtype)
 
     name = requested_backend(name)

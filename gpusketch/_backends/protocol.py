@@ -83,6 +83,22 @@ class Balance:
     scan: float  # one entry of a dense host matrix, in a search for its non-zeros
 
 
+@dataclass(frozen=True)
+class GramAndDigest:
+    gram: Array
+    digest: Digest
+    longest_sum: int  # the terms that were added one after another
+
+    def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
+        longest = max(self.longest_sum, other.longest_sum)
+        return GramAndDigest(self.gram + other.gram, self.digest + other.digest, longest)
+
+    def __iadd__(self, other: "GramAndDigest") -> "GramAndDigest":
+        gram = self.gram
+        gram += other.gram
+        return GramAndDigest(gram, self.digest + other.digest, max(self.longest_sum, other.longest_sum))
+
+
 def ignore(_: object) -> None:
     """The consumer for work that writes its own output."""
 
@@ -223,6 +239,10 @@ class Backend(ABC):
     def spread_and_digest(self, operand: Operand, batch: Batch) -> tuple[Array, Digest]:
         """`spread` with one entry for each row, and `digest`. A backend may get both from one read."""
         return self.spread(operand, None, batch), self.digest(operand)
+
+    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> GramAndDigest | None:
+        """Of rows without weights or a shift, with the products in `dtype`. None unless one kernel makes both."""
+        return None
 
     def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
         """(2, d): Σ w·x and Σ w·x² in float64, where x is a dense block less `shift`."""

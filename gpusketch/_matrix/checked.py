@@ -176,8 +176,12 @@ def check_matrix(
     name: str = "A",
     client: Client | None = None,
     skip_zeros: bool = False,
+    any_order: bool = False,
 ) -> CheckedMatrix:
-    """With `skip_zeros`, a dense matrix that is mostly zeros is held as its non-zeros."""
+    """With `skip_zeros`, a dense matrix that is mostly zeros is held as its non-zeros.
+
+    `any_order` is for a job that reads A only once or twice, and so is not worth a copy in C order.
+    """
     center = check_switch("center", center)
     ridge = check_number("ridge", ridge, allow_zero=True)
     local_backend = requested_backend(backend)
@@ -200,7 +204,7 @@ def check_matrix(
         given = without_zeros(A, name, local_backend)
     else:
         given = as_input(A, name)
-    rows = _placed_rows(given, weights, constant, backend)
+    rows = _placed_rows(given, weights, constant, backend, any_order)
     input_precision = InputPrecision(_column_epsilons(given, constant), partial(whole_columns_in, rows))
     matrix = CheckedMatrix(rows, ridge, given.labels, given.residence, backend, input_precision)
     return matrix.centred() if center else matrix
@@ -214,7 +218,7 @@ def _column_epsilons(given: Input, constant: float | None) -> HostArray:
     return np.concatenate([[epsilon_of(FLOAT64)], np.broadcast_to(epsilons, given.data.shape[1])])
 
 
-def _placed_rows(given: Input, weights: Any, constant: float | None, backend: str) -> Rows[Any]:
+def _placed_rows(given: Input, weights: Any, constant: float | None, backend: str, any_order: bool) -> Rows[Any]:
     """The rows on their backend, after a column of `constant` if there is one."""
     data = given.data
     # A sparse matrix stores that column. A dense one would have to be copied, so there it stays implicit.
@@ -225,7 +229,7 @@ def _placed_rows(given: Input, weights: Any, constant: float | None, backend: st
         weights = as_non_negative(weights, "weights", data.shape[0])
     dtype = working_dtype(data.dtype)
     tiny = not given.scanned and _is_tiny(data, given.residence, backend)
-    chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny)
+    chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny, any_order=any_order)
     root_weights = None if weights is None else chosen.xp.sqrt(chosen.asarray(weights))
     rows = plain_rows(chosen, placed, dtype, root_weights)
     return rows if constant is None else bordered(rows, constant)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import iadd
 
 import numpy as np
 
 from .._backends.digest import digest_keys
-from .._backends.protocol import Digest
+from .._backends.protocol import GramAndDigest
 from .._base.device import later, on_device, to_host
 from .._base.types import FLOAT64, Array, DType, HostArray, T, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
@@ -60,22 +60,6 @@ def gram_of(rows: Rows[object], basis: Array | None = None, *, fastest: bool = F
     return rows.algebra.put(rows.backend.sum(work, range(rows.n), size))
 
 
-@dataclass(frozen=True)
-class GramAndDigest:
-    gram: Array
-    digest: Digest
-    longest_sum: int  # the terms that were added one after another
-
-    def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
-        longest = max(self.longest_sum, other.longest_sum)
-        return GramAndDigest(self.gram + other.gram, self.digest + other.digest, longest)
-
-    def __iadd__(self, other: "GramAndDigest") -> "GramAndDigest":
-        gram = self.gram
-        gram += other.gram
-        return GramAndDigest(gram, self.digest + other.digest, max(self.longest_sum, other.longest_sum))
-
-
 def rounded_gram_of(rows: Rows[object], dtype: DType) -> Array:
     """AᵀA from products in `dtype`, on the rows' algebra."""
     return rows.algebra.put(gram_block_sum(rows, partial(_block_gram, rows, dtype), dtype))
@@ -100,7 +84,9 @@ def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDig
         digest = backend.survey(part.stored, range(len(span)), keys)[0]
         return GramAndDigest(gram.astype(FLOAT64, copy=False), digest, backend.longest_sum(len(span)))
 
-    total = gram_block_sum(rows, work, dtype)
+    total = backend.fused_gram_and_digest(rows, dtype) if rows.is_plain and rows.root_weights is None else None
+    if total is None:
+        total = gram_block_sum(rows, work, dtype)
     digest = later(total.digest)
     return replace(total, gram=rows.algebra.put(total.gram), digest=digest)
 

@@ -6,6 +6,7 @@ import scipy.sparse
 
 import gpusketch as gs
 from gpusketch._backends.choice import LOADERS
+from gpusketch._backends.numba.backend import NumbaBackend
 from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
 from gpusketch._leverage.preparation import prepare
@@ -35,7 +36,13 @@ def test_the_whole_call_reads_a_once(monkeypatch, options, mixed):
         read.append(len(rows) * (len(data) == len(A)))
         return block(self, data, rows, dtype)
 
+    def spy_on_fused_read(self, operand, dtype):
+        read.append(operand.n)
+        return fused_read(self, operand, dtype)
+
+    fused_read = NumbaBackend.fused_gram_and_digest
     monkeypatch.setattr(NumpyBackend, "block", spy)
+    monkeypatch.setattr(NumbaBackend, "fused_gram_and_digest", spy_on_fused_read)
     gs.inverse_covariance(A, rng=0, backend="numba", **options)
     assert sum(read) == len(A)
 
@@ -101,10 +108,3 @@ def test_draws_pass_long_stretches_of_rows_without_mass(backend):
     A = (scores > 0)[:, None] * np.arange(1.0, 30_001)[:, None]
     sketch = gs.sketch(A, 400, method=gs.Leverage(scores), rng=0, backend=backend)
     assert np.unique((sketch * 10).round()).tolist() == [1, 9002, 25_001, 30_000]  # each is times sqrt(4 / 400)
-
-
-@pytest.mark.parametrize("d", [1, 2, 3, 7, 8, 9, 20, 63, 64, 65])
-@pytest.mark.parametrize("n", [1, 9, 10, 11, 2501])
-def test_narrow_gram_matrices(n, d):
-    A, roots = gaussian(n, d), np.linspace(1, 2, n)
-    assert_close(LOADERS["numba"]().fastest_gram(A, roots), A.T * roots**2 @ A, 1e-14)

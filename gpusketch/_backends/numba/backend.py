@@ -1,5 +1,6 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from ..._base.threads import thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
-from ..protocol import SUM_RUN, Balance, Operand, Table
+from ..protocol import SUM_RUN, Balance, GramAndDigest, Operand, Table
 from .arguments import (
     frozen,
     is_by_columns,
@@ -31,7 +32,7 @@ from .gather import gather
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .halves import widen
-from .narrow import narrow_gram
+from .narrow import empty_panel, narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
@@ -45,7 +46,9 @@ _TILE_DRAWS = 2**19  # that one call sorts into bins; it sets each thread's scra
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
 _SMALL_MATRIX = 64  # columns; up to here, calling LAPACK costs more than the factorisation
-_NARROW_MATRIX = 64  # columns; up to here, BLAS spends more on packing than on multiplying
+_NARROW_MATRIX = 128  # columns; up to here, the panel of `narrow_gram` fits an L2 cache
+_SHORT_ROW = 64  # entries; up to here, BLAS does a thin product as quickly as the kernel
+_TASK_BYTES = 2**23  # read in one call, which makes Python's share small
 _THIN_PRODUCT = 3  # columns; fewer than any probes
 _FEW_VECTORS = 12  # with more, BLAS does better
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
@@ -82,7 +85,13 @@ def _suits_product(block: Matrix, right: Array) -> bool:
 def _is_thin_product(block: Matrix, right: Array) -> bool:
     if is_sparse(block) or block.ndim != 2 or right.ndim != 2 or right.dtype != FLOAT64:
         return False
-    return 0 < right.shape[1] <= _THIN_PRODUCT and block.shape[1] > _NARROW_MATRIX and is_plain(block, FLOAT64)
+    return 0 < right.shape[1] <= _THIN_PRODUCT and block.shape[1] > _SHORT_ROW and is_plain(block, FLOAT64)
+
+
+def _suits_narrow_gram(block: Matrix) -> bool:
+    if is_sparse(block) or block.shape[1] > _NARROW_MATRIX or block.dtype not in (FLOAT32, FLOAT64):
+        return False
+    return is_plain(block, block.dtype) or is_by_columns(block)
 
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
@@ -133,7 +142,7 @@ class NumbaBackend(NumpyBackend):
         return out.astype(dtype, copy=False)
 
     def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        if is_by_columns(data) and data.dtype == dtype and data.shape[1] > _NARROW_MATRIX // 2:
+        if is_by_columns(data) and data.dtype == dtype:
             return data[rows.start : rows.stop]
         return self.block(data, rows, dtype)
 
@@ -263,10 +272,28 @@ class NumbaBackend(NumpyBackend):
         return _pair_gram(kernel_matrix(block, block.dtype), d, root_weights)
 
     def fastest_gram(self, block: Matrix, root_weights: Array | None) -> Array:
-        if is_sparse(block) or block.shape[1] > _NARROW_MATRIX or is_by_columns(block):
+        if not _suits_narrow_gram(block):
             return self.gram(block, root_weights)
-        block = block if root_weights is None else block * root_weights[:, None]
-        return narrow_gram(frozen(np.ascontiguousarray(block).reshape(-1)), block.shape[1])
+        weighted = known_dense(block if root_weights is None else block * root_weights[:, None])
+        panel = empty_panel(weighted.shape[1], weighted.dtype)
+        no_keys = np.empty(0, np.uint64)
+        return narrow_gram(panel, frozen(weighted), no_keys, 0)[0]
+
+    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> GramAndDigest | None:
+        if not operand.n or not _suits_narrow_gram(operand.data) or dtype.itemsize < operand.data.dtype.itemsize:
+            return None
+        matrix = frozen(known_dense(operand.data))
+        keys = digest_keys(operand.d)
+
+        def work(span: range) -> GramAndDigest:
+            block = matrix[span.start : span.stop]
+            gram, digest = narrow_gram(empty_panel(operand.d, dtype), block, keys, operand.offset + span.start)
+            return GramAndDigest(gram, int(digest), self.longest_sum(len(span)))
+
+        # An even number of equal tasks leaves no thread idle at the end.
+        tasks = 2 * math.ceil(matrix.nbytes / (2 * _TASK_BYTES))
+        total: GramAndDigest = self.sum(work, range(operand.n), math.ceil(operand.n / tasks))
+        return total
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         if _suits_product(left, right):

@@ -130,35 +130,6 @@ def projected_norms(
     return result(source, offsets, types.intp, probes, types.intp, types.intp, types.intp), generate
 
 
-@intrinsic
-def add_tile(typing: Any, out: Any, at: Any, pitch: Any, source: Any, left: Any, right: Any, d: Any, count: Any) -> Any:
-    """out[at + r·pitch:][:k] += Σ_i source[left + r + i·d] · source[right + i·d:][:k], for r < k/2 and i < count.
-
-    k values of the source fill a cache line. `out` is float64.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lefts, rights = (address_of(context, builder, source, args[3], args[k]) for k in (4, 5))
-        lanes = 8 * _LINE_BYTES // source.dtype.bitwidth
-        vector = ir.VectorType(lefts.type.pointee, lanes)
-        wide = ir.VectorType(ir.DoubleType(), lanes)
-        sums = [cgutils.alloca_once_value(builder, vector([0.0] * lanes)) for _ in range(lanes // 2)]
-        d = args[6]
-        with cgutils.for_range_slice(builder, d.type(0), builder.mul(args[7], d), d) as (row, _):
-            line = builder.load(builder.bitcast(builder.gep(rights, [row]), vector.as_pointer()), align=1)
-            for r, total in enumerate(sums):
-                x = splat_of(builder, builder.load(builder.gep(lefts, [builder.add(row, d.type(r))])), lanes)
-                product = builder.fmul(x, line, flags=("contract",))
-                builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
-        for r, total in enumerate(sums):
-            offset = builder.add(args[1], builder.mul(args[2], d.type(r)))
-            place = builder.bitcast(address_of(context, builder, out, args[0], offset), wide.as_pointer())
-            part = builder.load(total) if vector == wide else builder.fpext(builder.load(total), wide)
-            builder.store(builder.fadd(builder.load(place, align=8), part), place, align=8)
-
-    return types.void(out, *[types.intp] * 2, source, *[types.intp] * 4), generate
-
-
 def _load_eight(builder: Any, array: Any, index: Any) -> Any:
     address = builder.gep(array, [index])
     return builder.load(builder.bitcast(address, ir.VectorType(array.type.pointee, 8).as_pointer()), align=1)
@@ -261,7 +232,10 @@ def add_and_fold(
 
 @intrinsic
 def transpose_tile(typing: Any, out: Any, at: Any, out_pitch: Any, source: Any, start: Any, pitch: Any) -> Any:
-    """out[at + i·out_pitch + j] = source[start + j·pitch + i], for i and j below 8. The source may have any layout."""
+    """out[at + i·out_pitch + j] = source[start + j·pitch + i], for i and j below 8.
+
+    The source may have any layout, and may be float32 where `out` is float64.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target = address_of(context, builder, out, *args[:2])
@@ -272,6 +246,8 @@ def transpose_tile(typing: Any, out: Any, at: Any, out_pitch: Any, source: Any, 
         for _ in range(3):
             lines = [builder.shuffle_vector(lines[k], lines[k + 4], mask) for k in range(4) for mask in masks]
         for i, line in enumerate(lines):
+            if out.dtype != source.dtype:
+                line = builder.fpext(line, ir.VectorType(target.type.pointee, 8))
             place = builder.gep(target, [builder.mul(args[2], args[2].type(i))])
             builder.store(line, builder.bitcast(place, line.type.as_pointer()), align=1)
 
