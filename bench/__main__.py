@@ -1,11 +1,4 @@
 import argparse
-import platform
-
-import numba
-import numpy as np
-import scipy
-
-from gpusketch._base.threads import thread_count
 
 from . import (
     auto,
@@ -24,6 +17,7 @@ from . import (
     streams,
     whole_call,
 )
+from .machine import describe_machine
 
 SECTIONS = {
     "real": auto.run_real,
@@ -72,7 +66,6 @@ if __name__ == "__main__":
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS | FIGURES):
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    versions = f"NumPy {np.__version__}, SciPy {scipy.__version__}, Numba {numba.__version__}"
-    print(f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}, {versions}")
+    print(describe_machine())
     for name in names:
         (SECTIONS | FIGURES)[name]()
