@@ -58,6 +58,8 @@ _UNSKETCHED = [
     Case("t rows", _t_rows(20_000, 64, np.float32)),
     Case("activations, 1% damping", repeated_activations, damping=0.01),
     Case("activations", repeated_activations),
+    Case("random Fourier features, 1% damping", fourier_features, damping=0.01),
+    Case("random Fourier features", fourier_features),
 ]
 
 
@@ -98,7 +100,7 @@ def _compare(title: str, cases: list[Case], request: dict[str, Any]) -> None:
         estimate, Q = ours()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        base, time = race(partial(_keep, lines, partial(_line, A, ridge)), ours, rounds=2 if len(gram) > 2000 else 3)
+        base, time = race(partial(_keep, lines, partial(_line, A, ridge)), ours)
         table.row(
             case.name,
             shape(*A.shape),

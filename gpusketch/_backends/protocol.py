@@ -244,6 +244,10 @@ class Backend(ABC):
         """Of rows without weights or a shift, with the products in `dtype`. None unless one kernel makes both."""
         return None
 
+    def fused_gram_times(self, operand: Operand, right: Array) -> Array | None:
+        """AᵀA·right in float64, for rows without a shift. None unless one kernel makes both products."""
+        return None
+
     def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
         """(2, d): Σ w·x and Σ w·x² in float64, where x is a dense block less `shift`."""
         block = block.astype(FLOAT64, copy=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.algebra import Algebra
-from .._base.device import array_module, fetch
+from .._base.device import array_module, fetch_named
 from .._base.types import FLOAT32, FLOAT64, Array
 from .factor import Factor
 
@@ -20,12 +20,20 @@ class QueuedCholesky:
     status: Array
     unit_squares: Array  # of the whitener's rows, for columns of unit length
     norms: Array  # of that whitener, and on a device in float32 also of that root
+    gram_squares: Array  # of the rows of the matrix that was factored
 
     def checked(self) -> Factor | None:
         """None if the matrix is not positive definite to working precision."""
-        status, scale, squares, norms = fetch(self.status, self.scale, self.unit_squares, self.norms)
+        found = fetch_named(
+            status=self.status,
+            scale=self.scale,
+            squares=self.unit_squares,
+            norms=self.norms,
+            gram_squares=self.gram_squares,
+        )
+        scale, squares, norms = found.scale, found.squares, found.norms
         # The power iteration takes fourth powers.
-        if status or not math.sqrt(squares.max()) < min(1e50, float(np.finfo(squares.dtype).max) ** 0.2):
+        if found.status or not math.sqrt(squares.max()) < min(1e50, float(np.finfo(squares.dtype).max) ** 0.2):
             return None
         return Factor(
             algebra=self.algebra,
@@ -36,13 +44,16 @@ class QueuedCholesky:
             deviations=np.sqrt(squares, dtype=FLOAT64) / scale,
             amplification=float(norms[0]),
             stretch=float(norms[1]) if len(norms) > 1 else math.inf,
+            correlation=math.sqrt(found.gram_squares.max()),
         )
 
 
 def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Array | None = None) -> QueuedCholesky:
     """`unit_gram` is of columns that were divided by `scale`, and then perhaps whitened by the root `earlier`."""
-    root, status = algebra.cholesky(algebra.put(unit_gram))
+    unit_gram = algebra.put(unit_gram)
     with np.errstate(all="ignore"):
+        gram_squares = algebra.squared_norms(unit_gram)
+        root, status = algebra.cholesky(unit_gram)
         root = root if earlier is None else algebra.product(root, earlier)
         inverse = algebra.triangular_inverse(root)
         # Only there does a choice of precision rest on the largest singular value too.
@@ -52,7 +63,7 @@ def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Ar
         placed = algebra.put(scale)
         root *= placed
         inverse /= placed[:, None]
-    return QueuedCholesky(algebra, root, inverse, scale, status, squares, norms)
+    return QueuedCholesky(algebra, root, inverse, scale, status, squares, norms, gram_squares)
 
 
 def cholesky_factor(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Array | None = None) -> Factor | None:

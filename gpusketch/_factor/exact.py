@@ -14,6 +14,10 @@ from .rank import is_clear_of_noise
 from .rounded import RoundedGram, has_quick_float32, in_tf32
 from .tf32 import tf32_is_promising
 
+# Of tol. There is no other error, so these are only margins on the rounding's bound. That of TF32 can be nearly
+# attained, where the others are usually ten times the truth or more.
+_TF32_SHARE, _ROUNDING_SHARE = 0.1, 0.25
+
 
 @dataclass(frozen=True)
 class Exact:
@@ -28,23 +32,23 @@ def solve_exactly(matrix: CheckedMatrix) -> Exact:
     return Exact(factor, matrix.fingerprints_with(found.digest))
 
 
-def solve_within(matrix: CheckedMatrix, allowed: float) -> Exact:
-    """From one Gram matrix, in the first of TF32, float32 and float64 that keeps the rounding within `allowed`.
+def solve_within(matrix: CheckedMatrix, tol: float) -> Exact:
+    """From one Gram matrix, in the first of TF32, float32 and float64 that keeps the rounding far below `tol`.
 
     Only where none does is A read again for the factor to full precision.
     """
     rows = matrix.rows
     require_room(rows.d, squares=ONE_PASS_SQUARES)
-    if tf32_is_promising(rows, matrix.ridge, allowed):
+    if tf32_is_promising(rows, matrix.ridge, _TF32_SHARE * tol):
         found = rows.map(in_tf32).sum(gram_and_digest_of, FLOAT32)
-        if exact := _if_within(matrix, found, FLOAT32, allowed, tf32=True):
+        if exact := _if_within(matrix, found, FLOAT32, _TF32_SHARE * tol, tf32=True):
             return exact
     if rows.dtype == FLOAT32 and (single_precision_pays(rows) or has_quick_float32(rows)):
         found = rows.sum(gram_and_digest_of, FLOAT32)
-        if exact := _if_within(matrix, found, FLOAT32, allowed):
+        if exact := _if_within(matrix, found, FLOAT32, _ROUNDING_SHARE * tol):
             return exact
     found = rows.sum(gram_and_digest_of, FLOAT64)
-    if exact := _if_within(matrix, found, FLOAT64, allowed):
+    if exact := _if_within(matrix, found, FLOAT64, _ROUNDING_SHARE * tol):
         return exact
     return Exact(factor_of(matrix, gram=found.gram), matrix.fingerprints_with(found.digest))
 

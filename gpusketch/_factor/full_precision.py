@@ -21,7 +21,7 @@ from .._matrix.rows import RowSet
 from .cholesky import cholesky_factor
 from .factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, SMALLEST_SQUARE, Factor, deviations_of, require_room
 from .rank import RANK_MARGIN, RANK_TOLERANCE, noise_floor, without_noise
-from .weak_directions import mended
+from .weak_directions import Noise, mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
 _SHIFT = 1e-14  # of the Gram matrix's norm: some tens of its roundings, which makes it positive definite
@@ -183,7 +183,8 @@ def _after_second_pass(
     if rough is not None and rows.sparse and np.abs(np.log10(scale)).max() < _MOST_DECADES:
         # Any second pass rounds in proportion to the amplification.
         allowed = EPSILON * max(one_pass_limit**2, 8 * rough.amplification * rows.d**0.5)
-        if found := mended(rough, rows, ridge, EPSILON * rows.cancellation**2, allowed, FLOAT64):
+        noise = EPSILON * rows.cancellation**2
+        if found := mended(rough, rows, ridge, Noise(worst=noise, usual=noise), allowed, FLOAT64):
             return found
 
     # In the coordinates of the first factor the columns are nearly orthonormal, and a Gram matrix loses nothing.

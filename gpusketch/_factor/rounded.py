@@ -3,7 +3,6 @@
 Its rounding is worked out from the conditioning that the factor itself shows, and goes with it into every bound.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,20 +13,14 @@ from .._matrix.passes import rounded_gram_of
 from .._matrix.rows import Rows, RowSet
 from .cholesky import QueuedCholesky, queue_cholesky
 from .factor import Factor
+from .noise import gram_noise, usual_noise
 from .rank import RANK_MARGIN, noise_floor
-from .weak_directions import mended
+from .weak_directions import Noise, mended, pass_rounding
 
-# If the products in a sum are all equal, their roundings share a sign, and come to about this many eps for each.
-# Other roundings are independent, and a d×d matrix of them has a norm of about 2·√d.
-_SYSTEMATIC_ROUNDING = 1 / 8
 # Of the columns' lengths: no product, no square of the whitener and no sum over 2**31 rows leaves the range.
 _SAFE_RANGE = {FLOAT32: 1e10, FLOAT64: 1e100}
+_TALL = 48  # rows for each column, from which float64 in the factorisation adds under 5% to the product
 _ROUGH = 0.01  # a rounding that shows neither in scores to sample by nor in the effective dimension
-
-
-def gram_noise(dtype: DType, longest_sum: float, d: int) -> float:
-    """The norm of the error in the Gram matrix of unit columns."""
-    return float(np.finfo(dtype).eps) * (_SYSTEMATIC_ROUNDING * longest_sum + 2 * math.sqrt(d))
 
 
 @dataclass(frozen=True)
@@ -43,40 +36,49 @@ class RoundedGram:
         multiplied = in_tf32(rows) if tf32 else rows
         return cls(rows, rounded_gram_of(multiplied, dtype), dtype, rows.backend.longest_sum(rows.n), tf32)
 
-    @property
-    def noise(self) -> float:
-        return gram_noise(self.dtype, self.longest_sum, self.rows.d) * self.rows.cancellation**2
+    def noise(self, correlation: float = 1.0) -> float:
+        return gram_noise(self.dtype, self.longest_sum, self.rows.d, correlation) * self.rows.cancellation**2
 
     def factor(self, ridge: float, allowed: float) -> Factor | None:
         """One whose rounding is within `allowed`. None if this precision cannot give that, or A is not finite."""
-        rows, noise = self.rows, self.noise
+        rows = self.rows
         with small_algebra(rows.d):
+            shift = 0.0
             first = self._in_range(self.queued(ridge))
             if first is None and not self.tf32:  # the rounding may have made it indefinite, which a shift undoes
-                first = self._in_range(self.queued(ridge, noise))
-                noise = 2 * noise
+                shift = self.noise()
+                first = self._in_range(self.queued(ridge, shift))
             if first is None or RANK_MARGIN * first.amplification * noise_floor(rows, ridge) >= 1:
                 return None
 
-            rounding = noise * first.amplification**2 + (first.tf32_rounding if self.tf32 else 0.0)
+            worst = self.noise(first.correlation) + shift
+            rounding = worst * first.amplification**2 + (first.tf32_rounding if self.tf32 else 0.0)
             if rounding <= allowed:
                 return _finished(first, rounding, allowed)
             if self.tf32:
                 return None
 
-            # A pass along the weak directions may mend it.
+            # One more pass mends the weakest directions, and shows how far the others really are from the worst case.
             # Products with A itself round in proportion to the amplification, and not to its square.
-            suffices = float(np.finfo(self.dtype).eps) * first.amplification * 2 * math.sqrt(rows.d) <= allowed / 2
-            return mended(first, rows, ridge, noise, allowed, self.dtype if suffices else FLOAT64)
+            suffices = pass_rounding(first, self.dtype) <= allowed / 2
+            usual = usual_noise(self.dtype, self._cholesky_dtype) * rows.cancellation**2 + shift
+            factor = mended(first, rows, ridge, Noise(worst, usual), allowed, self.dtype if suffices else FLOAT64)
+            return factor and _finished(factor, factor.rounding, allowed)
 
     def rough_factor(self, queued: QueuedCholesky) -> Factor | None:
         """One that serves only as coordinates, so that its own rounding is no part of any result."""
         factor = self._in_range(queued)
-        return factor if factor is not None and self.noise * factor.amplification**2 <= _ROUGH else None
+        return factor if factor is not None and self.noise() * factor.amplification**2 <= _ROUGH else None
 
     def queued(self, ridge: float, shift: float = 0.0) -> QueuedCholesky:
         algebra = self.rows.algebra
-        return queue_cholesky(algebra, *algebra.unit_columns(self.matrix, ridge, shift, self.dtype))
+        return queue_cholesky(algebra, *algebra.unit_columns(self.matrix, ridge, shift, self._cholesky_dtype))
+
+    @property
+    def _cholesky_dtype(self) -> DType:
+        """A factorisation in float32 usually adds several times the rounding of the sums."""
+        is_cheap = not self.rows.algebra.on_device and self.rows.n >= _TALL * self.rows.d
+        return FLOAT64 if is_cheap else self.dtype
 
     def _in_range(self, queued: QueuedCholesky) -> Factor | None:
         with np.errstate(all="ignore"):

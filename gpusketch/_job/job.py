@@ -20,8 +20,6 @@ from .stages import Stages
 
 Method: TypeAlias = Literal["exact", "auto", "sketch"]
 
-_EXACT_ROUNDING_SHARE = 0.1  # of tol; there is no other error, so this is only a margin on the rounding's estimate
-
 
 def check_method(method: object) -> tuple[Method, Family]:
     """The way to the answer, and the family that any sketches come from."""
@@ -53,7 +51,7 @@ def fastest_record(stages: Stages, job: JobOptions) -> Record:
     family = automatic_family(stages.matrix.rows, job)
     if family is not None and (record := sketch_if_it_pays(stages.with_family(family), job)):
         return record
-    exact = stages.exact if rule is None else solve_within(stages.matrix, _EXACT_ROUNDING_SHARE * rule.tol)
+    exact = stages.exact if rule is None else solve_within(stages.matrix, rule.tol)
     record = _exact_record(stages, exact)
     if rule is not None:
         record = replace(record, aim=StoredRule(rule.tol, rule.target.name, rule.confidence, automatic=True))

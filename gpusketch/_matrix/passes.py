@@ -190,9 +190,13 @@ def gram_times(rows: Rows[object], right: Array) -> Array:
             block = rows.block(span, right.dtype)
             part = Rows(block, right.dtype, rows.weights_in(span), backend=rows.backend, facts=None)
             span = range(len(span))
+            if (fused := rows.backend.fused_gram_times(part, placed)) is not None:
+                return fused
         return part.transposed_times(span, part.times(span, placed)).astype(FLOAT64, copy=False)
 
-    image = rows.backend.sum(work, range(rows.n), _thin_product_rows(rows, right.shape[1]))
+    image = rows.backend.fused_gram_times(rows, placed) if rows.is_plain else None
+    if image is None:
+        image = rows.backend.sum(work, range(rows.n), _thin_product_rows(rows, right.shape[1]))
     return image if on_device(right) else to_host(image)
 
 

@@ -18,7 +18,7 @@ from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
 from .._factor.cholesky import cholesky_factor
 from .._factor.factor import Factor, require_room
 from .._factor.full_precision import factor_from_axes
-from .._factor.rounded import gram_noise
+from .._factor.noise import gram_noise
 from .._matrix.checked import CheckedMatrix
 from .._matrix.passes import column_peaks_of, rounded_gram_of
 from .._matrix.rows import Rows, RowSet
@@ -92,16 +92,15 @@ class LeanSum:
     def trace(self) -> float:
         return float(self.total.diagonal().sum(dtype=FLOAT64))
 
-    @property
-    def _noise(self) -> float:
+    def _noise(self, correlation: float) -> float:
         """A bound on the norm of the error in the Gram matrix of unit columns."""
-        return gram_noise(self.total.dtype, self.longest_sum + self.additions, len(self.total))
+        return gram_noise(self.total.dtype, self.longest_sum + self.additions, len(self.total), correlation)
 
     @property
     def _typical_noise(self) -> float:
         """The same for independent roundings, which grow as the root of their number."""
         terms = math.sqrt(self.longest_sum + self.additions)
-        return min(gram_noise(self.total.dtype, terms, len(self.total)), self._noise)
+        return min(gram_noise(self.total.dtype, terms, len(self.total), correlation=1.0), self._noise(1.0))
 
     @property
     def _factor_dtype(self) -> DType:
@@ -121,7 +120,7 @@ class LeanSum:
                 f"a ridge of {asked:.3g} is lost in the {self.total.dtype} sum, so it was raised to {ridge:.3g}; "
                 "pass a larger damp=, or leave out precision="
             )
-        return replace(factor, known_rounding=self._noise * factor.amplification**2), ridge
+        return replace(factor, known_rounding=self._noise(factor.correlation) * factor.amplification**2), ridge
 
     def _cholesky(self, ridge: float) -> Factor | None:
         """Of the columns in reverse, which makes the whitener the lower Cholesky factor of the inverse."""
@@ -150,13 +149,15 @@ class LeanSum:
         scale = algebra.xp.sqrt(algebra.xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
         gram /= scale
         gram /= scale[:, None]
+        gram_squares = algebra.squared_norms(gram)
         variances, axes = algebra.eigenpairs(gram)
-        variances, scale = fetch(variances, scale)
+        variances, scale, gram_squares = fetch(variances, scale, gram_squares)
         # Each entry errs in proportion to itself, so the error also grows with the largest eigenvalue.
         floor = max(self._typical_noise / _LOST, float(np.finfo(self.total.dtype).eps) * variances[-1])
         lost = int((variances <= floor).sum())
         factor = factor_from_axes(algebra, axes[:, lost:], np.sqrt(variances[lost:]), axes[:, :lost], scale)
-        return replace(factor, null_error=min(floor * factor.amplification**2, 1.0) if lost else 0.0)
+        null_error = min(floor * factor.amplification**2, 1.0) if lost else 0.0
+        return replace(factor, null_error=null_error, correlation=math.sqrt(gram_squares.max()))
 
 
 def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:

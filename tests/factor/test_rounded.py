@@ -5,7 +5,11 @@ import pytest
 import scipy.sparse
 
 import gpusketch as gs
+from gpusketch._base.device import to_host
+from gpusketch._base.types import FLOAT32
 from gpusketch._factor import full_precision
+from gpusketch._factor.rounded import RoundedGram
+from gpusketch._matrix.checked import check_matrix
 
 from ..helpers import conditioned, gaussian, student
 
@@ -29,6 +33,7 @@ MATRICES = {
     "a large mean": (lambda: gaussian(N, D) + 10, True),
     "equal products": (lambda: 0.1 * np.sign(gaussian(N, D) + 0.5), True),
     "few weak directions": (few_weak_directions, True),
+    "a smooth spectrum": (lambda: conditioned(N, D, 200)[0], True),
     "many weak directions": (lambda: conditioned(N, D, 1e4)[0], False),
     "huge": (lambda: 1e25 * gaussian(N, D), False),
     "tiny": (lambda: 1e-25 * gaussian(N, D), False),
@@ -42,14 +47,14 @@ def test_auto_multiplies_float32_in_float32_where_tol_allows(name):
     A = make().astype(np.float32)
     est = gs.inverse_covariance(A, method="auto", tol=0.05)
     assert est.q == 0 and (true_error(est, A) > 1e-8) == single
-    assert true_error(est, A) <= max(est.error_of(), 1e-8) <= 0.005
+    assert true_error(est, A) <= max(est.error_of(), 1e-8) <= 0.05 / 4
 
 
 @pytest.mark.slow
 def test_every_backend_mends_weak_directions_under_a_ridge_and_weights(backend):
     A, weights = few_weak_directions().astype(np.float32), np.linspace(0.5, 2, N)
     est = gs.inverse_covariance(A, method="auto", tol=0.05, ridge=1e-3, weights=weights, backend=backend)
-    assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.005
+    assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.05 / 4
 
 
 @pytest.mark.slow
@@ -57,7 +62,52 @@ def test_one_gram_matrix_in_float64_serves_where_float32_does_not(monkeypatch):
     A = conditioned(N, D, 1e4)[0].astype(np.float32)
     monkeypatch.delattr(full_precision, "_gram_with_ridge")
     est = gs.inverse_covariance(A, method="auto", tol=0.05)
-    assert true_error(est, A) <= est.error_of() <= 0.005
+    assert true_error(est, A) <= est.error_of() <= 0.05 / 4
+
+
+def repeated_values(kind, n, d):
+    """Columns that are nearly constant, and so strongly correlated, with the same products in row after row."""
+    rng = np.random.default_rng(0)
+    patterns = {
+        "rare zeros": rng.random((n, d)) > 0.01,
+        "rare signs": np.where(rng.random((n, d)) > 0.03, 1, -1),
+        "sorted zeros": np.arange(n)[:, None] * 2 * d // n != np.arange(d),
+    }
+    return (rng.uniform(0.5, 2, d) * patterns[kind]).astype(np.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rare zeros", "rare signs", "sorted zeros"])
+def test_the_bound_holds_where_equal_products_meet_correlated_columns(kind):
+    A = repeated_values(kind, N, 256)
+    for tol in (0.1, 0.02):
+        est = gs.inverse_covariance(A, method="auto", tol=tol)
+        assert est.q == 0 and true_error(est, A) <= max(est.error_of(), 1e-8) <= tol
+
+    accumulator = gs.Accumulator(precision="float32")
+    for batch in np.split(A, 4):
+        accumulator.update(batch)
+    est = accumulator.estimate()
+    assert true_error(est, A) <= est.error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3e-4, 1e-3, 3e-2])
+def test_the_probes_find_an_error_in_any_one_direction(backend, size):
+    A = conditioned(4000, D, 60)[0].astype(np.float32)
+    rows = check_matrix(A, backend=backend).rows
+    R = np.linalg.qr(A.astype(float), mode="r")
+    direction = gaussian(1, D, 5) / np.linalg.norm(gaussian(1, D, 5))
+    spoilt = R.T @ (np.eye(D) + size * direction.T @ direction) @ R
+    # So long a sum makes the worst case useless, and leaves the bound to the probes.
+    gram = RoundedGram(rows, rows.algebra.put(spoilt), FLOAT32, longest_sum=10**7)
+    factor = gram.factor(0.0, allowed=0.01)
+    if size > 0.01:
+        assert factor is None
+    else:
+        whitened = R @ to_host(factor.whitener)
+        error = np.abs(np.linalg.eigvalsh(whitened.T @ whitened) - 1).max()
+        assert 0.9 * size <= error <= factor.rounding <= 0.01
 
 
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "auto"}, {"method": "auto", "tol": 1e-6}])

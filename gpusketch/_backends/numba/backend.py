@@ -32,10 +32,11 @@ from .gather import gather
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .halves import widen
-from .narrow import empty_panel, narrow_gram
+from .narrow import LONGEST_SUM, empty_panel, narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
+from .sandwich import sandwich
 from .scatter import QUEUE, scatter, scatter_queued
 from .spreading import spread_rows
 from .stream import fill_values
@@ -49,7 +50,9 @@ _SMALL_MATRIX = 64  # columns; up to here, calling LAPACK costs more than the fa
 _NARROW_MATRIX = 128  # columns; up to here, the panel of `narrow_gram` fits an L2 cache
 _SHORT_ROW = 64  # entries; up to here, BLAS does a thin product as quickly as the kernel
 _TASK_BYTES = 2**23  # read in one call, which makes Python's share small
+_SMALLEST_TASK_BYTES = 2**21  # less is read in about the time that starting the threads takes
 _THIN_PRODUCT = 3  # columns; fewer than any probes
+_SANDWICH_COLUMNS = 48  # with more, BLAS repays its packing
 _FEW_VECTORS = 12  # with more, BLAS does better
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
 
@@ -92,6 +95,14 @@ def _suits_narrow_gram(block: Matrix) -> bool:
     if is_sparse(block) or block.shape[1] > _NARROW_MATRIX or block.dtype not in (FLOAT32, FLOAT64):
         return False
     return is_plain(block, block.dtype) or is_by_columns(block)
+
+
+def _task_rows(matrix: HostArray) -> int:
+    """An even number of equal tasks leaves no thread idle at the end."""
+    if matrix.nbytes <= _SMALLEST_TASK_BYTES:
+        return len(matrix)
+    tasks = 2 * math.ceil(matrix.nbytes / (2 * _TASK_BYTES))
+    return math.ceil(len(matrix) / tasks)
 
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
@@ -288,11 +299,21 @@ class NumbaBackend(NumpyBackend):
         def work(span: range) -> GramAndDigest:
             block = matrix[span.start : span.stop]
             gram, digest = narrow_gram(empty_panel(operand.d, dtype), block, keys, operand.offset + span.start)
-            return GramAndDigest(gram, int(digest), self.longest_sum(len(span)))
+            return GramAndDigest(gram, int(digest), LONGEST_SUM)
 
-        # An even number of equal tasks leaves no thread idle at the end.
-        tasks = 2 * math.ceil(matrix.nbytes / (2 * _TASK_BYTES))
-        total: GramAndDigest = self.sum(work, range(operand.n), math.ceil(operand.n / tasks))
+        total: GramAndDigest = self.sum(work, range(operand.n), _task_rows(matrix))
+        return total
+
+    def fused_gram_times(self, operand: Operand, right: Array) -> Array | None:
+        suits_kernel = right.dtype == FLOAT32 and right.shape[1] <= _SANDWICH_COLUMNS
+        if not suits_kernel or not operand.n or operand.sparse or not is_plain(operand.data, FLOAT32):
+            return None
+        matrix = known_dense(operand.data)
+
+        def work(span: range) -> HostArray:
+            return sandwich(matrix[span.start : span.stop], operand.weights_in(span), right)
+
+        total: Array = self.sum(work, range(operand.n), _task_rows(matrix))
         return total
 
     def matmul(self, left: Matrix, right: Array) -> Array:

@@ -2,26 +2,14 @@
 
 from typing import Any
 
-import llvmlite.binding
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import address_of, emit_prefetch
+from .simd import address_of, emit_prefetch, vector_bytes
 
 TILE_HEIGHT, TILE_WIDTH = 3, 4  # twelve sums and four operands fill AVX2's sixteen registers
-
-
-def _vector_bytes() -> int:
-    """Of the processor that Numba compiles for. With wider vectors, the sums would not fit its registers."""
-    features = config.CPU_FEATURES
-    if features is None:
-        try:
-            features = llvmlite.binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
-        except RuntimeError:  # LLVM cannot tell on every platform
-            features = ""
-    return 64 if "+avx512f" in features.split(",") else 32
 
 
 def _picked(builder: Any, first: Any, second: Any, places: range) -> Any:
@@ -56,7 +44,7 @@ def add_tile(typing: Any, out: Any, columns: Any, i: Any, j: Any, length: Any, s
 
     `out` is float64, and `length` fills whole cache lines. Meanwhile it prefetches source[ahead:][:length].
     """
-    lanes = _vector_bytes() * 8 // columns.dtype.bitwidth
+    lanes = vector_bytes() * 8 // columns.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         top, left, count = args[2:5]

@@ -18,6 +18,7 @@ from .survey import digest_term, row_digest
 
 _LINE_BYTES = 64
 _RUN_BYTES = 2048  # of each column: adding up a tile's lanes then takes about a twentieth of the time
+LONGEST_SUM = _RUN_BYTES // 32 + 4  # terms: those of one lane of a 32-byte vector, and the levels that add up the lanes
 
 
 def empty_panel(d: int, dtype: DType) -> HostArray:

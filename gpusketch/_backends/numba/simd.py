@@ -2,13 +2,25 @@
 
 from typing import Any
 
+import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 _LINE_BYTES = 64  # of a cache line, on x86-64 and most Arm processors
 _INT32 = ir.IntType(32)
+
+
+def vector_bytes() -> int:
+    """Of the processor that Numba compiles for. With wider vectors, a tile's sums would not fit its registers."""
+    features = config.CPU_FEATURES
+    if features is None:
+        try:
+            features = llvmlite.binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
+        except RuntimeError:  # LLVM cannot tell on every platform
+            features = ""
+    return 64 if "+avx512f" in features.split(",") else 32
 
 
 def address_of(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:

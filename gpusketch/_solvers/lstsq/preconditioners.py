@@ -75,7 +75,7 @@ class Preconditioner:
 def from_normal_equations(equations: NormalEquations, rows: RowSet[object], factor: Factor) -> Preconditioner:
     """`factor` is that of their Gram matrix. The first guess is still to be made, by `solving`."""
     # The rounding of a first pass, which a second one only lessens.
-    noise = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).noise
+    noise = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).noise(factor.correlation)
     return Preconditioner.of(factor, equations.right, noise * factor.amplification**2)
 
 
