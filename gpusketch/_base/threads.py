@@ -143,6 +143,12 @@ def small_algebra(d: int) -> AbstractContextManager[None]:
     return _blas.single_threaded() if d <= 1024 else nullcontext()
 
 
+def thin_algebra(d: int, columns: int) -> AbstractContextManager[None]:
+    """`small_algebra` for products of a d×d matrix with a few columns, which are little more than a read of it."""
+    # At these limits, threads save a product about the 30 ms that their spinning then costs a pass over A.
+    return _blas.single_threaded() if d <= 4096 and columns <= 16 else nullcontext()
+
+
 def _enter_pool() -> None:
     _local.in_pool = True
     _lower(_blas.by_thread)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._backends.protocol import ignore
 from ..._base.device import fetch, to_host
+from ..._base.threads import thin_algebra
 from ..._base.types import Array, HostArray
 from ..._factor.factor import EPSILON
 from ..._matrix.rows import RowSet
@@ -75,7 +76,8 @@ class _Progress(NamedTuple):
 
 
 def refine(problem: Problem, preconditioner: Preconditioner) -> Refined:
-    return _Refinement(problem, preconditioner).run()
+    with thin_algebra(*preconditioner.start.shape):
+        return _Refinement(problem, preconditioner).run()
 
 
 class _Refinement:
