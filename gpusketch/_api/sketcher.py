@@ -64,19 +64,13 @@ class Sketcher:
     ) -> None:
         self._method, family = check_method(method)
         seeding = seeding_from(rng)
-        may_be_exact = self._method != "sketch"
+        skip_zeros = self._method != "sketch"
         self._fallback = MemoryFallback()
         self._is_evacuated = False
 
         def prepare() -> Stages:
             matrix = check_matrix(
-                A,
-                ridge=ridge,
-                weights=weights,
-                center=center,
-                backend=backend,
-                skip_zeros=may_be_exact,
-                any_order=may_be_exact,
+                A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=skip_zeros
             ).regularised(damp, pinv)
             matrix.require_tall()
             stages = Stages(matrix, family, seeding)
