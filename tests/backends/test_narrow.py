@@ -22,7 +22,7 @@ LAYOUTS = {
 SHAPES = [(n, d) for n in (1, 9, 17, 255, 513, 2501) for d in (1, 2, 3, 4, 7, 8, 9, 20, 63, 65, 128)]
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 7, 8, 9, 20, 63, 128, 129])
+@pytest.mark.parametrize("d", [1, 2, 3, 7, 8, 9, 20, 63, 64, 65, 128, 129])
 @pytest.mark.parametrize("n", [1, 9, 10, 11, 2501])
 def test_weighted_gram_matrices(n, d):
     A, roots = gaussian(n, d), np.linspace(1, 2, n)
@@ -36,6 +36,7 @@ def test_weighted_gram_matrices(n, d):
 )
 def test_one_read_gives_the_gram_matrix_and_the_digest(monkeypatch, layout, stored, multiplied):
     monkeypatch.setattr("gpusketch._backends.numba.backend._TASK_BYTES", 2**17)
+    monkeypatch.setattr("gpusketch._backends.numba.backend._SMALLEST_TASK_BYTES", 2**16)
     for n, d in SHAPES:
         A = gaussian(n, d).astype(stored)
         A[n // 2, 0] = -0.0

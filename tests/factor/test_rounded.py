@@ -33,7 +33,6 @@ MATRICES = {
     "a large mean": (lambda: gaussian(N, D) + 10, True),
     "equal products": (lambda: 0.1 * np.sign(gaussian(N, D) + 0.5), True),
     "few weak directions": (few_weak_directions, True),
-    "a smooth spectrum": (lambda: conditioned(N, D, 200)[0], True),
     "many weak directions": (lambda: conditioned(N, D, 1e4)[0], False),
     "huge": (lambda: 1e25 * gaussian(N, D), False),
     "tiny": (lambda: 1e-25 * gaussian(N, D), False),
@@ -47,14 +46,21 @@ def test_auto_multiplies_float32_in_float32_where_tol_allows(name):
     A = make().astype(np.float32)
     est = gs.inverse_covariance(A, method="auto", tol=0.05)
     assert est.q == 0 and (true_error(est, A) > 1e-8) == single
-    assert true_error(est, A) <= max(est.error_of(), 1e-8) <= 0.05 / 4
+    assert true_error(est, A) <= max(est.error_of(), 1e-8) <= 0.005
 
 
 @pytest.mark.slow
 def test_every_backend_mends_weak_directions_under_a_ridge_and_weights(backend):
     A, weights = few_weak_directions().astype(np.float32), np.linspace(0.5, 2, N)
     est = gs.inverse_covariance(A, method="auto", tol=0.05, ridge=1e-3, weights=weights, backend=backend)
-    assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.05 / 4
+    assert 1e-8 < true_error(est, A * np.sqrt(weights)[:, None], 1e-3) <= est.error_of() <= 0.005
+
+
+@pytest.mark.slow
+def test_the_probes_keep_a_smooth_spectrum_in_float32():
+    A = conditioned(N, D, 200)[0].astype(np.float32)
+    est = gs.inverse_covariance(A, method="auto", tol=0.05)
+    assert est.q == 0 and 1e-8 < true_error(est, A) <= est.error_of() <= 0.05 / 4
 
 
 @pytest.mark.slow
@@ -62,7 +68,7 @@ def test_one_gram_matrix_in_float64_serves_where_float32_does_not(monkeypatch):
     A = conditioned(N, D, 1e4)[0].astype(np.float32)
     monkeypatch.delattr(full_precision, "_gram_with_ridge")
     est = gs.inverse_covariance(A, method="auto", tol=0.05)
-    assert true_error(est, A) <= est.error_of() <= 0.05 / 4
+    assert true_error(est, A) <= est.error_of() <= 0.005
 
 
 def repeated_values(kind, n, d):
