@@ -3,6 +3,7 @@
 Pools live for one call, so a fork inherits none.
 """
 
+import math
 import os
 import sys
 import threading
@@ -145,8 +146,14 @@ def small_algebra(d: int) -> AbstractContextManager[None]:
 
 def thin_algebra(d: int, columns: int) -> AbstractContextManager[None]:
     """`small_algebra` for products of a d×d matrix with a few columns, which are little more than a read of it."""
-    # At these limits, threads save a product about the 30 ms that their spinning then costs a pass over A.
+    # At d = 2,048, threads save a few ms and their spinning costs the next pass 30. The saving grows as d².
     return _blas.single_threaded() if d <= 4096 and columns <= 16 else nullcontext()
+
+
+def even_share(n: int, fewest_pieces: float) -> int:
+    """The size that cuts n into an even number of equal pieces, which leaves no thread idle at the end."""
+    pieces = 2 * math.ceil(fewest_pieces / 2)
+    return math.ceil(n / pieces)
 
 
 def _enter_pool() -> None:

@@ -37,9 +37,7 @@ class Factor:
     deviations: HostArray  # the lengths of the whitener's rows, which are the roots of the inverse's diagonal
     amplification: float  # ‖diag(scale)·W‖₂: how much whitening magnifies rounding errors
     stretch: float = math.inf  # ‖R·diag(scale)⁻¹‖₂, where it has been measured
-    correlation: float = (
-        1.0  # the longest row of the Gram matrix of unit columns: from 1, if they are orthogonal, to √d
-    )
+    correlation: float = 1.0  # the length of the longest row of the unit columns' Gram matrix: from 1 to √d
     known_rounding: float | None = None  # for a factor that was not made to full precision
     null_error: float = 0.0  # of the null vectors, where the entries' own rounding blurs them
     is_projected: bool = False  # whether the whitener has been put within the span of A's rows

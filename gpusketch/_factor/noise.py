@@ -8,7 +8,7 @@ from .._base.types import DType
 
 # If the products in a sum are all equal, their roundings share a sign, and come to about this many eps for each.
 _SYSTEMATIC_ROUNDING = 1 / 8
-# In eps: what the probes of `mended` report for varied products, on the matrices of benchmark section `unsketched`.
+# In eps: about what the probes of `mended` report for normal rows with a geometric spectrum, at d = 384 and 1,024.
 # These only choose a route.
 _USUAL_OF_SUMS, _USUAL_OF_CHOLESKY = 3, 13
 

@@ -1,6 +1,5 @@
 """Passes over the rows of one part."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
@@ -11,6 +10,7 @@ import numpy as np
 from .._backends.digest import digest_keys
 from .._backends.protocol import GramAndDigest
 from .._base.device import later, on_device, to_host
+from .._base.threads import even_share
 from .._base.types import FLOAT64, Array, DType, HostArray, T, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet
@@ -31,8 +31,7 @@ def gram_rows(rows: Rows[object], columns: int) -> int:
     )
     entries = max(rows.width, 1)
     most = max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
-    # An even number of equal blocks leaves no thread idle at the end.
-    return most if rows.n <= most else -(-rows.n // (2 * -(-rows.n // (2 * most))))
+    return most if rows.n <= most else even_share(rows.n, rows.n / most)
 
 
 def gram_block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
@@ -147,14 +146,13 @@ def product_rows(rows: Rows[object], columns: int) -> int:
 
 
 def _thin_product_rows(rows: Rows[object], columns: int) -> int:
-    """A dense block stays in cache, and an even number of equal blocks leaves no thread idle at the end."""
+    """A dense block stays in cache."""
     if rows.n * rows.width < _ONE_TASK_ENTRIES:
         return rows.n
     most = product_rows(rows, columns)
     if not rows.sparse:
         most = min(most, max(rows.block_rows(), 4 * columns))
-    pairs = math.ceil(rows.n / (2 * most))
-    return math.ceil(rows.n / (2 * pairs))
+    return even_share(rows.n, rows.n / most)
 
 
 def product_of(rows: Rows[object], right: Array) -> Array:

@@ -1,6 +1,5 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ import numpy as np
 from ..._base.device import is_sparse
 from ..._base.halves import is_half
 from ..._base.random import Batch, Law
-from ..._base.threads import thread_count
+from ..._base.threads import even_share, thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
@@ -29,6 +28,7 @@ from .cholesky import invert_factors
 from .combine import combine
 from .dense import column_sums, copy_columns, find_nonzeros
 from .gather import gather
+from .gram_times import gram_times
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .halves import widen
@@ -36,7 +36,6 @@ from .narrow import LONGEST_SUM, empty_panel, narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
-from .sandwich import sandwich
 from .scatter import QUEUE, scatter, scatter_queued
 from .spreading import spread_rows
 from .stream import fill_values
@@ -52,7 +51,7 @@ _SHORT_ROW = 64  # entries; up to here, BLAS does a thin product as quickly as t
 _TASK_BYTES = 2**23  # read in one call, which makes Python's share small
 _SMALLEST_TASK_BYTES = 2**21  # less is read in about the time that starting the threads takes
 _THIN_PRODUCT = 3  # columns; fewer than any probes
-_SANDWICH_COLUMNS = 48  # with more, BLAS repays its packing
+_GRAM_TIMES_COLUMNS = 48  # with more, BLAS repays its packing
 _FEW_VECTORS = 12  # with more, BLAS does better
 _FEWEST_FULL_COLUMNS = 12  # below, their pairs cost less than taking them out
 
@@ -98,11 +97,9 @@ def _suits_narrow_gram(block: Matrix) -> bool:
 
 
 def _task_rows(matrix: HostArray) -> int:
-    """An even number of equal tasks leaves no thread idle at the end."""
     if matrix.nbytes <= _SMALLEST_TASK_BYTES:
         return len(matrix)
-    tasks = 2 * math.ceil(matrix.nbytes / (2 * _TASK_BYTES))
-    return math.ceil(len(matrix) / tasks)
+    return even_share(len(matrix), matrix.nbytes / _TASK_BYTES)
 
 
 def _product(kernel: Callable[..., None], height: int, block: Matrix, right: Array) -> Array:
@@ -305,13 +302,13 @@ class NumbaBackend(NumpyBackend):
         return total
 
     def fused_gram_times(self, operand: Operand, right: Array) -> Array | None:
-        suits_kernel = right.dtype == FLOAT32 and right.shape[1] <= _SANDWICH_COLUMNS
+        suits_kernel = right.dtype == FLOAT32 and right.shape[1] <= _GRAM_TIMES_COLUMNS
         if not suits_kernel or not operand.n or operand.sparse or not is_plain(operand.data, FLOAT32):
             return None
         matrix = known_dense(operand.data)
 
         def work(span: range) -> HostArray:
-            return sandwich(matrix[span.start : span.stop], operand.weights_in(span), right)
+            return gram_times(matrix[span.start : span.stop], operand.weights_in(span), right)
 
         total: Array = self.sum(work, range(operand.n), _task_rows(matrix))
         return total

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import address_of, emit_prefetch, vector_bytes
+from .simd import address_of, emit_prefetch, multiply_add, vector_bytes
 
 TILE_HEIGHT, TILE_WIDTH = 3, 4  # twelve sums and four operands fill AVX2's sixteen registers
 
@@ -68,8 +68,7 @@ def add_tile(typing: Any, out: Any, columns: Any, i: Any, j: Any, length: Any, s
             for c, start in enumerate(rights):
                 y = load(start, at)
                 for x, row in zip(xs, sums, strict=True):
-                    product = builder.fmul(x, y, flags=("contract",))
-                    builder.store(builder.fadd(builder.load(row[c]), product, flags=("contract",)), row[c])
+                    builder.store(multiply_add(builder, x, y, builder.load(row[c])), row[c])
 
         for start, row in zip(row_starts(out, args[0], top, TILE_HEIGHT), sums, strict=True):
             totals = _lane_sums(builder, [builder.load(total) for total in row])

@@ -13,17 +13,16 @@ from ..._base.types import DType, HostArray
 from ..numpy_backend import aligned_empty
 from .column_tile import TILE_HEIGHT, TILE_WIDTH, add_tile
 from .jit import helper, kernel
-from .simd import transpose_tile
+from .simd import LINE_BYTES, transpose_tile
 from .survey import digest_term, row_digest
 
-_LINE_BYTES = 64
 _RUN_BYTES = 2048  # of each column: adding up a tile's lanes then takes about a twentieth of the time
 LONGEST_SUM = _RUN_BYTES // 32 + 4  # terms: those of one lane of a 32-byte vector, and the levels that add up the lanes
 
 
 def empty_panel(d: int, dtype: DType) -> HostArray:
     """Tiles may overhang the last column. One more cache line keeps the columns out of each other's cache sets."""
-    panel = aligned_empty((d + 8, (_RUN_BYTES + _LINE_BYTES) // dtype.itemsize), dtype)
+    panel = aligned_empty((d + 8, (_RUN_BYTES + LINE_BYTES) // dtype.itemsize), dtype)
     panel[:] = 0
     return panel
 
@@ -71,7 +70,7 @@ def narrow_gram(panel: Any, block: Any, keys: Any, first_row: int) -> Any:
     """
     n, d = block.shape
     by_columns = block.strides[0] == block.itemsize < block.strides[1]
-    line = _LINE_BYTES // panel.itemsize
+    line = LINE_BYTES // panel.itemsize
     run = _RUN_BYTES // panel.itemsize
     upper = np.zeros((d + TILE_HEIGHT, d + TILE_WIDTH))
     terms = np.empty(run, np.uint64)

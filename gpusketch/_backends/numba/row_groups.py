@@ -12,13 +12,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import address_of, emit_prefetch, lane_sum, splat_of
+from .simd import address_of, emit_prefetch, lane_sum, multiply_add, splat_of
 
 PACE_BITS = 4  # a pace counts sixteenths of an entry fetched, for each entry of a row that is used
 _LANES = 8  # float64 values in a cache line
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _SECOND_LEVEL = 2  # the cache to fetch into: the first is too small for long rows
-_FUSED = ("contract",)
 
 
 def _at(builder: Any, base: Any, index: Any, kind: Any) -> Any:
@@ -27,10 +26,6 @@ def _at(builder: Any, base: Any, index: Any, kind: Any) -> Any:
 
 def _loaded(builder: Any, bases: list[Any], index: Any, kind: Any) -> list[Any]:
     return [builder.load(_at(builder, base, index, kind), align=8) for base in bases]
-
-
-def _fused(builder: Any, x: Any, y: Any, total: Any) -> Any:
-    return builder.fadd(total, builder.fmul(x, y, flags=_FUSED), flags=_FUSED)
 
 
 def _over_columns(builder: Any, length: Any, ahead: Any, pace: Any, step: Callable[[Any, Any], None]) -> None:
@@ -70,7 +65,7 @@ def row_dots(
         def step(index: Any, kind: Any) -> None:
             entries, factors = (_loaded(builder, bases, index, kind) for bases in (rows, vectors))
             for (k, r), total in zip(pairs, sums[kind], strict=True):
-                builder.store(_fused(builder, entries[r], factors[k], builder.load(total)), total)
+                builder.store(multiply_add(builder, entries[r], factors[k], builder.load(total)), total)
 
         _over_columns(builder, args[5], address_of(context, builder, flat, args[1], args[6]), args[7], step)
         for place, (lines, rest) in enumerate(zip(*sums.values(), strict=True)):
@@ -97,7 +92,7 @@ def add_rows(
             entries = _loaded(builder, rows, index, kind)
             for k, total in enumerate(_loaded(builder, targets, index, kind)):
                 for r, entry in enumerate(entries):
-                    total = _fused(builder, entry, factors[kind][k * len(rows) + r], total)
+                    total = multiply_add(builder, entry, factors[kind][k * len(rows) + r], total)
                 builder.store(total, _at(builder, targets[k], index, kind), align=8)
 
         _over_columns(builder, args[5], address_of(context, builder, flat, args[1], args[6]), args[7], step)

@@ -8,7 +8,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_LINE_BYTES = 64  # of a cache line, on x86-64 and most Arm processors
+LINE_BYTES = 64  # of a cache line, on x86-64 and most Arm processors
 _INT32 = ir.IntType(32)
 
 
@@ -52,7 +52,7 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
     added in order and each product is rounded first, as in SciPy's sparse products.
     """
     width = out.dtype.bitwidth // 8
-    lanes = _LINE_BYTES // width
+    lanes = LINE_BYTES // width
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target = address_of(context, builder, out, *args[:2])
@@ -85,6 +85,12 @@ def add_scaled(typing: Any, out: Any, at: Any, source: Any, starts: Any, scales:
     offsets = types.UniTuple(types.intp, len(starts))
     multipliers = types.UniTuple(out.dtype, len(starts))
     return types.void(out, types.intp, source, offsets, multipliers, types.intp, types.intp), generate
+
+
+def multiply_add(builder: Any, x: Any, y: Any, total: Any) -> Any:
+    """total + x·y, in one instruction where the processor has one."""
+    fused = ("contract",)
+    return builder.fadd(total, builder.fmul(x, y, flags=fused), flags=fused)
 
 
 def lane_sum(builder: Any, add: Any, x: Any) -> Any:
@@ -121,8 +127,7 @@ def projected_norms(
             line = builder.load(builder.bitcast(place, vector.as_pointer()), align=8)
             for row, total in zip(rows, sums, strict=True):
                 x = splat_of(builder, builder.load(builder.gep(row, [j])))
-                product = builder.fmul(x, line, flags=("contract",))
-                builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+                builder.store(multiply_add(builder, x, line, builder.load(total)), total)
 
         count = args[2]
         whole = builder.and_(count, count.type(-8))
@@ -200,7 +205,7 @@ def add_and_fold(
     prefetches from source[ahead:] for each of `aheads`, so memory is never idle.
     """
     result = types.UniTuple(types.uint64, len(starts))
-    line = 8 * _LINE_BYTES // out.dtype.bitwidth
+    line = 8 * LINE_BYTES // out.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = args[8]
@@ -224,7 +229,7 @@ def add_and_fold(
                     _emit_fold(builder, total, x, _load_eight(builder, table, j))
                 if centre is not None:
                     x = builder.fsub(x, _load_eight(builder, centre, j))
-                added = builder.fadd(added, builder.fmul(factor, x, flags=("contract",)), flags=("contract",))
+                added = multiply_add(builder, factor, x, added)
             builder.store(added, builder.bitcast(builder.gep(target, [j]), added.type.as_pointer()), align=1)
 
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(line)) as (j, _):
@@ -298,7 +303,7 @@ def butterflies(radix: int) -> Any:
 
     def transform(typing: Any, out: Any, at: Any, out_gap: Any, source: Any, start: Any, gap: Any, length: Any) -> Any:
         width = out.dtype.bitwidth // 8
-        lanes = _LINE_BYTES // 2 // width  # so that eight runs fit the registers
+        lanes = LINE_BYTES // 2 // width  # so that eight runs fit the registers
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             count = args[6]

@@ -16,7 +16,7 @@ from ..._base.types import FLOAT32, FLOAT64, HostArray
 from ..numpy_backend import aligned_empty
 from .arguments import frozen, or_empty
 from .jit import kernel
-from .simd import address_of, emit_prefetch, splat_of, vector_bytes
+from .simd import address_of, emit_prefetch, multiply_add, splat_of, vector_bytes
 
 _LANES = 16  # float32 numbers in a cache line
 _HEIGHT = 8 if vector_bytes() == 64 else 6  # rows of a tile: enough to hide a multiply-add's latency, within registers
@@ -46,8 +46,8 @@ def _tile_adder(height: int) -> Any:
                 line = builder.load(builder.gep(builder.bitcast(lines.data, vector.as_pointer()), [k]), align=4)
                 for entries, total in zip(starts, sums, strict=True):
                     entry = builder.load(builder.gep(entries, [builder.mul(k, step)]))
-                    product = builder.fmul(splat_of(builder, entry, _LANES), line, flags=("contract",))
-                    builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+                    factor = splat_of(builder, entry, _LANES)
+                    builder.store(multiply_add(builder, factor, line, builder.load(total)), total)
 
             stored = ir.VectorType(context.get_value_type(out.dtype), _LANES)
             target = builder.bitcast(context.make_array(out)(context, builder, args[0]).data, stored.as_pointer())
@@ -66,7 +66,7 @@ _add_row = _tile_adder(1)
 
 
 @kernel
-def _add_sandwich(out: Any, flat: Any, root_weights: Any, right: Any, images: Any) -> None:
+def _add_gram_times(out: Any, flat: Any, root_weights: Any, right: Any, images: Any) -> None:
     """out[g] += Aᵀ·diag(root_weights)²·A·right[g], for each group g of 16 columns. `out` is float64.
 
     `images` is room for a run of rows times one group.
@@ -95,7 +95,7 @@ def _add_sandwich(out: Any, flat: Any, root_weights: Any, right: Any, images: An
                 _add_row(out[group, j:], flat, start + j, (1, d), images[:count], start)
 
 
-def sandwich(block: HostArray, root_weights: HostArray | None, right: HostArray) -> HostArray:
+def gram_times(block: HostArray, root_weights: HostArray | None, right: HostArray) -> HostArray:
     """blockᵀ·diag(root_weights)²·block·right in float64, for a float32 block in C order."""
     d, columns = right.shape
     groups = aligned_empty((math.ceil(columns / _LANES), d, _LANES), FLOAT32)
@@ -105,5 +105,5 @@ def sandwich(block: HostArray, root_weights: HostArray | None, right: HostArray)
     out = aligned_empty(groups.shape, FLOAT64)
     out[:] = 0
     images = aligned_empty((_RUN, _LANES), FLOAT32)
-    _add_sandwich(out, frozen(block.reshape(-1)), or_empty(root_weights), groups, images)
+    _add_gram_times(out, frozen(block.reshape(-1)), or_empty(root_weights), groups, images)
     return np.hstack(list(out))[:, :columns]
