@@ -1,4 +1,4 @@
-"""What the releases e4c137e and ec78c03 stored opens whole, and their seeds draw the same sketches."""
+"""What the releases e4c137e, ec78c03 and a9cf199 stored opens whole, and their seeds draw the same sketches."""
 
 import pickle
 import pickletools
@@ -10,7 +10,8 @@ import pytest
 import gpusketch as gs
 
 from ..data import make_released as released
-from ..data import make_released_ec78c03 as last
+from ..data import make_released_a9cf199 as third
+from ..data import make_released_ec78c03 as second
 from ..helpers import assert_close
 
 VALUES = dict(np.load(released.FOLDER / "values.npz"))
@@ -96,28 +97,28 @@ def test_a_released_tol_checkpoint_keeps_its_sizes_for_another_target(tmp_path):
 
 @pytest.mark.parametrize("again", [False, True])
 def test_what_ec78c03_stored_opens_whole(again):
-    values = np.load(last.FOLDER / "values.npz")
-    objects = pickle.loads((last.FOLDER / "objects.pickle").read_bytes())
+    values = np.load(second.FOLDER / "values.npz")
+    objects = pickle.loads((second.FOLDER / "objects.pickle").read_bytes())
     objects = pickle.loads(pickle.dumps(objects)) if again else objects
     estimates = {name: objects[name] for name in [*ESTIMATES, "tol estimate"]}
-    estimates |= {name: objects[name].estimate() for name in last.accumulators()}
+    estimates |= {name: objects[name].estimate() for name in second.accumulators()}
     for name, estimate in estimates.items():
         for field, value in released.readings(estimate).items():
             np.testing.assert_allclose(value, values[f"{name} {field}"], rtol=1e-9, atol=1e-14)
     X, old = released.small()[0], objects["tol estimate"]
     assert gs.spectral_error(old, X, ridge=300.0) < old.error_of() < 0.15
-    assert gs.merge([old, gs.inverse_covariance(X, rng=5, **last.RIDGE)]).error_of() < old.error_of()
+    assert gs.merge([old, gs.inverse_covariance(X, rng=5, **second.RIDGE)]).error_of() < old.error_of()
     assert_close(objects["ridge"].predict(X.to_numpy()), VALUES["ridge predictions"], 1e-9)
 
 
 @pytest.mark.slow
 def test_a_checkpoint_that_ec78c03_made_under_auto_goes_on(tmp_path):
-    A, path = last.tall(), shutil.copy(last.FOLDER / "checkpoint-auto.npz", tmp_path)
-    old, est = gs.load(path), gs.inverse_covariance(A, checkpoint=path, **last.AUTO)
+    A, path = second.tall(), shutil.copy(second.FOLDER / "checkpoint-auto.npz", tmp_path)
+    old, est = gs.load(path), gs.inverse_covariance(A, checkpoint=path, **second.AUTO)
     assert est.settings == old.settings and est.q > old.q and est.error_of("diagonal") <= 0.1
     rest = gs.inverse_covariance(A, old.m, est.q - 2, method=gs.LESS(old.settings["nnz_per_row"]), start=2, rng=11)
     assert_close(est.matrix, (2 * old.matrix + rest.q * rest.matrix) / est.q, 1e-5)
-    fresh = gs.inverse_covariance(A, rng=12, **last.AUTO)
+    fresh = gs.inverse_covariance(A, rng=12, **second.AUTO)
     assert not fresh.q and gs.merge([old, fresh]) is fresh  # the float32 product has become the faster route
 
 
@@ -127,3 +128,49 @@ def test_a_version_3_file():
     assert (est.settings, est.q, est.runs[0].key) == (again.settings, 1, again.runs[0].key)
     assert_close(est.matrix, again.matrix)
     assert est.error_of("diagonal") == pytest.approx(again.error_of("diagonal"))
+
+
+THIRD_VALUES = dict(np.load(third.FOLDER / "values.npz"))
+
+
+def third_objects(origin):
+    if origin == "made again":
+        return released.objects() | third.accumulators() | third.estimates() | third.fits() | third.transformers()
+    objects = pickle.loads((third.FOLDER / "objects.pickle").read_bytes())
+    return objects if origin == "as stored" else pickle.loads(pickle.dumps(objects))
+
+
+@pytest.mark.parametrize("origin", ["as stored", "pickled again", "made again"])
+def test_what_a9cf199_stored_opens_whole_and_its_calls_give_the_same(origin):
+    objects = third_objects(origin)
+    estimates = {name: item for name, item in objects.items() if name.endswith("estimate")}
+    estimates |= {name: objects[name].estimate() for name in third.accumulators()}
+    for name, estimate in estimates.items():
+        tolerance = 1e-5 if "float32" in name else 1e-9
+        for field, value in released.readings(estimate).items():
+            np.testing.assert_allclose(value, THIRD_VALUES[f"{name} {field}"], rtol=tolerance, atol=1e-12)
+        assert estimate.error_of("diagonal") == pytest.approx(THIRD_VALUES[f"{name} bound"], rel=0.01, abs=1e-10)
+    for name in third.fits():
+        assert_close(objects[name].summary(), THIRD_VALUES[f"{name} summary"], 1e-8)
+        assert_close(objects[name].predict(third.table()[0]), THIRD_VALUES[f"{name} predictions"], 1e-8)
+    for name in third.transformers():
+        assert_close(objects[name].transform(released.small()[0].to_numpy()), THIRD_VALUES[f"{name} output"], 1e-8)
+
+
+def test_an_accumulator_that_a9cf199_saved_goes_on():
+    X = released.small()[0]
+    accumulator = gs.Accumulator.load(third.FOLDER / "accumulator-float32.npz").update(X)
+    assert_close(accumulator.gram(), 2 * X.to_numpy().T @ X.to_numpy())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "make", "call"), [("rescored", third.heavy, third.ONE_SKETCH), ("auto", third.tall, third.AUTO)]
+)
+def test_a_single_sketch_that_a9cf199_checkpointed_is_taken_up(name, make, call, tmp_path):
+    A, path = make(), shutil.copy(third.FOLDER / f"checkpoint-{name}.npz", tmp_path)
+    old = gs.load(path)
+    assert old.q == 1 and np.array_equal(gs.inverse_covariance(A, checkpoint=path, **call).matrix, old.matrix)
+    finer = gs.inverse_covariance(A, checkpoint=path, **call | {"tol": 0.1})
+    ratios = finer.diagonal() / np.linalg.inv(A.T.astype(float) @ A).diagonal()
+    assert max(ratios.max() - 1, 1 / ratios.min() - 1) <= finer.error_of("diagonal", confidence=0.999) < 0.15
