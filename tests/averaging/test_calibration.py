@@ -36,8 +36,13 @@ def test_bounds_hold_at_every_confidence_and_tol_is_reached(name):
 
 
 def coverage(estimates, truth, name, confidence):
-    pairs = [(truth.error(est, name), est.error_of(truth.target(name), confidence=confidence)) for est in estimates]
-    assert_plausible(sum(error > bound for error, bound in pairs), len(pairs), confidence)
+    """The bounds hold as often as they should, and are not much wider than that needs."""
+    errors = np.array([truth.error(est, name) for est in estimates])
+    bounds = np.array([est.error_of(truth.target(name), confidence=confidence) for est in estimates])
+    assert_plausible((errors > bounds).sum(), len(errors), confidence)
+    # The quantile lies furthest from the median for a single normal value. A bound may be 2.5 times as wide again.
+    slack = 2.5 * scipy.stats.halfnorm.ppf(confidence) / scipy.stats.halfnorm.median()
+    assert np.isfinite(bounds).all() and np.median(bounds) <= slack * np.median(errors)
 
 
 def test_the_spectral_bound_on_dummies_and_under_a_ridge():
