@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpusketch as gs
-from gpusketch._results import checkpoint
-from gpusketch._results.storage import write_record
+from gpusketch._estimate.results import checkpoint
+from gpusketch._estimate.results.storage import write_record
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed
 

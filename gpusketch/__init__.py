@@ -11,22 +11,22 @@ from ._api.lstsq import LstsqResult, lstsq
 from ._api.newton import NewtonResult, newton_sketch
 from ._api.regress import regress
 from ._api.sketcher import Sketcher
+from ._api.study.bias import bias_study
+from ._api.study.result import BiasStudy, StudyRow
 from ._base.errors import BackendUnavailableError, RankDeficientError, SketchWarning
 from ._base.version import __version__
-from ._families.dense import Gaussian, Haar, Rademacher
-from ._families.hashed import CountSketch, SparseSign
-from ._families.independent import LESSBernoulli, SparseIID
-from ._families.sampled import LESS, LESSUniform, Leverage, Uniform
-from ._families.spread import LESSIC
-from ._families.transformed import LESSRHT, SRHT
-from ._regression.result import Regression
-from ._results import old_pickles as _old_pickles
-from ._results.estimate import Estimate
-from ._results.merging import load, merge
-from ._results.record import Run
-from ._solvers.newton.descent import NewtonStep
-from ._study.bias import bias_study
-from ._study.result import BiasStudy, StudyRow
+from ._estimate.results import old_pickles as _old_pickles
+from ._estimate.results.estimate import Estimate
+from ._estimate.results.merging import load, merge
+from ._estimate.results.record import Run
+from ._models.newton.descent import NewtonStep
+from ._models.regression.result import Regression
+from ._sketch.families.dense import Gaussian, Haar, Rademacher
+from ._sketch.families.hashed import CountSketch, SparseSign
+from ._sketch.families.independent import LESSBernoulli, SparseIID
+from ._sketch.families.sampled import LESS, LESSUniform, Leverage, Uniform
+from ._sketch.families.spread import LESSIC
+from ._sketch.families.transformed import LESSRHT, SRHT
 
 __all__ = [
     "LESS",

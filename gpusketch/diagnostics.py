@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from ._api.drawing import draw_sketches
-from ._averaging.sizes import chosen_m
-from ._averaging.sums import error_of_spectrum
 from ._backends.fallback import within_device_memory
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
 from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
-from ._factor.full_precision import exact_factor
-from ._families.base import Family
-from ._families.registry import family_from
-from ._job.stages import Stages, require_sketching
-from ._matrix.checked import check_matrix
-from ._matrix.inputs import as_real_array
+from ._data.checked import check_matrix
+from ._data.inputs import as_real_array
+from ._estimate.sizes import chosen_m
+from ._estimate.stages import Stages, require_sketching
+from ._estimate.sums import error_of_spectrum
+from ._linalg.full_precision import exact_factor
+from ._sketch.families.base import Family
+from ._sketch.families.registry import family_from
 
 __all__ = ["bai_silverstein", "distortion"]
 

@@ -4,8 +4,8 @@ In the linear models, `method`, `m`, `q` and `backend` go to `lstsq` or `newton_
 meaning there. With ``method="auto"``, small problems are solved without sketching.
 """
 
-from ._estimators.linear import SketchedLogisticRegression, SketchedPoissonRegressor, SketchedRidge
-from ._estimators.transformers import SketchedPCA, SketchedProjection
+from ._api.estimators.linear import SketchedLogisticRegression, SketchedPoissonRegressor, SketchedRidge
+from ._api.estimators.transformers import SketchedPCA, SketchedProjection
 
 __all__ = [
     "SketchedLogisticRegression",

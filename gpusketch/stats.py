@@ -16,18 +16,18 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ._averaging.targets import SPECTRAL, check_target
 from ._backends.fallback import within_device_memory
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra
 from ._base.types import HostArray, Values
-from ._matrix.foreign import is_pandas
-from ._matrix.inputs import as_values, check_names
-from ._regression.estimated_rows import EstimatedRows, estimated_rows
-from ._regression.fitted_rows import HC_POWERS
-from ._regression.statistic import Bounded, Statistic, two_sided_quantile
-from ._results.estimate import Estimate, error_bound, in_own_form, record_of, residence_of
+from ._data.foreign import is_pandas
+from ._data.inputs import as_values, check_names
+from ._estimate.results.estimate import Estimate, error_bound, in_own_form, record_of, residence_of
+from ._estimate.targets import SPECTRAL, check_target
+from ._models.regression.estimated_rows import EstimatedRows, estimated_rows
+from ._models.regression.fitted_rows import HC_POWERS
+from ._models.regression.statistic import Bounded, Statistic, two_sided_quantile
 
 __all__ = [
     "Influence",

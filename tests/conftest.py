@@ -43,7 +43,7 @@ def _default_environment(monkeypatch):
 @pytest.fixture
 def coarse_scores(monkeypatch):
     """Treat small matrices as large ones are treated."""
-    monkeypatch.setattr("gpusketch._costs.scores._CHEAP_WORK", 0)
+    monkeypatch.setattr("gpusketch._sketch.leverage.costs._CHEAP_WORK", 0)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 import gpusketch as gs
 from examples import diamonds, flights
 from gpusketch._cli.arguments import build_parser
-from gpusketch._families.registry import FAMILIES
+from gpusketch._sketch.families.registry import FAMILIES
 
 from .helpers import ROOT
 from .signatures import shown

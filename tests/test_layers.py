@@ -48,8 +48,8 @@ def test_no_layer_imports_from_a_later_one():
 
 
 def test_the_file_format_knows_no_family():
-    for path in PACKAGE.glob("_results/*.py"):
-        assert not [source for source, _ in imports_of(path) if "_families" in source.parts], path
+    for path in PACKAGE.glob("_estimate/results/*.py"):
+        assert not [source for source, _ in imports_of(path) if "families" in source.parts], path
 
 
 def is_private(name):

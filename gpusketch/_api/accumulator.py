@@ -12,18 +12,18 @@ from .._base.device import to_host
 from .._base.files import PathLike, as_path, replacing
 from .._base.random import seeding_from
 from .._base.types import Array, DType, Seed, public
-from .._families.base import Family, family_settings, scoring_of, size_range
-from .._families.registry import ONE_PASS, family_from
-from .._matrix.checked import check_matrix
-from .._matrix.inputs import column_names
-from .._matrix.residence import Residence
-from .._results.estimate import Estimate
-from .._streams.batches import flattened
-from .._streams.gram import GramSum
-from .._streams.lean import LeanSum
-from .._streams.saving import dump_state, parse_state
-from .._streams.sketches import Drawing, SketchSum
-from .._streams.state import Contents, State
+from .._data.checked import check_matrix
+from .._data.inputs import column_names
+from .._data.residence import Residence
+from .._estimate.results.estimate import Estimate
+from .._estimate.streams.batches import flattened
+from .._estimate.streams.gram import GramSum
+from .._estimate.streams.lean import LeanSum
+from .._estimate.streams.saving import dump_state, parse_state
+from .._estimate.streams.sketches import Drawing, SketchSum
+from .._estimate.streams.state import Contents, State
+from .._sketch.families.base import Family, family_settings, scoring_of, size_range
+from .._sketch.families.registry import ONE_PASS, family_from
 
 
 def _lean_dtype(precision: Any, drawing: Drawing | None) -> DType | None:

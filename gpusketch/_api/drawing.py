@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse
 
-from .._averaging.loop import report_rejections
 from .._base.device import to_host
 from .._base.memory import host_memory, require_memory
 from .._base.types import FLOAT64, Array, DType, Operator
-from .._families.base import sketch_work
-from .._job.stages import Stages
-from .._matrix.checked import CheckedMatrix
-from .._matrix.rows import require_one_part
+from .._data.checked import CheckedMatrix
+from .._data.rows import require_one_part
+from .._estimate.loop import report_rejections
+from .._estimate.stages import Stages
+from .._sketch.families.base import sketch_work
 
 
 def draw_sketches(stages: Stages, m: int, q: int | None, start: int) -> Array:

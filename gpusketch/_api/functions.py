@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging.sums import error_of_spectrum
 from .._backends.fallback import within_device_memory
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.device import to_host
 from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
-from .._factor.factor import require_room
-from .._factor.full_precision import exact_factor
-from .._families.base import Family
-from .._families.registry import family_from
-from .._job.job import check_method, estimate
-from .._job.options import open_job
-from .._job.routes import drawing_work
-from .._job.stages import Stages, require_sketching
-from .._matrix.checked import check_matrix
-from .._matrix.inputs import as_values
-from .._matrix.passes import gram_of
-from .._results.estimate import Estimate, record_of
+from .._data.checked import check_matrix
+from .._data.inputs import as_values
+from .._data.passes import gram_of
+from .._estimate.job import check_method, estimate
+from .._estimate.job_options import open_job
+from .._estimate.results.estimate import Estimate, record_of
+from .._estimate.routes import drawing_work
+from .._estimate.stages import Stages, require_sketching
+from .._estimate.sums import error_of_spectrum
+from .._linalg.factor import require_room
+from .._linalg.full_precision import exact_factor
+from .._sketch.families.base import Family
+from .._sketch.families.registry import family_from
 from .drawing import draw_inverses, draw_sketches
 
 

@@ -7,17 +7,17 @@ from .._base.checks import check_choice, check_confidence, check_flag, check_num
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
-from .._costs.scores import compiled_scores_work, iterating_pays
-from .._factor.factor import has_room, require_room
-from .._leverage.accuracy import MOST_PROBES, Accuracy
-from .._leverage.many_columns import probed_scores
-from .._leverage.preparation import prepare, prepare_within
-from .._leverage.prepared import PreparedMatrix
-from .._leverage.scores import Scores, with_scores
-from .._lowrank.svd import top_basis
-from .._matrix.checked import CheckedMatrix, check_matrix
-from .._matrix.empty_columns import without_empty_columns
-from .._matrix.rows import Rows, RowSet
+from .._data.checked import CheckedMatrix, check_matrix
+from .._data.empty_columns import without_empty_columns
+from .._data.rows import Rows, RowSet
+from .._linalg.factor import has_room, require_room
+from .._models.lowrank.svd import top_basis
+from .._sketch.leverage.accuracy import MOST_PROBES, Accuracy
+from .._sketch.leverage.costs import compiled_scores_work, iterating_pays
+from .._sketch.leverage.many_columns import probed_scores
+from .._sketch.leverage.preparation import prepare, prepare_within
+from .._sketch.leverage.prepared import PreparedMatrix
+from .._sketch.leverage.scores import Scores, with_scores
 
 
 @within_device_memory

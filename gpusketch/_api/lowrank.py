@@ -3,21 +3,21 @@
 from functools import partial
 from typing import Any
 
+from .._backends.costs import product_cost, sparse_sign_cost
 from .._backends.fallback import within_device_memory
 from .._base.checks import check_flag, check_integer, check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.random import seeding_from
 from .._base.types import Array, Seed
-from .._costs.lowrank import projection_work
-from .._costs.work import product_cost, sparse_sign_cost
-from .._families.base import Family, family_name, size_range
-from .._families.registry import ONE_PASS, family_from
-from .._lowrank.columns import selected_columns
-from .._lowrank.projection import projection_of
-from .._lowrank.svd import FULL_TOL, singular_triplets
-from .._matrix.checked import CheckedMatrix, check_matrix, check_vectors
-from .._matrix.foreign import is_dask_array, is_pandas
-from .._matrix.forms import converted, form_of
+from .._data.checked import CheckedMatrix, check_matrix, check_vectors
+from .._data.foreign import is_dask_array, is_pandas
+from .._data.forms import converted, form_of
+from .._models.lowrank.columns import selected_columns
+from .._models.lowrank.costs import projection_work
+from .._models.lowrank.projection import projection_of
+from .._models.lowrank.svd import FULL_TOL, singular_triplets
+from .._sketch.families.base import Family, family_name, size_range
+from .._sketch.families.registry import ONE_PASS, family_from
 
 _USUAL_VECTORS = 200  # that a truncated SVD multiplies by A, at the least
 

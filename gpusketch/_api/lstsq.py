@@ -12,13 +12,13 @@ from .._base.device import to_host
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import Array, Seed, public
-from .._families.base import Family
-from .._families.registry import family_from
-from .._families.sampled import LESS
-from .._matrix.checked import check_matrix
-from .._matrix.foreign import check_same_index
-from .._solvers.lstsq.refinement import Problem
-from .._solvers.lstsq.solve import SolverOptions, scaled_targets, solve
+from .._data.checked import check_matrix
+from .._data.foreign import check_same_index
+from .._models.lstsq.refinement import Problem
+from .._models.lstsq.solve import SolverOptions, scaled_targets, solve
+from .._sketch.families.base import Family
+from .._sketch.families.registry import family_from
+from .._sketch.families.sampled import LESS
 
 _SMALLEST_ROOT, _LARGEST_ROOT = 1.5e-154, 1.3e154  # of a normal float64
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging.cluster import runner_for
-from .._averaging.sizes import chosen_m
 from .._backends.fallback import within_device_memory
 from .._base.checks import check_client, check_correction, check_integer, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.threads import small_algebra
 from .._base.types import Array, HostArray, Seed, public
-from .._families.base import Family, sketch_work
-from .._families.registry import family_from
-from .._matrix.checked import check_matrix
-from .._matrix.foreign import check_same_index, two_level_codes
-from .._solvers.newton.descent import Descent, NewtonStep
-from .._solvers.newton.hessian import DEFAULT_Q, SketchedInverseHessians
-from .._solvers.newton.losses import MULTINOMIAL, Terms, loss_from
-from .._solvers.newton.observed import observed_rows
+from .._data.checked import check_matrix
+from .._data.foreign import check_same_index, two_level_codes
+from .._estimate.cluster import runner_for
+from .._estimate.sizes import chosen_m
+from .._models.newton.descent import Descent, NewtonStep
+from .._models.newton.hessian import DEFAULT_Q, SketchedInverseHessians
+from .._models.newton.losses import MULTINOMIAL, Terms, loss_from
+from .._models.newton.observed import observed_rows
+from .._sketch.families.base import Family, sketch_work
+from .._sketch.families.registry import family_from
 
 _FEWEST_STEPS = 4  # that a fit takes, for the choice of a backend
 DEFAULT_TOL = 1e-14  # some tens of eps: as close to its minimum as the objective can be seen to be

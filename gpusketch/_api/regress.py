@@ -12,19 +12,19 @@ from .._base.errors import import_extra, warn
 from .._base.progress import progress_bar
 from .._base.random import seeding_from
 from .._base.types import Array, HostArray, Seed
-from .._matrix.checked import CheckedMatrix
-from .._matrix.factors import coded
-from .._matrix.foreign import check_same_index, pandas_index, two_level_codes
-from .._matrix.rows import Rows, RowSet, Targets
-from .._regression.design import Design, design_of
-from .._regression.errors import Errors
-from .._regression.fit import FitOptions
-from .._regression.fitted_rows import HC_POWERS
-from .._regression.generalised import Working, working_problem
-from .._regression.linear import fit_linear, require_a_way
-from .._regression.result import Regression
-from .._solvers.newton.losses import loss_from
-from .._solvers.newton.observed import observed_rows
+from .._data.checked import CheckedMatrix
+from .._data.dummies import coded
+from .._data.foreign import check_same_index, pandas_index, two_level_codes
+from .._data.rows import Rows, RowSet, Targets
+from .._models.newton.losses import loss_from
+from .._models.newton.observed import observed_rows
+from .._models.regression.design import Design, design_of
+from .._models.regression.errors import Errors
+from .._models.regression.fit import FitOptions
+from .._models.regression.fitted_rows import HC_POWERS
+from .._models.regression.generalised import Working, working_problem
+from .._models.regression.linear import fit_linear, require_a_way
+from .._models.regression.result import Regression
 
 FAMILIES = ("gaussian", "logistic", "poisson")
 ERRORS = ("classical", *HC_POWERS)

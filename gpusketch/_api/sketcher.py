@@ -10,13 +10,13 @@ from .._base.checks import check_correction, check_integer, check_optional_integ
 from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import Array, Operator, Seed, T, public
-from .._families.base import Family
-from .._job.job import check_method, estimate
-from .._job.options import open_job
-from .._job.routes import drawing_work
-from .._job.stages import Stages, require_sketching
-from .._matrix.checked import check_matrix
-from .._results.estimate import Estimate
+from .._data.checked import check_matrix
+from .._estimate.job import check_method, estimate
+from .._estimate.job_options import open_job
+from .._estimate.results.estimate import Estimate
+from .._estimate.routes import drawing_work
+from .._estimate.stages import Stages, require_sketching
+from .._sketch.families.base import Family
 from .drawing import draw_inverses, draw_operator, draw_sketches
 
 

@@ -10,9 +10,9 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
-from .._base.products import outer_product, product, spectral_norm
 from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, T
 from .digest import GOLDEN, mixed
+from .products import outer_product, product, spectral_norm
 
 _QUANTILE_BITS = 10  # 1,024 quantiles reach out to 3.3 deviations, which is enough for starting vectors
 

@@ -6,10 +6,10 @@ from typing import NoReturn
 
 from .._api.regress import ERRORS
 from .._api.regress import FAMILIES as REGRESSION_FAMILIES
-from .._averaging.targets import TARGET_NAMES
 from .._backends.choice import LOADERS
 from .._base.version import __version__
-from .._families.registry import FAMILIES
+from .._estimate.targets import TARGET_NAMES
+from .._sketch.families.registry import FAMILIES
 from . import commands, regression
 from .doctor import doctor
 from .terminal import printable

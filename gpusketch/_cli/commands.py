@@ -13,20 +13,20 @@ import numpy as np
 
 from .._api.functions import inverse_covariance
 from .._api.leverage import leverage_scores
-from .._averaging.sizes import default_m
-from .._averaging.targets import TARGET_NAMES
+from .._api.study.bias import bias_study
 from .._backends.choice import requested_backend
+from .._backends.thresholds import is_done_before_kernels_load
 from .._base.checks import check_confidence, check_number, check_optional_integer
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import replacing
 from .._base.types import Client, HostArray, Matrix
-from .._costs.backends import is_done_before_kernels_load
-from .._files.dataset import Dataset
-from .._job.options import open_job
-from .._results import merging
-from .._results.estimate import Estimate
-from .._study.bias import bias_study
+from .._estimate.job_options import open_job
+from .._estimate.results import merging
+from .._estimate.results.estimate import Estimate
+from .._estimate.sizes import default_m
+from .._estimate.targets import TARGET_NAMES
+from .files.dataset import Dataset
 from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
 from .outputs import check_output, check_result_output
 from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv

@@ -6,14 +6,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from .._averaging.targets import TARGET_NAMES
 from .._base.checks import check_confidence
 from .._base.types import HostArray
-from .._files.dataset import INTERCEPT, Dataset
-from .._files.formats import read_dataset, read_matrix
-from .._files.options import ReadOptions, Role
-from .._matrix.inputs import check_names, column_names
-from .._results.estimate import Estimate
+from .._data.inputs import check_names, column_names
+from .._estimate.results.estimate import Estimate
+from .._estimate.targets import TARGET_NAMES
+from .files.dataset import INTERCEPT, Dataset
+from .files.formats import read_dataset, read_matrix
+from .files.options import ReadOptions, Role
 from .terminal import tell
 
 

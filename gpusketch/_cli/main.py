@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._matrix.inputs import describe_non_finite
+from .._data.inputs import describe_non_finite
 from .arguments import build_parser
 from .terminal import output, tell
 

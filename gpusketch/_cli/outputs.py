@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._base.files import check_writable
-from .._files.source import STANDARD_INPUT
-from .._results.storage import read_record
+from .._estimate.results.storage import read_record
+from .files.source import STANDARD_INPUT
 
 
 def _is_same(path: Path, other: Path) -> bool:

@@ -12,11 +12,11 @@ from .._api.regress import regress as fit_regression
 from .._base.checks import check_number
 from .._base.errors import import_extra
 from .._base.files import replacing
-from .._files.dataset import Dataset
-from .._files.options import Role
-from .._matrix.factors import dummy_names
-from .._matrix.inputs import NamedArray
-from .._regression.result import Regression
+from .._data.dummies import dummy_names
+from .._data.inputs import NamedArray
+from .._models.regression.result import Regression
+from .files.dataset import Dataset
+from .files.options import Role
 from .inputs import read_input, weights_in
 from .outputs import check_output
 from .report import inert

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import NamedTuple
 
+from .._api.study.result import COLUMNS, BiasStudy
 from .._base.types import HostArray
-from .._results.estimate import Estimate
-from .._study.result import COLUMNS, BiasStudy
+from .._estimate.results.estimate import Estimate
 from .terminal import printable
 
 _BRIEF_COLUMNS = 12  # a wider matrix is not printed if it has been saved

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
-from gpusketch._averaging.options import StoppingRule
-from gpusketch._averaging.plan import Plan
 from gpusketch._backends.cuda.backend import CudaBackend
 from gpusketch._backends.protocol import MASS_BITS, Operand, Table
 from gpusketch._base.random import Batch, Law
 from gpusketch._base.types import FLOAT32, FLOAT64
+from gpusketch._estimate.options import StoppingRule
+from gpusketch._estimate.plan import Plan
 
 from ..emulator.simt import passes_over
 from ..helpers import assert_close, conditioned, gaussian, heavy_tailed, run_python, sparse, student
@@ -71,8 +71,8 @@ def test_a_stage_makes_one_copy(emulated, monkeypatch, large, target):
 
 def test_a_checkpoint_makes_one_copy(emulated, monkeypatch, tmp_path):
     monkeypatch.setattr(CudaBackend, "batch_size", lambda *_: 2)
-    monkeypatch.setattr("gpusketch._results.checkpoint._INTERVAL", 0)
-    monkeypatch.setattr("gpusketch._results.checkpoint._WORK_PER_SAVE", 0)
+    monkeypatch.setattr("gpusketch._estimate.results.checkpoint._INTERVAL", 0)
+    monkeypatch.setattr("gpusketch._estimate.results.checkpoint._WORK_PER_SAVE", 0)
     sk = gs.Sketcher(heavy_tailed(500, 8), rng=0, backend="cuda")
     logged(emulated, lambda: sk.inverse_covariance(32, 6, checkpoint=tmp_path / str(len(list(tmp_path.iterdir())))))
     assert len(emulated.downloads) == 3

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gpusketch._matrix.checked import check_matrix
-from gpusketch._matrix.passes import gram_times
+from gpusketch._data.checked import check_matrix
+from gpusketch._data.passes import gram_times
 
 from ..helpers import assert_close, gaussian
 

@@ -18,9 +18,9 @@ from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
 from gpusketch._base.halves import BFLOAT16, BFloat16Matrix
 from gpusketch._base.random import Batch, Law
-from gpusketch._leverage.sampler import _with_table
-from gpusketch._leverage.scores import Scores
-from gpusketch._matrix.rows import Rows
+from gpusketch._data.rows import Rows
+from gpusketch._sketch.leverage.sampler import _with_table
+from gpusketch._sketch.leverage.scores import Scores
 
 from ..conftest import HAS_GPU
 from ..emulator.device import gpu

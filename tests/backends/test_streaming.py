@@ -8,7 +8,7 @@ import pytest
 import gpusketch as gs
 from gpusketch._backends.cuda import memory
 from gpusketch._backends.cuda.streaming import StreamingBackend
-from gpusketch._matrix.checked import check_matrix
+from gpusketch._data.checked import check_matrix
 
 from ..emulator.device import used_bytes
 from ..helpers import assert_close, gaussian, sparse, true_scores

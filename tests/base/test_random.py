@@ -8,9 +8,9 @@ from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
 from gpusketch._base.random import Batch, Law, Stream, philox, random_buckets, random_values
 from gpusketch._base.types import FLOAT64
-from gpusketch._leverage.sampler import with_sampler
-from gpusketch._leverage.scores import Scores
-from gpusketch._matrix.rows import Rows
+from gpusketch._data.rows import Rows
+from gpusketch._sketch.leverage.sampler import with_sampler
+from gpusketch._sketch.leverage.scores import Scores
 
 # From the known-answer tests that Random123 publishes: counter, key, output.
 KNOWN_ANSWERS = [

@@ -1,3 +1,3 @@
-from ..files.conftest import read
+from .files.conftest import read
 
 __all__ = ["read"]

@@ -10,7 +10,7 @@ import scipy.sparse
 import statsmodels.api as sm
 
 from gpusketch._cli import main
-from gpusketch._files.text import arrow_parser, delimited
+from gpusketch._cli.files.text import arrow_parser, delimited
 
 from ..helpers import assert_close, dense, true_scores
 

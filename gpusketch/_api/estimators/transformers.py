@@ -1,0 +1,161 @@
+"""PCA and random projection."""
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..._backends.fallback import within_device_memory
+from ..._base.checks import check_integer, check_switch
+from ..._base.device import array_module, on_device, to_host
+from ..._base.random import seeding_from
+from ..._base.types import FLOAT64, Array, DType, HostArray, Matrix
+from ..._data.centring import about_mean
+from ..._data.checked import check_matrix
+from ..._data.inputs import working_dtype
+from ..._data.passes import product_of
+from ..._linalg.rank import RANK_TOLERANCE
+from ..._models.lowrank.svd import singular_triplets
+from ..lowrank import checked_tol, matrix_for_svd, project, projection_family
+from .base import Estimator, public_estimator, seed_from
+
+_FLOATS = [np.float64, np.float32, np.float16]  # anything else becomes the first
+
+
+class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    n_components_: int
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _checked(self, X: Any, *, reset: bool, least_rows: int = 1) -> Matrix:
+        if on_device(X):
+            return self._device_matrix(X, reset=reset)
+        return validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=reset, ensure_min_samples=least_rows)
+
+
+@public_estimator
+class SketchedPCA(_Transformer):
+    """`sklearn.decomposition.PCA` by `gpusketch.svd`, which takes `tol` and `backend`. Sparse X stays sparse.
+
+    Examples
+    --------
+    >>> from gpusketch.sklearn import SketchedPCA
+    >>> SketchedPCA(1).fit_transform([[0, 5], [3, 9], [6, 13]]).round(9).ravel() + 0
+    array([-5.,  0.,  5.])
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        whiten: bool = False,
+        tol: float | None = None,
+        random_state: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.tol = tol
+        self.random_state = random_state
+        self.backend = backend
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._fit(self._checked(X, reset=True, least_rows=2), seed_from(self.random_state))
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        X = self._checked(X, reset=True, least_rows=2)
+        left = self._fit(X, seed_from(self.random_state))
+        scores = left * array_module(left).asarray(self.singular_values_ * self._score_factors())
+        return scores.astype(working_dtype(X.dtype), copy=False)
+
+    @within_device_memory
+    def _fit(self, X: Matrix, seed: int) -> Array:
+        """Returns the left singular vectors."""
+        check_switch("whiten", self.whiten)
+        k = min(X.shape) if self.n_components is None else check_integer("n_components", self.n_components)
+        if k > min(X.shape):
+            raise ValueError(
+                f"n_components={k} must be at most n_samples={X.shape[0]} and at most n_features={X.shape[1]}"
+            )
+        matrix = matrix_for_svd(X, k, center=True, backend=self.backend, name="X")
+        triplets = singular_triplets(matrix, k, checked_tol(self.tol), seeding_from(seed).key, progress=None)
+
+        self.n_components_, self.n_samples_ = k, X.shape[0]
+        self.components_, self.singular_values_ = triplets.right, triplets.values
+        self.mean_ = matrix.mean
+        self.explained_variance_ = triplets.values**2 / (X.shape[0] - 1)
+        total_variance = matrix.squared_length / (X.shape[0] - 1)
+        self.explained_variance_ratio_ = self.explained_variance_ / (total_variance or math.inf)
+        unexplained = max(total_variance - self.explained_variance_.sum(), 0.0)
+        self.noise_variance_ = unexplained / (min(X.shape) - k) if k < min(X.shape) else 0.0
+        return matrix.residence.deliver(triplets.left)
+
+    def _score_factors(self) -> HostArray:
+        """Whitening gives a component beyond the rank, which is only rounding, a score of zero."""
+        if not self.whiten:
+            return np.ones(self.n_components_)
+        is_real = self.singular_values_ > RANK_TOLERANCE * self.singular_values_[0]
+        return 1 / np.sqrt(np.where(is_real, self.explained_variance_, math.inf))
+
+    def transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = self._checked(X, reset=False)
+        return self._scores(X, working_dtype(X.dtype))
+
+    @within_device_memory
+    def _scores(self, X: Matrix, dtype: DType) -> Array:
+        matrix = check_matrix(X, backend=self.backend, name="X")
+        rows = about_mean(matrix.require_finite() if on_device(X) else matrix.rows, self.mean_)
+        work = partial(product_of, right=self.components_.T * self._score_factors())
+        return matrix.residence.deliver(rows.tabulate(work, self.n_components_, FLOAT64).astype(dtype, copy=False))
+
+    def inverse_transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        scores = check_array(to_host(X), dtype=_FLOATS)
+        lengths = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1.0
+        return array_module(X).asarray(scores @ (lengths * self.components_) + self.mean_)
+
+
+@public_estimator
+class SketchedProjection(_Transformer):
+    """`gpusketch.project` as a transformer. All that it stores of S is `seed_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpusketch.sklearn import SketchedProjection
+    >>> SketchedProjection(16, random_state=0).fit_transform(np.ones((2, 1000))).shape
+    (2, 16)
+    """
+
+    def __init__(
+        self, n_components: int = 256, *, method: Any = "sparse_sign", random_state: Any = None, backend: str = "auto"
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.random_state = random_state
+        self.backend = backend
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._checked(X, reset=True)
+        self.n_components_ = check_integer("n_components", self.n_components)
+        self.method_ = projection_family(self.method, self.n_components_)
+        self.seed_ = seed_from(self.random_state)
+        return self
+
+    def transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = self._checked(X, reset=False)
+        return project(X, self.n_components_, method=self.method_, rng=self.seed_, backend=self.backend)

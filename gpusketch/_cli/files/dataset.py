@@ -1,0 +1,189 @@
+"""From the columns that were read to what a command works on: complete rows, dummies, an intercept, and the roles."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._base.device import is_sparse
+from ..._base.phrases import counted
+from ..._base.types import FLOAT64, HostArray, Matrix
+from ..._data.dummies import DENSE_SHARE, dummy_names
+from ..._data.inputs import NamedArray
+from .limits import check_columns
+from .numerals import plain_value
+from .options import ReadOptions, Role
+from .table import Table, complete_rows, rearranged
+
+INTERCEPT = "intercept"
+
+
+class Column(NamedTuple):
+    values: HostArray  # for labels, each row's place among the levels
+    levels: tuple[str, ...] | None = None
+
+
+class Source(NamedTuple):
+    """One of the file's columns, and what has become of it in the matrix."""
+
+    name: str  # its position, if it has no name
+    position: int
+    levels: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    matrix: Matrix | NamedArray
+    roles: Mapping[Role, Column]
+    kept: HostArray | None  # for each of the file's rows, whether it is in the matrix; None without --missing
+    table: Table
+    levels: Mapping[int, tuple[str, ...]]  # of the table's columns that have become dummies
+
+    @property
+    def unnamed(self) -> Matrix:
+        return self.matrix.array if isinstance(self.matrix, NamedArray) else self.matrix
+
+    @property
+    def sources(self) -> list[Source]:
+        count = len(self.table.positions) - len(self.roles)
+        return [Source(_name(self.table, k), self.table.positions[k], self.levels.get(k)) for k in range(count)]
+
+
+def _name(table: Table, k: int) -> str:
+    return str(table.positions[k] if table.names is None else table.names[k])
+
+
+def dataset_of(table: Table, options: ReadOptions, known: Mapping[str, tuple[str, ...]] | None = None) -> Dataset:
+    """`known` has the levels of an earlier table's factors, by name."""
+    complete = _complete_rows(table, options) if options.drops_missing else None
+    kept = None if complete is None or complete.all() else complete  # None spares a copy.
+    count = len(table.positions) - len(options.roles)  # The roles' columns come last.
+    roles = {role: _column(table, k, kept) for k, role in enumerate(options.roles, count)}
+    factors = {k: _column(table, k, kept) for k in sorted(table.labels) if k < count}
+    if known:
+        factors = {k: _recoded(column, _name(table, k), known) for k, column in factors.items()}
+    return Dataset(
+        matrix=_design(table, factors, kept, options),
+        roles=roles,
+        kept=None if complete is None else _among_file_rows(complete, table.totals),
+        table=table,
+        levels={k: column.levels or () for k, column in factors.items()},
+    )
+
+
+def _design(
+    table: Table, factors: Mapping[int, Column], kept: HostArray | None, options: ReadOptions
+) -> Matrix | NamedArray:
+    """The matrix, with its intercept and dummies. It has names if the file has, or if there are dummies."""
+    count = len(table.positions) - len(options.roles)
+    names: list[Any] = [INTERCEPT] if options.intercept else []
+    if not factors:
+        matrix = rearranged(table.values, range(count), intercept=options.intercept, kept=kept)
+        return matrix if table.names is None else NamedArray(matrix, (*names, *table.names[:count]))
+
+    labels = table.names or table.positions
+    for k in range(count):
+        names += dummy_names(labels[k], factors[k].levels if k in factors else None)
+    expanded = _with_dummies(rearranged(table.values, range(count), kept=kept), factors, table, options)
+    return NamedArray(rearranged(expanded, range(expanded.shape[1]), intercept=options.intercept), tuple(names))
+
+
+def _among_file_rows(complete: HostArray, totals: Sequence[int]) -> HostArray:
+    """The totals were left out before, and go back into their places as rows that were not kept."""
+    places = np.array(totals, int) - np.arange(len(totals))
+    return np.insert(complete, places, False)
+
+
+def _complete_rows(table: Table, options: ReadOptions) -> HostArray:
+    complete = complete_rows(table.values)
+    if not complete.any():
+        raise ValueError("every row has a missing value; leave the emptiest columns out with --exclude")
+    dropped = int((~complete).sum())
+    options.note(f"dropped {dropped:,} of {len(complete):,} rows for a missing value")
+    return complete
+
+
+def _column(table: Table, k: int, kept: HostArray | None) -> Column:
+    column = rearranged(table.values, [k], kept=kept)
+    values = np.array(column.toarray() if is_sparse(column) else column, FLOAT64)[:, 0]
+    if np.isnan(values).any():
+        raise ValueError(
+            f"column {_name(table, k)!r} has no value in row {int(np.isnan(values).argmax())}; "
+            "fill it, or pass --missing drop"
+        )
+    return _factor(values, table.labels[k], k in table.ordered) if k in table.labels else Column(values)
+
+
+def _factor(values: HostArray, labels: Sequence[str] | None, is_ordered: bool) -> Column:
+    """Only labels that some row has become levels. Numbers are sorted as numbers, and 1.0 is the same level as 1."""
+    present, places = np.unique(values, return_inverse=True)
+    if labels is None:
+        return Column(places, tuple(map(_numeral, present.tolist())))
+    texts = [labels[int(value)] for value in present.tolist()]
+    numbers = [number for text in texts if (number := _as_number(text)) is not None]
+    if is_ordered:
+        levels = texts
+    elif len(numbers) == len(texts):
+        texts = list(map(_numeral, numbers))
+        levels = list(map(_numeral, sorted(set(numbers))))
+    else:
+        levels = sorted(set(texts))
+    return Column(_places_in(levels, texts)[places], tuple(levels))
+
+
+def _numeral(value: float) -> str:
+    return str(int(value)) if value.is_integer() else repr(value)
+
+
+def _as_number(label: str) -> float | None:
+    """None also for a postal code with a leading zero, and for a key too long for float64 to keep apart from others."""
+    number = plain_value(label)
+    has_leading_zero = label[:1] == "0" and label[1:2].isdecimal()
+    return None if number is None or has_leading_zero or abs(number) >= 2**53 else number
+
+
+def _places_in(levels: Sequence[str], texts: Sequence[str]) -> HostArray:
+    places = {level: k for k, level in enumerate(levels)}
+    return np.array([places[text] for text in texts], np.int64)
+
+
+def _recoded(column: Column, name: str, known: Mapping[str, tuple[str, ...]]) -> Column:
+    own = column.levels or ()
+    levels = known.get(name, own)
+    if unknown := sorted(set(own) - set(levels)):
+        raise ValueError(f"column {name!r} has the level {unknown[0]!r}, which the matrix lacks; delete those rows")
+    return Column(_places_in(levels, own)[column.values], levels)
+
+
+def _with_dummies(values: Matrix, factors: Mapping[int, Column], table: Table, options: ReadOptions) -> Matrix:
+    """Each factor's dummies stand in its place, with its first level left out."""
+    counts = {k: len(column.levels or ()) for k, column in factors.items()}
+    n = values.shape[0]
+    width = values.shape[1] - len(factors) + sum(count - 1 for count in counts.values())
+    if not width:
+        raise ValueError("no column is left for the matrix, since each categorical one has only one level")
+    check_columns(width, options)
+    _note_factors(counts, n, table, options)
+
+    blocks = []
+    for is_factor, group in itertools.groupby(range(values.shape[1]), factors.__contains__):
+        if not is_factor:
+            blocks.append(scipy.sparse.csr_array(rearranged(values, list(group)), dtype=FLOAT64))
+            continue
+        for k in group:
+            indicators = scipy.sparse.csr_array((np.ones(n), factors[k].values, np.arange(n + 1)), (n, counts[k]))
+            blocks.append(indicators[:, 1:])
+    matrix = scipy.sparse.hstack(blocks, "csr")
+    return matrix.toarray() if matrix.nnz >= DENSE_SHARE * n * width else matrix
+
+
+def _note_factors(counts: Mapping[int, int], n: int, table: Table, options: ReadOptions) -> None:
+    if options.categorical == "":  # The flag was given without names.
+        options.note(f"taken as categorical: {', '.join(repr(_name(table, k)) for k in counts)}")
+    for k, count in counts.items():
+        # With a level for every second row it is likely a key, unless the table is a toy.
+        if count == 1 or 2 * count > n > 10:
+            options.note(f"column {_name(table, k)!r} has {counted(count, 'level')} in {n:,} rows; see --exclude")

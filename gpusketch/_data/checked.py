@@ -1,0 +1,263 @@
+"""A checked matrix with its ridge and weights, placed on a backend."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, SupportsFloat
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from .._backends.choice import place, requested_backend
+from .._backends.protocol import Digest
+from .._backends.thresholds import is_tiny, repays_kernels
+from .._base.checks import check_number, check_switch
+from .._base.device import is_sparse, to_host
+from .._base.errors import RankDeficientError
+from .._base.types import FLOAT64, Client, HostArray, Matrix, SparseMatrix, lazy
+from .centring import Centre, centred, weight_of
+from .constant import WithConstant, bordered, with_first_column
+from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
+from .foreign import check_same_index, is_dask_array
+from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, epsilon_of, working_dtype
+from .passes import require_finite, squared_length_of
+from .precision import InputPrecision, whole_columns_in
+from .residence import Residence
+from .rows import Rows, RowSet, plain_rows, require_one_part
+from .samples import kurtosis
+from .transport import detached
+from .zeros import without_zeros
+
+_LEAST_DAMPING = 1e-22  # of d times the trace: a hundred times the square of what the test of rank can see
+
+
+@dataclass(frozen=True)
+class CheckedMatrix:
+    """Its type and shape are sound. Its entries are checked by the first pass that reads them all."""
+
+    rows: RowSet[object]
+    ridge: float
+    labels: Labels
+    residence: Residence
+    backend_name: str  # as requested
+    input_precision: InputPrecision
+    centre: Centre | None = None  # which `rows` have had taken out
+    pinv: bool = False  # whether dependent columns give the pseudo-inverse
+
+    # On a device, these small values are queued when they are first asked for, and come with a later copy.
+
+    @lazy
+    def _weight(self) -> ArrayLike:
+        return self.rows.sum(weight_of)
+
+    @lazy
+    def _weights_digest(self) -> Digest:
+        return self.rows.sum(weights_digest_of)
+
+    @lazy
+    def digest(self) -> Digest:
+        return self.rows.sum(digest_of)
+
+    @lazy
+    def kurtosis(self) -> SupportsFloat:
+        return kurtosis(self.rows)
+
+    def queue_for_a_record(self) -> None:
+        """On a GPU, start the sums that the result will need, so that they come back with the next copy."""
+        if self.rows.algebra.on_device:
+            _ = self._weight, self._weights_digest
+
+    def queue_for_a_plan(self, *, kurtosis: bool) -> None:
+        """The same for the sums that the plan will need."""
+        if not self.rows.algebra.on_device:
+            return
+        if kurtosis:
+            _ = self.kurtosis
+        if self.centre is not None:  # The scores of centred rows come without their digest.
+            _ = self.digest
+
+    @property
+    def total_weight(self) -> float:
+        return float(np.asarray(self._weight)[0])
+
+    @property
+    def weighted_rows(self) -> int:
+        """The number of rows with a positive weight."""
+        return int(np.asarray(self._weight)[1])
+
+    @property
+    def squared_length(self) -> float:
+        """The trace of the Gram matrix. It takes a pass, unless centring has found it."""
+        return float(self.rows.sum(squared_length_of)) if self.centre is None else self.centre.squared_length
+
+    @property
+    def mean(self) -> HostArray:
+        """What has been taken from each row."""
+        return np.zeros(self.rows.d) if self.centre is None else self.centre.mean
+
+    def centred(self) -> "CheckedMatrix":
+        rows, centre = centred(self.rows, self.labels)
+        input_precision = self.input_precision.centred(centre.mean, centre.weight)
+        return replace(
+            self, rows=rows, centre=centre, input_precision=input_precision, labels=replace(self.labels, centred=True)
+        )
+
+    def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":
+        """With `damp` times the mean diagonal of the Gram matrix added to the ridge."""
+        share = check_number("damp", damp, allow_zero=True)
+        pinv = check_switch("pinv", pinv)
+        if not share:
+            return replace(self, pinv=pinv)
+        trace = self.squared_length
+        if not math.isfinite(trace):
+            self.require_finite()
+        return replace(self, pinv=pinv, ridge=self.ridge + damping(share, trace, self.rows.d, self.ridge, self.labels))
+
+    @property
+    def fingerprints(self) -> Fingerprints:
+        return self.fingerprints_with(self.digest)
+
+    def fingerprints_with(self, digest: Digest) -> Fingerprints:
+        """For a pass that has found the rows' digest on its way."""
+        return fingerprints_from(digest, self._weights_digest)
+
+    def require_finite(self) -> RowSet[object]:
+        return self._finite_rows
+
+    @lazy
+    def _finite_rows(self) -> RowSet[object]:
+        self.rows.each(require_finite, self.labels)
+        return self.rows
+
+    def require_tall(self) -> None:
+        n, d, name = self.rows.n, self.rows.d, self.labels.name
+        if n < d and not self.ridge and not self.pinv:
+            raise RankDeficientError(
+                f"{name} is wide: it has {n} rows and {d} columns, so the columns are dependent. "
+                f"Pass {name}.T if its rows are the variables, or else pinv=True, damp= or ridge=",
+                [self.labels.column(j) for j in range(d)],
+            )
+
+    def suited_to(self, work: float) -> "CheckedMatrix":
+        """The same matrix on a faster backend, if it is on NumPy for being small and this much work repays the wait."""
+        rows = self.rows
+        if not repays_kernels(work) or not isinstance(rows, Rows) or rows.backend.name != "numpy":
+            return self
+        if not _is_tiny(rows.data, self.residence, self.backend_name):
+            return self
+        moved = self.placed("auto")
+        return self if moved.rows.backend.name == rows.backend.name else moved
+
+    def placed(self, backend_name: str) -> "CheckedMatrix":
+        """The same matrix on another backend."""
+        rows = require_one_part(self.rows, "moving a matrix")
+        backend, data = place(backend_name, to_host(rows.data), rows.dtype)
+        moved = detached(rows).attached(backend, data, rows.dtype)
+        backend.wait()
+        return replace(
+            self,
+            rows=moved,
+            input_precision=replace(self.input_precision, find_whole_columns=partial(whole_columns_in, moved)),
+        )
+
+
+def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
+    return requested_backend(backend_name) == "auto" and not residence.device and is_tiny(data.size)
+
+
+def check_matrix(
+    A: Any,
+    *,
+    ridge: object = 0.0,
+    weights: Any = None,
+    center: object = False,
+    backend: str = "auto",
+    name: str = "A",
+    client: Client | None = None,
+    skip_zeros: bool = False,
+    any_order: bool = False,
+) -> CheckedMatrix:
+    """With `skip_zeros`, a dense matrix that is mostly zeros is held as its non-zeros.
+
+    `any_order` is for a job that reads A only once or twice, and so is not worth a copy in C order.
+    """
+    center = check_switch("center", center)
+    ridge = check_number("ridge", ridge, allow_zero=True)
+    local_backend = requested_backend(backend)
+    A, constant = (A.matrix, A.value) if isinstance(A, WithConstant) else (A, None)
+
+    if is_dask_array(A):
+        from .chunked import chunked_rows
+
+        chunked = chunked_rows(A, name, weights, backend, client, constant)
+        input_precision = InputPrecision(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
+        matrix = CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, input_precision)
+        return matrix.centred() if center else matrix
+
+    check_same_index(**{name: A, "weights": weights})
+    # Under uneven weights, a sparse column's mean can be too far above its spread to be taken out.
+    skip_zeros = skip_zeros and not (center and weights is not None)
+    if isinstance(A, Input):
+        given = A
+    elif skip_zeros:
+        given = without_zeros(A, name, local_backend)
+    else:
+        given = as_input(A, name)
+    rows = _placed_rows(given, weights, constant, backend, any_order)
+    input_precision = InputPrecision(_column_epsilons(given, constant), partial(whole_columns_in, rows))
+    matrix = CheckedMatrix(rows, ridge, given.labels, given.residence, backend, input_precision)
+    return matrix.centred() if center else matrix
+
+
+def _column_epsilons(given: Input, constant: float | None) -> HostArray:
+    """The rounding of the input's own dtypes: one for all columns, or one for each."""
+    epsilons = np.array(epsilon_of(given.data.dtype)) if given.epsilons is None else given.epsilons
+    if constant is None:
+        return epsilons
+    return np.concatenate([[epsilon_of(FLOAT64)], np.broadcast_to(epsilons, given.data.shape[1])])
+
+
+def _placed_rows(given: Input, weights: Any, constant: float | None, backend: str, any_order: bool) -> Rows[Any]:
+    """The rows on their backend, after a column of `constant` if there is one."""
+    data = given.data
+    # A sparse matrix stores that column. A dense one would have to be copied, so there it stays implicit.
+    if constant is not None and is_sparse(data):
+        data = with_first_column(_host_csr(data), constant)
+        constant = None
+    if weights is not None:
+        weights = as_non_negative(weights, "weights", data.shape[0])
+    dtype = working_dtype(data.dtype)
+    tiny = not given.scanned and _is_tiny(data, given.residence, backend)
+    chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny, any_order=any_order)
+    root_weights = None if weights is None else chosen.xp.sqrt(chosen.asarray(weights))
+    rows = plain_rows(chosen, placed, dtype, root_weights)
+    return rows if constant is None else bordered(rows, constant)
+
+
+def damping(share: float, trace: float, d: int, ridge: float, labels: Labels) -> float:
+    """That share of the mean diagonal, or what it takes not to be lost in rounding."""
+    if not (0 < trace < math.inf or (ridge and not trace)):
+        cause = f"is {'constant' if labels.centred else 'zero'}" if not trace else "has squares beyond float64"
+        raise ValueError(f"damp= is a share of the mean diagonal, but {labels.name} {cause}; pass ridge= instead")
+    return trace * max(share / d, _LEAST_DAMPING * d)
+
+
+def _host_csr(matrix: SparseMatrix) -> SparseMatrix:
+    return scipy.sparse.csr_array(to_host(matrix))
+
+
+class Vectors(NamedTuple):
+    matrix: CheckedMatrix
+    names: Any  # of their entries, if they have any
+    shape: tuple[int, ...]  # in which they were laid out, without the last axis: () for a single vector
+
+
+def check_vectors(X: Any, name: str, backend: str = "auto") -> Vectors:
+    """One vector, the rows of a matrix, or vectors along the last axis of any array."""
+    names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
+    if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
+        X = as_stored_array(X, name)
+    shape = tuple(X.shape)
+    flat = X.reshape(math.prod(shape[:-1]), shape[-1]) if len(shape) not in (0, 2) else X
+    return Vectors(check_matrix(flat, name=name, backend=backend), names, shape[:-1])

@@ -1,0 +1,1 @@
+"""The routes to an estimate of the inverse, its error bounds, the result and its file, and streams."""

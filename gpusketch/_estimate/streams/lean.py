@@ -1,0 +1,171 @@
+"""One plain running sum of the batches' Gram matrices, in the precision that the caller chose.
+
+It holds d² numbers between batches and twice that during one. Its rounding is squared by the conditioning, and is
+reported as the estimate's error.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.algebra import HOST, Algebra
+from ..._base.device import fetch, to_host
+from ..._base.errors import warn
+from ..._base.threads import small_algebra
+from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
+from ..._data.checked import CheckedMatrix
+from ..._data.passes import column_peaks_of, rounded_gram_of
+from ..._data.rows import Rows, RowSet
+from ..._linalg.cholesky import cholesky_factor
+from ..._linalg.factor import Factor, require_room
+from ..._linalg.full_precision import factor_from_axes
+from ..._linalg.noise import gram_noise
+
+_SQUARES = 5  # d×d matrices alive at once in an estimate, the sum included
+_EIGENVALUE_SQUARES = 8  # the same where the rank has to be found
+_PANEL = 256  # rows of a d×d matrix that are updated at a time
+_WIDEST_FLOAT64_FACTOR = 4096  # columns; five such matrices take 670 MB
+_LOST = 0.5  # a direction is lost in the sum where typical rounding makes up this share of its variance
+_DAMPING_STEP = 4  # so the ridge ends within that factor of the least that will do
+
+
+class _BatchGram(NamedTuple):
+    matrix: Array
+    longest_sum: int
+
+    def __add__(self, other: "_BatchGram") -> "_BatchGram":  # type: ignore[override]
+        return _BatchGram(self.matrix + other.matrix, max(self.longest_sum, other.longest_sum) + 1)
+
+
+def _batch_gram_of(rows: Rows[object], dtype: DType) -> _BatchGram:
+    """Sparse rows have only float64 products."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = rounded_gram_of(rows, FLOAT64 if rows.sparse else dtype).astype(dtype, copy=False)
+    return _BatchGram(gram, rows.backend.longest_sum(rows.n))
+
+
+@dataclass(frozen=True)
+class LeanSum:
+    total: Array
+    longest_sum: float  # within a batch: the terms that were added one after another, weighted for any cancellation
+    additions: int  # of one matrix to another
+    algebra: Algebra = HOST  # of the last batch
+
+    @classmethod
+    def of(cls, batch: CheckedMatrix, dtype: DType, before: "LeanSum | None", between: HostArray | None) -> "LeanSum":
+        """The sum after this batch. `between` is one more row."""
+        rows = batch.rows
+        require_room(rows.d, squares=2 * dtype.itemsize / 8)
+        gram = rows.sum(_batch_gram_of, dtype)
+        fresh = cls(rows.algebra.put(gram.matrix), gram.longest_sum * rows.cancellation**2, 0, rows.algebra)
+        # The new matrix takes the sum, so that a batch that is refused has changed nothing.
+        fresh = fresh if before is None else fresh._absorbing(before, between)
+        squares = to_host(fresh.total.diagonal())
+        if not np.isfinite(squares).all():
+            batch.require_finite()
+        _require_range(squares, rows)
+        rows.backend.wait()
+        return fresh
+
+    def _absorbing(self, other: "LeanSum", between: HostArray | None) -> "LeanSum":
+        """In place."""
+        total = self.total
+        with np.errstate(over="ignore", invalid="ignore"):
+            total += self.algebra.put(other.total)
+            if between is not None:
+                row = self.algebra.put(between.astype(total.dtype))
+                for at in range(0, len(row), _PANEL):
+                    total[at : at + _PANEL] += row[at : at + _PANEL, None] * row
+        additions = max(self.additions, other.additions) + 1 + (between is not None)
+        return LeanSum(total, max(self.longest_sum, other.longest_sum), additions, self.algebra)
+
+    def merged(self, other: "LeanSum", between: HostArray | None) -> "LeanSum":
+        joint = replace(self, total=self.algebra.put(self.total).copy())._absorbing(other, between)
+        _require_range(to_host(joint.total.diagonal()), None)
+        return joint
+
+    def matrix(self) -> Array:
+        return self.total.copy()
+
+    def trace(self) -> float:
+        return float(self.total.diagonal().sum(dtype=FLOAT64))
+
+    def _noise(self, correlation: float) -> float:
+        """A bound on the norm of the error in the Gram matrix of unit columns."""
+        return gram_noise(self.total.dtype, self.longest_sum + self.additions, len(self.total), correlation)
+
+    @property
+    def _typical_noise(self) -> float:
+        """The same for independent roundings, which grow as the root of their number."""
+        terms = math.sqrt(self.longest_sum + self.additions)
+        return min(gram_noise(self.total.dtype, terms, len(self.total), correlation=1.0), self._noise(1.0))
+
+    @property
+    def _factor_dtype(self) -> DType:
+        is_cheap = not self.algebra.on_device and len(self.total) <= _WIDEST_FLOAT64_FACTOR
+        return FLOAT64 if is_cheap else np.dtype(self.total.dtype)
+
+    def factor(self, ridge: float, may_raise_ridge: bool) -> tuple[Factor, float]:
+        """And the ridge that it holds. Directions that the sum has lost are in its null space."""
+        d, asked = len(self.total), ridge
+        require_room(d, squares=_SQUARES * self._factor_dtype.itemsize / 8)
+        with small_algebra(d):
+            while (factor := self._cholesky(ridge)) is None and may_raise_ridge:
+                ridge = max(_DAMPING_STEP * ridge, self._typical_noise * self.trace() / d)
+            factor = factor or self._by_eigenvalues(ridge)
+        if ridge != asked:
+            warn(
+                f"a ridge of {asked:.3g} is lost in the {self.total.dtype} sum, so it was raised to {ridge:.3g}; "
+                "pass a larger damp=, or leave out precision="
+            )
+        return replace(factor, known_rounding=self._noise(factor.correlation) * factor.amplification**2), ridge
+
+    def _cholesky(self, ridge: float) -> Factor | None:
+        """Of the columns in reverse, which makes the whitener the lower Cholesky factor of the inverse."""
+        algebra = self.algebra
+        unit = algebra.unit_columns(algebra.put(self.total)[::-1, ::-1], ridge, 0.0, self._factor_dtype)
+        with np.errstate(all="ignore"):
+            factor = cholesky_factor(algebra, *unit)
+        del unit
+        if factor is None or not self._typical_noise * factor.amplification**2 < _LOST:
+            return None
+        if factor.whitener.dtype == FLOAT32 and not np.isfinite(factor.deviations.astype(FLOAT32) ** 2).all():
+            raise ValueError("the inverse overflows float32; rescale the rows, or pass precision='float64'")
+        return replace(
+            factor,
+            root=factor.root[::-1, ::-1],
+            whitener=algebra.xp.ascontiguousarray(factor.whitener[::-1, ::-1]),
+            scale=factor.scale[::-1],
+            deviations=factor.deviations[::-1],
+        )
+
+    def _by_eigenvalues(self, ridge: float) -> Factor:
+        algebra, d = self.algebra, len(self.total)
+        require_room(d, "pass damp=", squares=_EIGENVALUE_SQUARES)
+        gram = algebra.put(self.total).astype(FLOAT64)
+        gram.reshape(-1)[:: d + 1] += ridge
+        scale = algebra.xp.sqrt(algebra.xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        gram /= scale
+        gram /= scale[:, None]
+        gram_squares = algebra.squared_norms(gram)
+        variances, axes = algebra.eigenpairs(gram)
+        variances, scale, gram_squares = fetch(variances, scale, gram_squares)
+        # Each entry errs in proportion to itself, so the error also grows with the largest eigenvalue.
+        floor = max(self._typical_noise / _LOST, float(np.finfo(self.total.dtype).eps) * variances[-1])
+        lost = int((variances <= floor).sum())
+        factor = factor_from_axes(algebra, axes[:, lost:], np.sqrt(variances[lost:]), axes[:, :lost], scale)
+        null_error = min(floor * factor.amplification**2, 1.0) if lost else 0.0
+        return replace(factor, null_error=null_error, correlation=math.sqrt(gram_squares.max()))
+
+
+def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
+    """For the diagonal of the sum after these rows."""
+    limits = np.finfo(squares.dtype)
+    fix = "rescale the rows, or leave out precision="
+    if not np.isfinite(squares).all():
+        raise ValueError(f"the sum of squares overflows {squares.dtype}; {fix}")
+    faint = squares < limits.smallest_normal / limits.eps
+    if rows is not None and faint.any() and np.max(rows.each(column_peaks_of), axis=0)[faint].any():
+        raise ValueError(f"the squares of a column underflow {squares.dtype}; {fix}")

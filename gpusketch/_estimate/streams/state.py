@@ -1,0 +1,153 @@
+"""An accumulator's whole state. It is a value: a batch that is refused has changed nothing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, cast
+
+from ..._base.errors import RankDeficientError
+from ..._base.types import DType, HostArray, T
+from ..._data.checked import CheckedMatrix, damping
+from ..._data.inputs import Labels
+from ..._data.rows import Rows
+from ..._linalg.factor import ONE_PASS_SQUARES, require_room
+from ..._linalg.pseudo_inverse import invertible
+from ..._linalg.rank import without_noise
+from ..results.record import EXACT, Record, Settings, differences
+from .gram import GramSum
+from .lean import LeanSum
+from .sketches import Drawing, SketchSum, averaged, sketches_of
+from .tally import Tally, tally_of
+
+ExactSum: TypeAlias = GramSum | LeanSum
+
+
+@dataclass(frozen=True)
+class Contents:
+    tally: Tally
+    sums: ExactSum | SketchSum
+
+    def merged(self, other: "Contents") -> "Contents":
+        """Both have the same kind of sums."""
+        ours = self.tally
+        theirs = other.tally
+        tally = ours + theirs
+        if isinstance(self.sums, SketchSum):
+            moves = ours.mean_less(tally), theirs.mean_less(tally)
+            return Contents(tally, self.sums.merged(cast(SketchSum, other.sums), moves))
+        between = _between_means(ours, theirs)
+        return Contents(tally, _worked_out(self.sums, lambda sums: sums.merged(cast(Any, other.sums), between)))
+
+    def trace(self) -> float:
+        """Of the Gram matrix. Sketches stored by an earlier release can only estimate it."""
+        return self.sums.trace() if self.tally.squared_length is None else self.tally.squared_length
+
+
+def _worked_out(sums: ExactSum, work: Callable[[ExactSum], T]) -> T:
+    """Where the sums are, or on the host if their device is full."""
+    return sums.algebra.attempt(lambda algebra: work(replace(sums, algebra=algebra)))
+
+
+def _between_means(ours: Tally, theirs: Tally) -> HostArray | None:
+    """Each part is centred on its own mean. The distance between the two counts as one more row."""
+    if not (ours.weight and theirs.weight and (distance := ours.mean_less(theirs)).any()):
+        return None
+    return distance / math.sqrt(1 / ours.weight + 1 / theirs.weight)
+
+
+def _numbered_from(rows: Rows[object], first: int) -> Rows[object]:
+    return replace(rows, offset=rows.offset + first)
+
+
+@dataclass(frozen=True)
+class State:
+    drawing: Drawing | None  # None for exact sums
+    centred: bool
+    backend_name: str
+    contents: Contents | None = None
+    precision: DType | None = None  # of a lean sum
+
+    @property
+    def n(self) -> int:
+        return 0 if self.contents is None else self.contents.tally.n
+
+    def require_fit(self, d: int, columns: tuple[Any, ...] | None, name: str) -> None:
+        if self.contents is not None:
+            self.contents.tally.require_fit(d, columns, name)
+
+    def with_batch(self, batch: CheckedMatrix, weighted: bool) -> "State":
+        self.require_fit(batch.rows.d, batch.labels.columns, "this batch")
+        if self.precision is None:
+            fix = "use fewer columns" + (", or pass precision='float32'" if self.drawing is None else "")
+            require_room(batch.rows.d, fix, squares=ONE_PASS_SQUARES)
+        batch = batch.centred() if self.centred and batch.total_weight else batch
+        numbered = replace(batch, rows=batch.rows.map(_numbered_from, self.n))
+        try:
+            return replace(self, contents=self._contents_with(numbered, weighted))
+        except ValueError:
+            batch.require_finite()  # names the row by its number in the batch
+            raise
+
+    def _contents_with(self, batch: CheckedMatrix, weighted: bool) -> Contents:
+        before = self.contents
+        tally = tally_of(batch, weighted, None if before is None else before.tally, sketched=self.drawing is not None)
+        if self.drawing is not None:
+            fresh = Contents(tally, sketches_of(batch, self.drawing, self.n, self.centred))
+            return fresh if before is None else before.merged(fresh)
+        between = None if before is None else _between_means(before.tally, tally)
+        tally = tally if before is None else before.tally + tally
+        if self.precision is not None:
+            earlier = None if before is None else cast(LeanSum, before.sums)
+            return Contents(tally, LeanSum.of(batch, self.precision, earlier, between))
+        sums = GramSum(tally.d) if before is None else cast(GramSum, before.sums)
+        return Contents(tally, sums.with_batch(batch, tally.n, between))
+
+    def _kind(self, d: int) -> Settings:
+        drawing = self.drawing
+        method = EXACT if drawing is None else drawing.settings(d) | {"q": drawing.sizes(d)[1]}
+        return {"center": self.centred, "precision": None if self.precision is None else self.precision.name} | method
+
+    def merged(self, other: "State") -> "State":
+        filled = self.contents or other.contents
+        if found := differences(*(state._kind(filled.tally.d if filled else 1) for state in (self, other))):
+            raise ValueError(f"the accumulators have different settings: {found}")
+        if other.contents is None:
+            return self
+        self.require_fit(other.contents.tally.d, other.contents.tally.columns, "the other accumulator")
+        if self.drawing is not None and self._keys & cast(SketchSum, other.contents.sums).keys:
+            raise ValueError(
+                "the accumulators have used the same random numbers, so their sum would be biased; "
+                "give each its own rng=, and merge each only once"
+            )
+        return replace(self, contents=other.contents if self.contents is None else self.contents.merged(other.contents))
+
+    @property
+    def _keys(self) -> frozenset[int]:
+        """This one's later rows are numbered on from all rows so far, so they never meet any that were merged in."""
+        return frozenset() if self.contents is None else cast(SketchSum, self.contents.sums).keys
+
+    def record(self, contents: Contents, ridge: float, damp: float, pinv: bool) -> Record:
+        tally, sums = contents.tally, contents.sums
+        labels = Labels("the stream", tally.columns, self.centred)
+        if damp:
+            ridge += damping(damp, contents.trace(), tally.d, ridge, labels)
+        if isinstance(sums, SketchSum):
+            return averaged(sums, tally, cast(Drawing, self.drawing), ridge, pinv, labels)
+        return _worked_out(sums, lambda placed: self._exact_record(placed, tally, ridge, bool(damp), pinv))
+
+    def _exact_record(self, sums: ExactSum, tally: Tally, ridge: float, is_damped: bool, pinv: bool) -> Record:
+        labels = Labels("the stream", tally.columns, self.centred)
+        if isinstance(sums, LeanSum):
+            factor, ridge = sums.factor(ridge, may_raise_ridge=is_damped)
+        else:
+            factor = sums.factor(tally.dtype, ridge, labels)
+        try:
+            factor = invertible(without_noise(factor, tally.input_precision, ridge, labels.name), labels, ridge, pinv)
+        except RankDeficientError as error:
+            if self.precision is None:
+                raise
+            note = f"A sum with precision={self.precision.name!r} keeps half the digits of the default accumulator"
+            raise RankDeficientError(f"{error}. {note}", error.columns) from None
+        rounding = factor.rounding if isinstance(sums, LeanSum) else sums.rounding(factor)
+        record = replace(tally.record(factor.whitener, rounding, ridge, self.centred, EXACT), algebra=factor.algebra)
+        return record if tally.device else record.on_host()

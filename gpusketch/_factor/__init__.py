@@ -1,1 +1,0 @@
-"""R with RᵀR = AᵀA + ridge·I, its inverse and its rank, in the precision that a call needs."""

@@ -1,1 +1,0 @@
-"""The main job: from a checked matrix and its options to an estimate."""

@@ -1,0 +1,185 @@
+"""The normal equations of a sparse matrix with too many columns for a d×d matrix: elimination, then an iteration.
+
+Where the sparse AᵀA is cheap to form, `elimination.py` first removes the columns that cause little fill, such as one
+set of fixed effects. What remains is solved by conjugate gradients with Jacobi's preconditioner. Otherwise the
+iteration runs on all columns, and each step is a pass over A.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._backends.numpy_backend import NumpyBackend
+from .._backends.protocol import Backend
+from .._base.device import to_host
+from .._base.types import FLOAT64, Array, HostArray, SparseMatrix, known_sparse, lazy
+from .._data.checked import CheckedMatrix
+from .._data.passes import gram_times
+from .._data.rows import Rows
+from .elimination import Elimination, eliminate
+from .factor import SMALLEST_SQUARE
+
+_MOST_PAIRS = 1e7  # of entries in a row; above, AᵀA is never formed
+# Each direction of A that is still unsolved adds about its eigenvalue to the squared residual.
+_RESIDUAL = 1e-12
+_RESIDUAL_SLACK = 1e3  # for the residual that is computed afresh
+_MOST_STEPS = 20_000  # only a safeguard; a connected design takes some hundreds
+_PRECISE_LENGTH = 1e5  # a right-hand side of this length is solved to 11 digits
+_NULL_PROBES = 8  # they count fewer dependent columns exactly, and estimate more
+_DEVIATIONS = 3.5  # a normal variable lies further 1 time in 2,000
+_NULL_THRESHOLD = 1e-3  # a probe has a length of about 1 along each null vector, and the iteration leaves far less
+
+
+class Nullity(NamedTuple):
+    """The number of dependent columns, and limits that hold but for 1 run in 1,000."""
+
+    value: float
+    low: float
+    high: float
+
+
+def _conjugate_gradients(
+    backend: Backend, times: Callable[[Array], Array], diagonal: HostArray, right: HostArray
+) -> tuple[HostArray, bool]:
+    """Each column by itself, with Jacobi's preconditioner. The matrix may be singular."""
+    xp = backend.xp
+    jacobi = backend.asarray(1 / diagonal[:, None])
+    wanted = backend.asarray(right)
+
+    def dots(one: Array, other: Array) -> Array:
+        return (one * other).sum(axis=0)
+
+    solution = xp.zeros(right.shape)
+    residual = wanted.copy()
+    direction = jacobi * wanted
+    sizes = dots(residual, direction)
+    for _ in range(_MOST_STEPS):
+        if not bool((active := sizes > _RESIDUAL).any()):
+            break
+        image = times(direction)
+        length = xp.where(active, sizes / dots(direction, image), 0.0)
+        solution += length * direction
+        residual -= length * image
+        steepest = jacobi * residual
+        before = sizes
+        sizes = dots(residual, steepest)
+        direction *= xp.where(active, sizes / before, 0.0)
+        direction += steepest
+    residual = wanted - times(solution)
+    return to_host(solution), bool((dots(residual, jacobi * residual) <= _RESIDUAL_SLACK * _RESIDUAL).all())
+
+
+def _host_blocks(rows: Rows[object], whole: range) -> Iterator[SparseMatrix]:
+    size = max(rows.block_rows(), int(4 * rows.d / max(rows.width, 1)))
+    for span in (whole[at : at + size] for at in range(0, len(whole), size)):
+        block = known_sparse(to_host(rows.block(span, FLOAT64)))
+        weights = to_host(rows.weights_in(span))
+        yield block if weights is None else scipy.sparse.diags_array(weights) @ block
+
+
+def _census_of(rows: Rows[object]) -> Array:
+    """The columns' squared lengths, and then the pairs of entries that share a row."""
+    census = np.zeros(rows.d + 1)
+    with np.errstate(over="ignore"):
+        for block in _host_blocks(rows, range(rows.n)):
+            census[:-1] += np.bincount(block.indices, block.data**2, rows.d)
+            census[-1] += np.sum(np.diff(block.indptr) ** 2.0)
+    return census
+
+
+def _sparse_gram_of(rows: Rows[object]) -> SparseMatrix:
+    grams: list[SparseMatrix] = []
+
+    def work(spans: range) -> SparseMatrix:
+        return reduce(add, (block.T @ block for block in _host_blocks(rows, spans)))
+
+    # SciPy's product releases the GIL. Two halves keep two threads busy, and few partial sums alive.
+    rows.backend.run(work, range(rows.n), -(-rows.n // 2), grams.append)
+    return reduce(add, grams).tocsr()
+
+
+class _System(NamedTuple):
+    backend: Backend
+    times: Callable[[Array], Array]
+    diagonal: HostArray
+
+
+class SparseEquations:
+    """(AᵀA + ridge·I)·x = right, solved with the columns scaled to unit length. Those `left_out` get x = 0."""
+
+    def __init__(self, matrix: CheckedMatrix, left_out: Sequence[int] = (), pairs_per_entry: float = 0.0) -> None:
+        """AᵀA is also formed if that takes no more than `pairs_per_entry` products for each entry of A."""
+        rows = matrix.rows
+        self._rows = rows
+        self._ridge = matrix.ridge
+        self._left_out = len(left_out)
+        self._elimination: Elimination | None = None
+        self.converged = True
+        census = matrix.require_finite().sum(_census_of)
+        squares = census[:-1] + matrix.ridge
+        pairs = census[-1]
+        if not np.isfinite(squares).all() or ((squares > 0) & (squares < SMALLEST_SQUARE)).any():
+            raise ValueError(f"{matrix.labels.name} has entries whose squares float64 cannot hold; rescale its columns")
+        self.lengths = np.sqrt(squares)
+        self._units = 1 / np.where(squares > 0, self.lengths, 1.0)[:, None]
+        self._units[list(left_out)] = 0
+        if pairs <= max(_MOST_PAIRS, pairs_per_entry * rows.n * rows.width) and matrix.centre is None:
+            units = scipy.sparse.diags_array(self._units[:, 0])
+            gram = rows.sum(_sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(rows.d)
+            self._elimination = eliminate((units @ gram @ units).tocsr())
+
+    def _by_passes(self, x: HostArray) -> HostArray:
+        return self._units * (self._rows.sum(gram_times, self._units * x) + self._ridge * self._units * x)
+
+    @lazy
+    def _rest(self) -> _System:
+        """What is left to iterate on."""
+        if self._elimination is None:
+            return _System(NumpyBackend(), self._by_passes, np.ones(self._rows.d))
+        backend, rest = self._rows.backend, self._elimination.rest
+        placed = backend.block(backend.adopt(rest, FLOAT64), range(rest.shape[0]), FLOAT64)
+        return _System(backend, partial(backend.matmul, placed), rest.diagonal())
+
+    def _solve_rest(self, right: HostArray) -> HostArray:
+        with np.errstate(all="ignore"):
+            solution, converged = _conjugate_gradients(*self._rest, right)
+        self.converged &= converged
+        return solution
+
+    def solve(self, right: HostArray) -> HostArray:
+        """One solution, if there are many. It suits right-hand sides that are Aᵀ times entries of size 1."""
+        right = self._units * right
+        solution = (
+            self._solve_rest(right) if self._elimination is None else self._elimination.solve(right, self._solve_rest)
+        )
+        return self._units * solution
+
+    def solve_precisely(self, right: HostArray, lengths: HostArray) -> HostArray:
+        """For right-hand sides that are Aᵀ times vectors of these lengths."""
+        factors = _PRECISE_LENGTH / np.where(lengths > 0, lengths, 1.0)
+        return self.solve(right * factors) / factors
+
+    def nullity(self) -> Nullity:
+        """Elimination finds most dependent columns. Random vectors, less their fits, lie in the rest's null space."""
+        eliminated = (0 if self._elimination is None else self._elimination.dependent) - self._left_out
+        if self._elimination is not None and not self._elimination.rest.shape[0]:
+            return Nullity(eliminated, eliminated, eliminated)
+        backend, times, diagonal = self._rest
+        roots = np.sqrt(diagonal)[:, None]
+        size = _PRECISE_LENGTH / math.sqrt(len(roots))
+        probes = size * np.random.default_rng(0).standard_normal((len(roots), _NULL_PROBES)) / roots
+        # Under Jacobi's preconditioner, the fit is the orthogonal projection in these coordinates.
+        null_parts = (probes - self._solve_rest(to_host(times(backend.asarray(probes))))) * roots / size
+        seen = int((np.linalg.svd(null_parts, compute_uv=False) > _NULL_THRESHOLD).sum())
+        if seen < _NULL_PROBES:
+            return Nullity(eliminated + seen, eliminated + seen, eliminated + seen)
+        # Their squared lengths add up to a χ² variable. Its root is nearly normal, with a deviation of 1/√2.
+        root = float(np.linalg.norm(null_parts))
+        margin = _DEVIATIONS / math.sqrt(2)
+        counts = (max(max(x, 0.0) ** 2 / _NULL_PROBES, seen) for x in (root, root - margin, root + margin))
+        return Nullity(*(eliminated + count for count in counts))

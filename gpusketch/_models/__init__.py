@@ -1,0 +1,1 @@
+"""Least squares, Newton's method, regression, and low-rank approximation."""

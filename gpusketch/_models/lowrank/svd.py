@@ -1,0 +1,116 @@
+"""The truncated SVD: right vectors from the Gram operator, then values and left vectors from A itself.
+
+`eigenpairs.py` finds the top eigenvectors of the Gram matrix, which give the right vectors V. The eigenvalues are
+squares and have lost half their digits, so one more pass forms A·V, and the SVD of that thin matrix gives the values
+and the left vectors.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._base.device import array_module, to_host
+from ..._base.errors import warn
+from ..._base.progress import progress_bar
+from ..._base.threads import small_algebra
+from ..._base.types import FLOAT64, Array, HostArray
+from ..._data.checked import CheckedMatrix
+from ..._data.passes import product_of
+from ..._linalg.rank import RANK_TOLERANCE
+from .eigenpairs import largest_eigenpairs
+from .gram_operator import gram_operator
+
+FULL_TOL = 1e-10  # the 10 digits that `svd` promises
+_CLEAR_GAP = 0.01  # between two singular values, as a share of the larger
+_SCORES_ANGLE = 1e-9  # between the computed and the true top directions, where no `tol` allows more
+_GRAM_RESOLVES = 1e-3  # of the largest singular value; above it, A times a Gram matrix's eigenvector has 10 digits
+_NEARLY_ORTHOGONAL = 0.5  # the least eigenvalue of unit columns' Gram matrix at which its factor loses no digit
+
+
+class _RightVectors(NamedTuple):
+    vectors: Array  # as columns
+    values: HostArray  # of A·unit
+    next_value: float  # a lower bound
+    unit: float
+
+
+class Triplets(NamedTuple):
+    left: Array  # where A's rows are
+    values: HostArray
+    right: HostArray  # as rows
+
+
+def _right_vectors(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> _RightVectors:
+    gram = gram_operator(matrix, key)
+    with progress_bar(progress, 0, unit="pass") as bar:
+        pairs = largest_eigenpairs(gram, k, tol, key, bar)
+    return _RightVectors(
+        gram.right_vectors(pairs.vectors), np.sqrt(pairs.values), math.sqrt(pairs.next_value), gram.unit
+    )
+
+
+def singular_triplets(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> Triplets:
+    return _triplets_within(matrix, _right_vectors(matrix, k, tol, key, progress))
+
+
+def _triplets_within(matrix: CheckedMatrix, found: _RightVectors) -> Triplets:
+    """The SVD of A·V for the right vectors V. It squares nothing, so small values keep their digits."""
+    vectors = to_host(found.vectors)
+    k = len(found.values)
+    images = matrix.rows.tabulate(partial(product_of, right=vectors * found.unit), k, FLOAT64)
+    basis, whitener, root = _orthonormalised(images)
+    with small_algebra(k):
+        left_turn, values, right_turn = scipy.linalg.svd(root, lapack_driver="gesvd")
+    right = right_turn @ vectors.T
+
+    # The largest entry of each right vector is made positive, so that signs do not depend on the seed.
+    signs = np.sign(right[np.arange(k), np.abs(right).argmax(axis=1)])
+    left = basis @ array_module(basis).asarray(whitener @ left_turn * signs)
+    return Triplets(left, values / found.unit, right * signs[:, None])
+
+
+class _Orthonormalised(NamedTuple):
+    """basis·whitener has orthonormal columns, and basis·whitener·root is the given matrix."""
+
+    basis: Array
+    whitener: HostArray
+    root: HostArray
+
+
+def _orthonormalised(images: Array) -> _Orthonormalised:
+    """`images` is a NumPy, CuPy or Dask array. NumPy hands its work on to the library that owns it."""
+    gram = np.asarray(to_host(images.T @ images))
+    lengths = np.sqrt(gram.diagonal())
+    if lengths.min() > RANK_TOLERANCE * lengths.max():
+        unit_gram = gram / lengths / lengths[:, None]
+        if np.linalg.eigvalsh(unit_gram)[0] > _NEARLY_ORTHOGONAL:
+            upper = np.linalg.cholesky(unit_gram).T
+            return _Orthonormalised(images, np.linalg.inv(upper) / lengths[:, None], upper * lengths)
+    # Beyond A's rank the images are rounding or zero. Householder's method still completes the basis.
+    basis, root = np.linalg.qr(images)
+    return _Orthonormalised(basis, np.eye(len(gram)), np.asarray(to_host(root)))
+
+
+def top_basis(matrix: CheckedMatrix, k: int, tol: float | None, key: int, progress: bool | None) -> HostArray:
+    """B such that the rows of A·B have the rank-k leverage scores as their squared lengths."""
+    angle = _SCORES_ANGLE if tol is None else min(tol, 1.0) / 1000
+    # By the theorem of Davis and Kahan, the angle is at most the residual over the gap.
+    found = _right_vectors(matrix, k, angle * _CLEAR_GAP, key, progress)
+    vectors = to_host(found.vectors)
+    values = found.values / found.unit
+    next_value = found.next_value / found.unit
+    if values[-1] < _GRAM_RESOLVES * values[0]:
+        triplets = _triplets_within(matrix, found)
+        vectors, values = triplets.right.T, triplets.values
+    is_real = values > RANK_TOLERANCE * matrix.rows.cancellation * values[0]
+    if not is_real.all():
+        warn(f"rank={k} is above the rank of A, so the scores are those of its {is_real.sum()} directions")
+    elif next_value > (1 - _CLEAR_GAP) * values[-1]:
+        warn(
+            f"rank={k} is ill-defined: singular values {k} and {k + 1} are {values[-1]:.6g} and {next_value:.6g}, "
+            "so a small change in A changes the scores; choose a rank at a gap"
+        )
+    return vectors[:, is_real] / np.hypot(values[is_real], math.sqrt(matrix.ridge))

@@ -1,0 +1,161 @@
+"""A rough inverse of AᵀA + ridge·I and a first guess, from the Gram matrix or from one sketch.
+
+A sketch S·A with several rows for each column has about A's singular values. So A times the inverse of the sketch's
+factor is well-conditioned, whatever A is, and `refinement.py` converges in few passes. The quick sketch works in
+float32 and suits most matrices. The careful one also serves an ill-conditioned or singular A.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.device import to_host
+from ..._base.random import Batch
+from ..._base.threads import small_algebra
+from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
+from ..._data.checked import CheckedMatrix
+from ..._data.passes import rows_at
+from ..._data.rows import Rows, RowSet, Targets, plain_rows
+from ..._data.samples import stratified
+from ..._linalg.factor import Factor, require_room
+from ..._linalg.rank import is_clear_of_noise
+from ..._linalg.roots import InverseRoot
+from ..._linalg.rounded import RoundedGram
+from ..._linalg.row_space import may_be_dependent
+from ..._sketch.leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, resolves, scatter_of
+from .passes import NormalEquations
+
+_PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
+_QUICK_ROUNDING = 0.05  # in a sketch's factor: small beside the sketch's own distortion
+_GLANCE_ROWS = 3  # for each column; such a sample has about 2.4 times the amplification of all the rows
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    root: InverseRoot
+    start: Array  # a first guess, with a column for each target
+    factor: Factor | None  # None where only an estimate of the inverse is known
+    scale: HostArray  # the columns' lengths
+    amplification: float
+    contraction: float = math.inf  # by which a plain step with the root shrinks the error, where that is known
+
+    @classmethod
+    def of(cls, factor: Factor, start: Array | None = None, contraction: float = math.inf) -> "Preconditioner":
+        """Without a `start`, it has no targets yet."""
+        start = np.empty((len(factor.scale), 0)) if start is None else start
+        root = InverseRoot(factor.algebra, factor.whitener.astype(FLOAT64, copy=False))
+        return cls(root, start, factor, factor.scale, factor.amplification, contraction)
+
+    @classmethod
+    def from_estimate(cls, root: InverseRoot, start: Array) -> "Preconditioner":
+        """The inverse's diagonal gives lower limits on the columns' lengths, and so on the rounding."""
+        deviations = root.deviations()
+        amplification = root.algebra.spectral_norms(root.matrix / root.algebra.put(deviations)[:, None])[0]
+        return cls(root, start, None, 1 / deviations, float(amplification))
+
+    @property
+    def rank(self) -> int:
+        return int(self.root.matrix.shape[1])
+
+    def fitted(self, x: Array) -> Array:
+        """Columns that are about as long as those of A·x."""
+        if self.factor is None:
+            return self.root.algebra.put(self.scale)[:, None] * x
+        return self.factor.algebra.plain_product(self.factor.root, x)
+
+    def with_root(self, root: InverseRoot) -> "Preconditioner":
+        """One that maps into a subspace, and so may magnify rounding in another way."""
+        if root is self.root:
+            return self
+        scaled = to_host(root.matrix) * self.scale[:, None]
+        return replace(self, root=root, amplification=float(np.linalg.norm(scaled, 2)) if scaled.size else 1.0)
+
+
+def from_normal_equations(equations: NormalEquations, rows: RowSet[object], factor: Factor) -> Preconditioner:
+    """`factor` is that of their Gram matrix. The first guess is still to be made, by `solving`."""
+    # The rounding of a first pass, which a second one only lessens.
+    noise = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).noise(factor.correlation)
+    return Preconditioner.of(factor, equations.right, noise * factor.amplification**2)
+
+
+def solving(preconditioner: Preconditioner, right: Array) -> Preconditioner:
+    """With its inverse times `right` as the first guess."""
+    return replace(preconditioner, start=preconditioner.root.times(right))
+
+
+@dataclass(frozen=True)
+class SketchedProblem:
+    """S·A and S·b, and the factor of the former."""
+
+    matrix: Array
+    targets: Array
+    factor: Factor
+    is_careful: bool  # whether A may be ill-conditioned
+
+    def started(self, preconditioner: Preconditioner, ridge: float, pull: HostArray | None) -> Preconditioner:
+        """With the sketched problem's solution as the first guess. Without it, the refinement is not stable."""
+        algebra, root = preconditioner.root.algebra, preconditioner.root
+        sketch = algebra.put(self.matrix)
+        targets = algebra.put(self.targets)
+        sketch = sketch.astype(FLOAT64, copy=False) if self.is_careful else sketch
+
+        def solved(residuals: Array, rest: Array | float) -> Array:
+            gradient = algebra.plain_product(residuals.astype(sketch.dtype, copy=False).T, sketch).T + rest
+            return root.times(gradient if pull is None else gradient + algebra.put(pull))
+
+        x = solved(targets, 0.0)
+        if self.is_careful:  # seminormal equations lose digits, which one refinement brings back
+            x += solved(targets - algebra.plain_product(sketch, x), -ridge * x)
+        return replace(preconditioner, start=x)
+
+
+def _spread_of(rows: Rows[object], batch: Batch) -> Array:
+    return rows.mixed(rows.backend.spread, None, batch)[0]
+
+
+def spread_targets_of(rows: Rows[Targets], batch: Batch) -> Array:
+    return _spread_of(rows.weighting(rows.facts.values), batch)
+
+
+def _scattered_targets_of(rows: Rows[Targets], batch: Batch, nnz: int) -> Array:
+    return scatter_of(rows.weighting(rows.facts.values), batch, nnz)[0]
+
+
+def quick_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int) -> SketchedProblem | None:
+    """One entry for each row, and a factor in float32. None unless that shows A well-conditioned and of full rank."""
+    require_room(rows.d)
+    batch = pilot_batch(key, m)
+    sketch = rows.sum(_spread_of, batch)
+    factor = RoundedGram.of(plain_rows(rows.backend, sketch, rows.dtype), FLOAT32).factor(matrix.ridge, _QUICK_ROUNDING)
+    if factor is None or not resolves(factor, rows.dtype) or may_be_dependent(factor, matrix.ridge):
+        return None
+    if not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
+        return None
+    return SketchedProblem(sketch, rows.sum(spread_targets_of, batch), factor, is_careful=False)
+
+
+def careful_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int) -> SketchedProblem | None:
+    """For any conditioning and rank. None if the sketch has lost something that A has."""
+    batch = pilot_batch(key, m)
+    nnz = min(_PILOT_NONZEROS, m)
+    sketch = rows.sum(scatter_of, batch, nnz)[0]
+    factor = factor_of_sketch(matrix, sketch)
+    if factor is None or not factor.rank:
+        return None
+    return SketchedProblem(sketch, rows.sum(_scattered_targets_of, batch, nnz), factor, is_careful=True)
+
+
+def looks_ill_conditioned(matrix: CheckedMatrix) -> bool:
+    """Whether a few rows suggest that one Gram matrix would not resolve A. It decides only which way is tried first."""
+    rows = matrix.rows
+    count = _GLANCE_ROWS * rows.d
+    backend = rows.backend.for_size(rows.d)
+    sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key=0)), FLOAT64)
+    gram = RoundedGram.of(plain_rows(backend, sample, FLOAT64), FLOAT64)
+    # A rare dummy that the sample has missed is no sign of anything, so an empty column gets an entry of its own.
+    diagonal = gram.matrix.diagonal()
+    gram = replace(gram, matrix=gram.matrix + backend.xp.diag((diagonal == 0) * 1.0))
+    with small_algebra(rows.d), np.errstate(all="ignore"):
+        factor = gram.queued(matrix.ridge * count / rows.n).checked()
+    return factor is None or factor.amplification > PILOT_ONE_PASS_LIMIT

@@ -1,0 +1,123 @@
+"""Newton directions from the exact Hessian: by its factor, or for several classes by conjugate gradients.
+
+With one prediction a row, the Hessian is the Gram matrix of the rows under the weights of the loss's curvature, and is
+factored like any other. With K classes it is (d·K)×(d·K), and is never formed. Each step of conjugate gradients
+multiplies by it in one pass, and the K diagonal blocks are the preconditioner.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._base.device import to_host
+from ..._base.types import FLOAT64, Array, HostArray
+from ..._data.checked import CheckedMatrix
+from ..._data.rows import Rows, RowSet
+from ..._linalg.factor import Factor
+from ..._linalg.full_precision import factor_of
+from ..._linalg.roots import InverseRoot
+from .losses import softmax
+from .objective import Fitted, Point
+from .observed import Observed
+
+_FORCING = 1e-6  # of the residual, at which conjugate gradients stop
+_MOST_STEPS = 500  # only a safeguard: with each class's own block as preconditioner, it takes some tens
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian at one point."""
+
+    factors: list[Factor]  # of the whole, or of each class's own block
+    solve: Callable[[HostArray], HostArray]
+
+
+def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Factor], HostArray | None]) -> Curvature:
+    parts: Iterable[RowSet[Fitted]] = [point.rows]
+    if point.x.ndim > 1:
+        parts = (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
+    factors = [factor_of(replace(matrix, rows=rows)) for rows in parts]
+    spaces = [space_for(factor) for factor in factors]
+    space = next((found for found in spaces if found is not None), None)
+    roots = [InverseRoot(factor.algebra, factor.whitener).within(space) for factor in factors]
+    if point.x.ndim == 1:
+        return Curvature(factors, roots[0].solve)
+    scales = np.column_stack([factor.scale for factor in factors])
+    shares = (scales / np.hypot.reduce(scales, axis=1, keepdims=True)) ** 2
+    return Curvature(
+        factors, partial(_conjugate_gradients, point.rows.map(_with_probabilities), matrix.ridge, roots, shares)
+    )
+
+
+def _of_class(rows: Rows[Fitted], k: int, total_rows: int) -> Rows[Fitted]:
+    xp, fitted = rows.backend.xp, rows.facts
+    model = softmax(xp, fitted.predictions)
+    curvature = fitted.observed.weighted(xp, model.probabilities[:, k] * model.complements[:, k])
+    return replace(rows, root_weights=xp.sqrt(curvature / total_rows))
+
+
+@dataclass(frozen=True)
+class _Probabilities:
+    values: Array
+    likeliest: Array  # 1 for each row's likeliest class, shared out among ties
+    observed: Observed
+
+
+def _with_probabilities(rows: Rows[Fitted]) -> Rows[_Probabilities]:
+    probabilities = softmax(rows.backend.xp, rows.facts.predictions).probabilities
+    top = probabilities == probabilities.max(axis=1)[:, None]
+    return rows.knowing(_Probabilities(probabilities, top / top.sum(axis=1)[:, None], rows.facts.observed))
+
+
+def _hessian_times(rows: Rows[_Probabilities], vector: HostArray) -> HostArray:
+    backend = rows.backend
+    right = backend.asarray(vector)
+
+    def work(span: range) -> Array:
+        block = rows.block(span, FLOAT64)
+        at = slice(span.start, span.stop)
+        probabilities = rows.facts.values[at]
+        change = block @ right
+        # Changes are taken relative to the likeliest class. If its probability is nearly 1, they would cancel below.
+        change = change - (change * rows.facts.likeliest[at]).sum(axis=1)[:, None]
+        slope_change = probabilities * (change - (probabilities * change).sum(axis=1)[:, None])
+        return block.T @ rows.facts.observed.within(span).weighted(backend.xp, slope_change)
+
+    return np.asarray(to_host(backend.sum(work, range(rows.n), 2 * rows.block_rows())))
+
+
+def _conjugate_gradients(
+    rows: RowSet[_Probabilities], ridge: float, roots: list[InverseRoot], shares: HostArray, right: HostArray
+) -> HostArray:
+    """Among coefficients that add up to zero over the classes, as those of least norm do."""
+
+    def centred(vector: HostArray) -> HostArray:
+        return vector - vector.mean(axis=1, keepdims=True)
+
+    def balanced(vector: HostArray) -> HostArray:
+        """A gradient adds up to zero too. Its rounding is taken from the classes that it came from."""
+        return vector - shares * vector.sum(axis=1, keepdims=True)
+
+    def preconditioned(vector: HostArray) -> HostArray:
+        return np.column_stack(list(map(InverseRoot.solve, roots, vector.T)))
+
+    solution = np.zeros_like(right)
+    residual = balanced(right)
+    direction = preconditioned(residual)
+    squared_norm = first_squared_norm = np.vdot(residual, direction)
+    for _ in range(_MOST_STEPS):
+        direction = centred(direction)
+        image = rows.sum(_hessian_times, direction) / rows.n + ridge * direction
+        curvature = np.vdot(direction, image)
+        if not (squared_norm > _FORCING**2 * first_squared_norm and curvature > 0):
+            break
+        step = squared_norm / curvature
+        solution = solution + step * direction
+        residual = balanced(residual - step * image)
+        steepest = preconditioned(residual)
+        previous = squared_norm
+        squared_norm = np.vdot(residual, steepest)
+        direction = steepest + squared_norm / previous * direction
+    return solution

@@ -1,0 +1,115 @@
+"""Inverse Hessians for successive Newton steps, with scores kept for as long as they fit.
+
+Each step averages the corrected inverses of q new sketches of the weighted rows. Finding a whitener and scores costs
+more than that, so those of an earlier step are reused under the new weights. The sketches themselves tell when that
+must end: their mean Gram matrix, under the old whitener, then leaves the range that sampling explains.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.device import fetch
+from ..._base.types import Array, HostArray
+from ..._data.checked import CheckedMatrix
+from ..._data.rows import Rows, RowSet
+from ..._estimate.inversion import make_inverter
+from ..._estimate.loop import Runner, sums_of
+from ..._estimate.plan import tuned_to_noise
+from ..._linalg.factor import Factor
+from ..._linalg.roots import InverseRoot
+from ..._sketch.families.base import Family, make_source, scoring_of
+from ..._sketch.leverage.preparation import prepare
+from ..._sketch.leverage.prepared import PreparedMatrix
+from ..._sketch.leverage.scores import Scores
+
+DEFAULT_Q = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth
+_DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
+_ROUGH_PILOT = 1.5  # the further factor by which a sketched whitener is off from the start
+
+
+@dataclass(frozen=True)
+class _Unweighted:
+    values: Array  # what the scores would be for rows of weight 1
+
+
+def _without_weights(rows: Rows[Scores]) -> Rows[_Unweighted]:
+    xp = rows.backend.xp
+    roots = 1.0 if rows.root_weights is None else rows.root_weights
+    with np.errstate(all="ignore"):
+        return rows.knowing(_Unweighted(xp.where(rows.facts.values > 0, rows.facts.values / roots / roots, 0.0)))
+
+
+def _reweighted(rows: Rows[tuple[object, _Unweighted]]) -> Rows[Scores]:
+    """Under an unchanged whitener, a row's score is proportional to its weight."""
+    roots = 1.0 if rows.root_weights is None else rows.root_weights
+    return rows.knowing(Scores(rows.facts[1].values * roots * roots))
+
+
+@dataclass(frozen=True)
+class SketchedInverse:
+    root: InverseRoot  # of the Hessian
+    factor: Factor  # of the Hessian that the scores come from
+    refreshed: bool  # whether that is this one
+
+
+class _Scored(NamedTuple):
+    """An earlier Hessian, whose whitener and scores serve for as long as they fit."""
+
+    prepared: PreparedMatrix
+    unweighted: RowSet[_Unweighted]
+
+
+class SketchedInverseHessians:
+    def __init__(self, family: Family, key: int, m: int, q: int, correction: str | float, runner: Runner) -> None:
+        self._family = family
+        self._key = key
+        self._m = m
+        self._q = q
+        self._correction = correction
+        self._runner = runner
+        self._earlier: _Scored | None = None
+        self._drawn = 0
+
+    def __call__(self, matrix: CheckedMatrix) -> SketchedInverse | None:
+        """For the matrix's Gram matrix. None if every sketch was singular."""
+        earlier = self._earlier
+        prepared = self._prepared(matrix)
+        if not prepared.factor.rank:
+            return None
+        source = make_source(self._family, matrix, self._key, lambda: prepared)
+        source = tuned_to_noise(prepared, source, self._m, self._q)
+        inverter = make_inverter(prepared, source, self._m, self._correction)
+        algebra = inverter.algebra
+        sums = sums_of(inverter, range(self._drawn, self._drawn + self._q), self._runner).under(algebra)
+
+        # The mean whitened Gram matrix is near I while the whitener fits.
+        spectrum = 1.0 if earlier is None else algebra.eigenvalues(sums.grams) / sums.drawn
+        root = InverseRoot(algebra, sums.root_by(algebra, inverter.whitener))
+        kept, spectrum = fetch(sums.kept, spectrum)
+        if not kept and earlier is not None:  # the old scores may be to blame
+            self._earlier = None
+            return self(matrix)
+        self._drawn += sums.drawn
+        if not kept:
+            return None
+
+        if earlier is None:
+            self._earlier = _Scored(prepared, prepared.rows.map(_without_weights))
+        elif self._has_drifted(spectrum, earlier.prepared):
+            self._earlier = None
+        return SketchedInverse(root, prepared.factor, refreshed=earlier is None)
+
+    def _prepared(self, matrix: CheckedMatrix) -> PreparedMatrix:
+        if self._earlier is None:
+            return prepare(matrix, scoring_of(self._family) or "auto", self._key)
+        rows = matrix.rows.beside(self._earlier.unweighted).map(_reweighted)
+        return replace(self._earlier.prepared, matrix=matrix, rows=rows, exact=False, known_total=None)
+
+    def _has_drifted(self, spectrum: HostArray, prepared: PreparedMatrix) -> bool:
+        """Sampling alone spreads the eigenvalues over (1 ± √(d / rows))², by the law of Marchenko and Pastur."""
+        edge = math.sqrt(min(len(spectrum) / (self._m * self._q), 0.5))
+        limit = _DRIFT * (1 if prepared.exact else _ROUGH_PILOT)
+        return bool(spectrum[0] * limit < (1 - edge) ** 2 or spectrum[-1] > limit * (1 + edge) ** 2)

@@ -1,0 +1,110 @@
+"""What X alone says about a fit: the span of its rows, and whether some rows can move while the others rest.
+
+Under a logistic or Poisson loss, some rows' predictions may run off to infinity. If the other rows have a lower rank
+than all rows do, some direction moves the former alone: the data are separable, and no minimum exists. Ranks are taken
+from rows scaled to similar lengths, so that weights and outliers do not decide them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.device import to_host
+from ..._base.types import FLOAT64, Array, HostArray, lazy
+from ..._data.checked import CheckedMatrix
+from ..._data.passes import column_peaks_of, rows_at
+from ..._data.rows import Rows, RowSet
+from ..._data.samples import stratified
+from ..._linalg.factor import Factor
+from ..._linalg.full_precision import factorize
+from ..._linalg.rank import without_noise
+from ..._linalg.row_space import row_space_of
+from .line_search import Moving, Ray
+from .observed import Observed
+
+_SAMPLE = 1024  # rows, which give a column's median to within a few percentiles
+_RESTING = 100.0  # times the largest uphill move: a row that moves less takes no part in a slide
+
+
+def _equilibrated(rows: Rows[Observed], scales: HostArray) -> Rows[Observed]:
+    """Rows of similar length, so that neither a weight nor an outlier hides the others."""
+    backend, xp = rows.backend, rows.backend.xp
+    plain = replace(rows, root_weights=None)
+    roots = xp.empty(rows.n)
+    inverse = backend.asarray(1 / scales)
+
+    def work(span: range) -> None:
+        peaks = abs(plain.dense_block(span, FLOAT64) * inverse).max(axis=1)
+        roots[span.start : span.stop] = rows.facts.within(span).masked(xp, 1 / xp.maximum(peaks, 1.0))
+
+    backend.run(work, range(rows.n), rows.block_rows(rows.d))
+    return replace(rows, root_weights=roots)
+
+
+def _unweighted(rows: Rows[Observed]) -> Rows[Observed]:
+    return replace(rows, root_weights=None)
+
+
+def _is_sliding(moving: Moving, limit: float) -> Array:
+    return abs(moving.change).reshape(len(moving.change), -1).max(axis=1) > limit
+
+
+def _without_sliding(rows: Rows[Moving], limit: float) -> Rows[Observed]:
+    observed = rows.facts.fitted.observed
+    weights = rows.backend.xp.where(
+        _is_sliding(rows.facts, limit), 0.0, 1.0 if observed.weights is None else observed.weights
+    )
+    return rows.knowing(replace(observed, weights=weights))
+
+
+def resting_rows(ray: Ray) -> RowSet[Observed]:
+    """The problem without the rows that slide down along the ray."""
+    return ray.rows.map(_without_sliding, _RESTING * ray.movement.uphill)
+
+
+def _resting(rows: Rows[tuple[Observed, Moving]], limit: float) -> Rows[None]:
+    roots = rows.backend.xp.where(_is_sliding(rows.facts[1], limit), 0.0, rows.root_weights)
+    return replace(rows, root_weights=roots).knowing(None)
+
+
+class Structure:
+    """Its passes over X are made only for a problem that needs them."""
+
+    def __init__(self, rows: RowSet[Observed], matrix: CheckedMatrix) -> None:
+        self._observed, self._matrix = rows, matrix
+
+    @lazy
+    def _rows(self) -> RowSet[Observed]:
+        # With a ridge the data count as exact. Without one, float32 rounding must not pass for rank.
+        rows = self._observed.promoted() if self._matrix.ridge else self._observed
+        plain = rows.map(_unweighted)
+        sample = np.abs(to_host(rows_at(plain, stratified(rows.n, min(rows.n, _SAMPLE), key=0))))
+        peaks = np.max(plain.each(column_peaks_of), axis=0)
+        usual = [np.median(x[x > 0]) if x.any() else peak or 1.0 for x, peak in zip(sample.T, peaks, strict=True)]
+        return rows.map(_equilibrated, np.array(usual, FLOAT64))
+
+    @lazy
+    def _factor(self) -> Factor:
+        return self._factor_of(self._rows)
+
+    def _factor_of(self, rows: RowSet[object]) -> Factor:
+        matrix = self._matrix
+        return without_noise(
+            factorize(rows, 0.0, matrix.labels), matrix.input_precision, matrix.ridge, matrix.labels.name
+        )
+
+    @lazy
+    def space(self) -> HostArray | None:
+        """A basis of the span of the rows, or None if they span everything."""
+        return row_space_of(self._factor)
+
+    def is_lost_in(self, hessian: Factor) -> bool:
+        """Whether rounding or underflow has taken from a Hessian a direction that X has."""
+        return bool(hessian.null.size) and hessian.rank < self._factor.rank
+
+    def is_separated_along(self, ray: Ray) -> bool:
+        """Whether the rows that slide down along the ray have a direction to themselves. An outlier has none."""
+        if not ray.movement.is_down_a_flat_tail:
+            return False
+        resting = self._rows.beside(ray.rows).map(_resting, _RESTING * ray.movement.uphill)
+        return self._factor_of(resting).rank < self._factor.rank

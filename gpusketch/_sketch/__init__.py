@@ -1,0 +1,1 @@
+"""Leverage scores, and the families of sketches that draw by them or without them."""
