@@ -16,7 +16,7 @@ from ._data.inputs import as_real_array
 from ._estimate.sizes import chosen_m
 from ._estimate.stages import Stages, require_sketching
 from ._estimate.sums import error_of_spectrum
-from ._linalg.full_precision import exact_factor
+from ._linalg.factorize import exact_factor
 from ._sketch.families.base import Family
 from ._sketch.families.registry import family_from
 

@@ -13,7 +13,6 @@ from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import check_matrix
 from .._data.inputs import as_values
-from .._data.passes import gram_of
 from .._estimate.job import check_method, estimate
 from .._estimate.job_options import open_job
 from .._estimate.results.estimate import Estimate, record_of
@@ -21,7 +20,8 @@ from .._estimate.routes import drawing_work
 from .._estimate.stages import Stages, require_sketching
 from .._estimate.sums import error_of_spectrum
 from .._linalg.factor import require_room
-from .._linalg.full_precision import exact_factor
+from .._linalg.factorize import exact_factor
+from .._linalg.gram import gram_of
 from .._sketch.families.base import Family
 from .._sketch.families.registry import family_from
 from .drawing import draw_inverses, draw_sketches
@@ -261,7 +261,7 @@ def gram(A: Any, *, weights: Any = None, center: bool = False, backend: str = "a
     """
     matrix = check_matrix(A, weights=weights, center=center, backend=backend, skip_zeros=True, any_order=True)
     require_room(matrix.rows.d, squares=4)
-    product = matrix.rows.sum(gram_of, fastest=True)
+    product = gram_of(matrix.rows).matrix
     if not np.isfinite(to_host(product.diagonal())).all():
         matrix.require_finite()
         raise ValueError("the Gram matrix of A overflows float64; rescale its columns or weights")

@@ -1,15 +1,17 @@
 """What a backend supplies. Algorithms use nothing else."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from .._base.device import is_sparse
 from .._base.random import Batch, Law
-from .._base.types import FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T, known_dense
+from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T, known_dense
 from .algebra import Algebra
 from .digest import digest_keys
 
@@ -83,20 +85,41 @@ class Balance:
     scan: float  # one entry of a dense host matrix, in a search for its non-zeros
 
 
+class Precision(Enum):
+    """Of the products in a Gram matrix."""
+
+    TF32 = "tf32"  # float32 sums of entries that a GPU has rounded to 10 bits
+    FLOAT32 = "float32"
+    FLOAT64 = "float64"
+
+    @classmethod
+    def of(cls, dtype: DType) -> "Precision":
+        return cls(dtype.name)
+
+    @property
+    def dtype(self) -> DType:
+        return FLOAT64 if self is Precision.FLOAT64 else FLOAT32
+
+
 @dataclass(frozen=True)
-class GramAndDigest:
-    gram: Array
-    digest: Digest
+class Gram:
+    """AᵀA, how it was rounded, and whatever else the same read of A was asked for."""
+
+    matrix: Array
+    precision: Precision
     longest_sum: int  # the terms that were added one after another
+    right: Any = 0.0  # Aᵀ·targets
+    digest: Digest = 0
 
-    def __add__(self, other: "GramAndDigest") -> "GramAndDigest":
+    def __add__(self, other: "Gram") -> "Gram":
+        return self._joined(other, self.matrix + other.matrix)
+
+    def __iadd__(self, other: "Gram") -> "Gram":
+        return self._joined(other, operator.iadd(self.matrix, other.matrix))
+
+    def _joined(self, other: "Gram", matrix: Array) -> "Gram":
         longest = max(self.longest_sum, other.longest_sum)
-        return GramAndDigest(self.gram + other.gram, self.digest + other.digest, longest)
-
-    def __iadd__(self, other: "GramAndDigest") -> "GramAndDigest":
-        gram = self.gram
-        gram += other.gram
-        return GramAndDigest(gram, self.digest + other.digest, max(self.longest_sum, other.longest_sum))
+        return Gram(matrix, self.precision, longest, self.right + other.right, self.digest + other.digest)
 
 
 def ignore(_: object) -> None:
@@ -240,7 +263,7 @@ class Backend(ABC):
         """`spread` with one entry for each row, and `digest`. A backend may get both from one read."""
         return self.spread(operand, None, batch), self.digest(operand)
 
-    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> GramAndDigest | None:
+    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> Gram | None:
         """Of rows without weights or a shift, with the products in `dtype`. None unless one kernel makes both."""
         return None
 

@@ -34,6 +34,10 @@ class TooLargeError(MemoryError, ValueError):
     """The arguments ask for more memory than there is."""
 
 
+class NotFiniteError(ValueError):
+    """A matrix holds a NaN or an infinity."""
+
+
 def warn(message: str, category: type[Warning] = SketchWarning) -> None:
     """Warn at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()

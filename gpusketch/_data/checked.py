@@ -1,7 +1,7 @@
 """A checked matrix with its ridge and weights, placed on a backend."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, SupportsFloat
 
@@ -15,14 +15,14 @@ from .._backends.thresholds import is_tiny, repays_kernels
 from .._base.checks import check_number, check_switch
 from .._base.device import is_sparse, to_host
 from .._base.errors import RankDeficientError
-from .._base.types import FLOAT64, Client, HostArray, Matrix, SparseMatrix, lazy
+from .._base.types import FLOAT64, Array, Client, HostArray, Matrix, SparseMatrix, lazy
 from .centring import Centre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
 from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
 from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, epsilon_of, working_dtype
 from .passes import require_finite, squared_length_of
-from .precision import InputPrecision, whole_columns_in
+from .precision import EXACT_ENTRIES, InputPrecision, whole_columns_in
 from .residence import Residence
 from .rows import Rows, RowSet, plain_rows, require_one_part
 from .samples import kurtosis
@@ -37,11 +37,11 @@ class CheckedMatrix:
     """Its type and shape are sound. Its entries are checked by the first pass that reads them all."""
 
     rows: RowSet[object]
-    ridge: float
-    labels: Labels
-    residence: Residence
-    backend_name: str  # as requested
-    input_precision: InputPrecision
+    ridge: float = 0.0
+    labels: Labels = field(default_factory=Labels)
+    residence: Residence = field(default_factory=Residence)
+    backend_name: str = "auto"  # as requested
+    input_precision: InputPrecision = EXACT_ENTRIES
     centre: Centre | None = None  # which `rows` have had taken out
     pinv: bool = False  # whether dependent columns give the pseudo-inverse
 
@@ -102,6 +102,11 @@ class CheckedMatrix:
         return replace(
             self, rows=rows, centre=centre, input_precision=input_precision, labels=replace(self.labels, centred=True)
         )
+
+    def sketched(self, sketch: Array) -> "CheckedMatrix":
+        """With a dense sketch in place of its rows."""
+        rows = plain_rows(self.rows.backend, sketch, self.rows.dtype)
+        return replace(self, rows=replace(rows, cancellation=self.rows.cancellation))
 
     def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":
         """With `damp` times the mean diagonal of the Gram matrix added to the ridge."""

@@ -1,93 +1,17 @@
 """Passes over the rows of one part."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
-from operator import iadd
 
 import numpy as np
 
-from .._backends.digest import digest_keys
-from .._backends.protocol import GramAndDigest
-from .._base.device import later, on_device, to_host
+from .._base.device import on_device, to_host
+from .._base.errors import NotFiniteError
 from .._base.threads import even_share
-from .._base.types import FLOAT64, Array, DType, HostArray, T, known_dense, known_sparse
+from .._base.types import FLOAT64, Array, DType, HostArray, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
-from .rows import Rows, RowSet
-from .zeros import part_without_zeros
+from .rows import Rows, RowSet, Targets
 
 _ONE_TASK_ENTRIES = 2**16  # a product with fewer takes less time than starting a thread
-_LARGE_GRAM = 1024  # columns
-_SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which keeps a long sum's rounding small
-
-
-def gram_rows(rows: Rows[object], columns: int) -> int:
-    if rows.algebra.on_device and not rows.sparse:  # there, memory is what limits a block
-        return rows.block_rows(columns)
-    # A block's d×d result has to be mirrored and added, which a taller block does less often.
-    dense = max(
-        rows.block_rows(columns),
-        min(32 * columns, 2**23 // columns, max(rows.n // 16, min(rows.n + 1, 16 * columns) // 2)),
-    )
-    entries = max(rows.width, 1)
-    most = max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
-    return most if rows.n <= most else even_share(rows.n, rows.n / most)
-
-
-def gram_block_sum(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
-    """The sum of work on Gram matrices in `dtype`, over blocks of rows."""
-    backend = rows.backend
-    if backend.gram_rows_in_place() > 1 and rows.is_read_in_place(dtype):
-        return backend.sum(work, range(rows.n), backend.gram_rows_in_place())
-    if dtype == FLOAT64 or rows.d <= _LARGE_GRAM or backend.algebra.on_device:
-        return backend.sum(work, range(rows.n), gram_rows(rows, rows.d))
-    # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
-    size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
-    spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
-    with np.errstate(over="ignore", invalid="ignore"):  # the caller finds a NaN, and says where it came from
-        return reduce(iadd, (backend.sum(work, span, size) for span in spans))
-
-
-def gram_of(rows: Rows[object], basis: Array | None = None, *, fastest: bool = False) -> Array:
-    """(A·basis)ᵀ(A·basis), in float64, on the rows' algebra."""
-    right = None if basis is None else rows.backend.asarray(basis, FLOAT64)
-
-    def work(span: range) -> Array:
-        return rows.gram(span, fastest=fastest) if right is None else rows.backend.gram(rows.times(span, right), None)
-
-    size = gram_rows(rows, rows.d) if basis is None else rows.block_rows(basis.shape[1])
-    return rows.algebra.put(rows.backend.sum(work, range(rows.n), size))
-
-
-def rounded_gram_of(rows: Rows[object], dtype: DType) -> Array:
-    """AᵀA from products in `dtype`, on the rows' algebra."""
-    return rows.algebra.put(gram_block_sum(rows, partial(_block_gram, rows, dtype), dtype))
-
-
-def _block_gram(rows: Rows[object], dtype: DType, span: range) -> Array:
-    gram = rows.gram(span, fastest=True, dtype=dtype)
-    return gram if rows.n <= _SINGLE_PRECISION_ROWS else gram.astype(FLOAT64, copy=False)
-
-
-def gram_and_digest_of(rows: Rows[object], dtype: DType = FLOAT64) -> GramAndDigest:
-    """Both from one read, with the products in `dtype`."""
-    rows = part_without_zeros(rows)
-    backend = rows.backend
-    dtype = FLOAT64 if rows.sparse else dtype
-    keys = backend.asarray(digest_keys(rows.stored.d))
-
-    def work(span: range) -> GramAndDigest:
-        # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
-        part = rows.part(span)
-        gram = part.gram(range(len(span)), fastest=True, dtype=dtype)
-        digest = backend.survey(part.stored, range(len(span)), keys)[0]
-        return GramAndDigest(gram.astype(FLOAT64, copy=False), digest, backend.longest_sum(len(span)))
-
-    total = backend.fused_gram_and_digest(rows, dtype) if rows.is_plain and rows.root_weights is None else None
-    if total is None:
-        total = gram_block_sum(rows, work, dtype)
-    digest = later(total.digest)
-    return replace(total, gram=rows.algebra.put(total.gram), digest=digest)
 
 
 def _own_rows(rows: Rows[object], numbers: HostArray) -> Array:
@@ -245,9 +169,15 @@ def require_finite(rows: Rows[object], labels: Labels) -> None:
         row = span.start + int(finite.argmin())
         values = to_host(replace(rows, root_weights=None).dense_block(range(row, row + 1), rows.dtype))[0]
         column = int(np.isfinite(values).argmin())
-        raise ValueError(
+        raise NotFiniteError(
             f"{labels.name} holds {describe_non_finite(values[column])} in row {rows.offset + row}, "
             f"column {labels.column(column)!r}; replace it or drop the row"
         )
 
     rows.backend.run(work, range(rows.n), rows.block_rows() * 4)
+
+
+def weighted_targets(rows: Rows[Targets], span: range) -> Array:
+    targets = rows.facts.values[span.start : span.stop]
+    roots = rows.weights_in(span)
+    return targets if roots is None else targets * roots[:, None]

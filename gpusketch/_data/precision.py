@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,15 @@ class InputPrecision:
 
     def centred(self, mean: HostArray, weight: float) -> "InputPrecision":
         return replace(self, mean_lengths=np.abs(mean) * np.sqrt(weight))
+
+    def of_columns(self, chosen: HostArray) -> "InputPrecision":
+        def picked(values: HostArray | float) -> HostArray:
+            return np.asarray(values)[chosen] if np.ndim(values) else np.asarray(values)
+
+        return InputPrecision(picked(self.epsilons), lambda: picked(self.whole_columns), picked(self.mean_lengths))
+
+
+EXACT_ENTRIES = InputPrecision(np.array(0.0), partial(np.array, True))
 
 
 def whole_columns_in(rows: RowSet[object], candidates: HostArray | None = None) -> HostArray:

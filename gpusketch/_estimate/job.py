@@ -5,15 +5,13 @@ from typing import Literal, TypeAlias
 
 from .._base.checks import check_choice
 from .._base.errors import warn
-from .._linalg.exact import Exact, solve_within
-from .._linalg.pseudo_inverse import invertible
 from .._sketch.families.base import Family
 from .._sketch.families.registry import FAMILIES, family_from
 from .._sketch.families.sampled import LESS
 from .job_options import JobOptions
-from .records import record_without_sketches, settings_of
+from .records import exact_record
 from .results.estimate import Estimate
-from .results.record import EXACT, Record, StoredRule
+from .results.record import Record, StoredRule
 from .routes import automatic_family
 from .sketching import sketch_if_it_pays, sketch_to_the_end
 from .stages import Stages
@@ -38,7 +36,7 @@ def estimate(stages: Stages, method: Method, job: JobOptions) -> Estimate:
     if method == "sketch":
         record = sketch_to_the_end(stages, job)
     elif method == "exact":
-        record = _exact_record(stages, stages.exact)
+        record = stages.exact
     else:
         record = fastest_record(stages, job)
     matrix.rows.backend.wait()
@@ -51,8 +49,7 @@ def fastest_record(stages: Stages, job: JobOptions) -> Record:
     family = automatic_family(stages.matrix.rows, job)
     if family is not None and (record := sketch_if_it_pays(stages.with_family(family), job)):
         return record
-    exact = stages.exact if rule is None else solve_within(stages.matrix, rule.tol)
-    record = _exact_record(stages, exact)
+    record = stages.exact if rule is None else exact_record(stages.matrix, rule.tol)
     if rule is not None:
         record = replace(record, aim=StoredRule(rule.tol, rule.target.name, rule.confidence, automatic=True))
     if job.checkpoint is not None:
@@ -60,10 +57,3 @@ def fastest_record(stages: Stages, job: JobOptions) -> Record:
     if rule is not None and record.rounding > rule.tol:
         warn(f"tol={rule.tol:g} was not reached: rounding alone leaves an error of about {record.rounding:.2g}")
     return record
-
-
-def _exact_record(stages: Stages, exact: Exact) -> Record:
-    matrix = stages.matrix
-    factor = invertible(exact.factor, matrix.labels, matrix.ridge, matrix.pinv)
-    settings = settings_of(matrix, exact.fingerprints, EXACT)
-    return record_without_sketches(matrix, settings, factor.whitener, factor.rounding)

@@ -5,20 +5,16 @@ inverse is the estimate, and can serve as the whitener of any further sketches.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends.costs import single_precision_pays
-from .._base.types import FLOAT32, FLOAT64, Array, DType
+from .._base.errors import NotFiniteError
+from .._base.types import Array, DType
 from .._data.checked import CheckedMatrix
-from .._data.rows import Rows, plain_rows
 from .._linalg.factor import Factor
-from .._linalg.full_precision import factor_of, factor_of_full_rank
-from .._linalg.rank import is_clear_of_noise
-from .._linalg.rounded import RoundedGram, has_quick_float32
-from .._linalg.tf32 import tf32_is_promising
+from .._linalg.factorize import factorize
 from .._sketch.leverage.pilot import keeps_every_direction
 
 ROUNDING_SHARE = 0.03  # of tol; making up for that much takes 6% more rows
@@ -35,65 +31,36 @@ class Inverted:
 def invert_sketch(
     matrix: CheckedMatrix, sketch: Array, gamma_for: Callable[[float], float], allowed: float
 ) -> Inverted | None:
-    """`gamma_for` gives γ for an effective dimension. None if the sketch is not finite."""
-    source = matrix.rows
-    rows = replace(plain_rows(source.backend, sketch, source.dtype), cancellation=source.cancellation)
-    for gram in _from_coarse_to_fine(rows, matrix.ridge, allowed):
-        found = _corrected(gram.factor, rows, matrix.ridge, gamma_for, allowed)
-        if found is not None and is_clear_of_noise(found[0], matrix.input_precision, matrix.ridge):
-            return Inverted(*found, gram.dtype)
-    if not bool(rows.backend.xp.isfinite(sketch).all()):
+    """`gamma_for` gives γ for an effective dimension. None if the sketch is not finite.
+
+    γ·G + λ is γ·(G + λ/γ), so the Gram matrix itself is never scaled.
+    """
+    sketched, ridge = matrix.sketched(sketch), matrix.ridge
+    finds_rank = matrix.pinv and not ridge
+    gamma = gamma_for(matrix.rows.d)
+    first_allowed = max(_ROUGH, allowed) if ridge else allowed
+    try:
+        factor, known = factorize(replace(sketched, ridge=ridge / gamma), first_allowed, finds_rank=finds_rank)
+    except NotFiniteError:
         return None
 
-    def to_full_precision(ridge: float, _: float) -> Factor:
-        if matrix.pinv and not ridge:
-            factor = factor_of(replace(matrix, rows=rows))
-            is_sound = factor.rank > 0 and keeps_every_direction(matrix, sketch, factor)
-        else:
-            factor = factor_of_full_rank(rows, ridge, matrix.labels)
-            is_sound = is_clear_of_noise(factor, matrix.input_precision, ridge)
-        return factor if is_sound else replace(factor, known_rounding=math.inf)
-
-    found = _corrected(to_full_precision, rows, matrix.ridge, gamma_for, allowed)
-    return None if found is None else Inverted(*found, FLOAT64)
-
-
-def _from_coarse_to_fine(rows: Rows[None], ridge: float, allowed: float) -> Iterator[RoundedGram]:
-    if tf32_is_promising(rows, ridge, allowed):
-        yield RoundedGram.of(rows, FLOAT32, tf32=True)
-    if single_precision_pays(rows) or has_quick_float32(rows):
-        yield RoundedGram.of(rows, FLOAT32)
-    yield RoundedGram.of(rows, FLOAT64)
-
-
-def _corrected(
-    factor_at: Callable[[float, float], Factor | None],
-    rows: Rows[None],
-    ridge: float,
-    gamma_for: Callable[[float], float],
-    allowed: float,
-) -> tuple[Factor, float] | None:
-    """γ·G + λ is γ·(G + λ/γ), so the Gram matrix itself is never scaled."""
-    gamma = gamma_for(rows.d)
-    factor = factor_at(ridge / gamma, max(_ROUGH, allowed) if ridge else allowed)
-    if factor is not None and ridge:
-        # The effective dimension shows only in a factor. It hardly changes with γ, so one more is enough.
-        better = gamma_for(factor.effective_dimension(ridge / gamma))
-        if abs(better / gamma - 1) > allowed or allowed < factor.rounding <= _ROUGH:
-            del factor
-            factor = factor_at(ridge / better, allowed)
-            gamma = better
-    if factor is None:
-        return None
+    # The effective dimension shows only in a factor. It hardly changes with γ, so one more is enough.
+    better = gamma_for(factor.effective_dimension(ridge / gamma)) if ridge else gamma
+    if abs(better / gamma - 1) > allowed or (ridge and allowed < factor.rounding <= _ROUGH):
+        del factor
+        gamma = better
+        factor, known = factorize(replace(sketched, ridge=ridge / gamma), allowed, known=known, finds_rank=False)
     if factor.null.size:
         gamma = gamma_for(factor.rank)
+        if not (finds_rank and factor.rank and keeps_every_direction(matrix, sketch, factor)):
+            factor = replace(factor, known_rounding=math.inf)
 
     # The factor is scaled in place, because at thousands of columns a copy would be the peak of memory.
     for array in (factor.root, factor.scale):
         array *= gamma**0.5
     for array in (factor.whitener, factor.deviations, factor.null):
         array *= gamma**-0.5
-    return factor, gamma
+    return Inverted(factor, gamma, known.precision.dtype)
 
 
 def mixing_rounding(dtype: DType, factor: Factor) -> float:

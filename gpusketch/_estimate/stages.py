@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from .._base.random import Seeding
 from .._base.types import T, lazy
 from .._data.checked import CheckedMatrix
-from .._linalg.exact import Exact, solve_exactly
 from .._sketch.families.base import Family, Source, make_source, scoring_of, sketch_work
 from .._sketch.leverage.preparation import prepare
 from .._sketch.leverage.prepared import PreparedMatrix
 from .inversion import Inverter, checked_inverter
+from .records import exact_record
+from .results.record import Record
 from .sizes import chosen_m
 
 
@@ -28,8 +29,8 @@ class Stages:
         return self._complete(make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared))
 
     @lazy
-    def exact(self) -> Exact:
-        return self._complete(solve_exactly(self.matrix))
+    def exact(self) -> Record:
+        return self._complete(exact_record(self.matrix))
 
     def _complete(self, stage: T) -> T:
         """A `Sketcher`'s threads share the stages, and each may have a stream of its own."""

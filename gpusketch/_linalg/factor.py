@@ -139,3 +139,20 @@ def deviations_of(algebra: Algebra, whitener: Array, scale: HostArray) -> Array:
     """The lengths of a whitener's rows. They are taken at unit scale, where their squares stay within range."""
     placed = algebra.put(scale)
     return algebra.xp.sqrt(algebra.squared_norms(whitener * placed[:, None])) / placed
+
+
+def factor_from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Array, scale: HostArray) -> Factor:
+    """From the right singular vectors of the unit columns, and their singular values."""
+    placed_lengths = algebra.put(lengths)
+    placed_scale = algebra.put(scale)
+    whitener = axes / placed_scale[:, None] / placed_lengths
+    null_axes, deviations = fetch(null_axes, deviations_of(algebra, whitener, scale))
+    return Factor(
+        algebra=algebra,
+        root=(axes * placed_lengths).T * placed_scale,
+        whitener=whitener,
+        null=null_axes / scale[:, None],
+        scale=scale,
+        deviations=deviations,
+        amplification=1 / lengths.min(initial=1.0),
+    )

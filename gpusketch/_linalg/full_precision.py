@@ -12,15 +12,21 @@ import numpy as np
 
 from .._backends.algebra import Algebra
 from .._base.device import fetch, later, to_host
-from .._base.threads import small_algebra
 from .._base.types import FLOAT64, Array, HostArray
 from .._data.checked import CheckedMatrix
-from .._data.inputs import Labels
-from .._data.passes import column_peaks_of, gram_of, require_finite
+from .._data.passes import column_peaks_of, require_finite
 from .._data.rows import RowSet
 from .cholesky import cholesky_factor
-from .factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, SMALLEST_SQUARE, Factor, deviations_of, require_room
-from .rank import RANK_MARGIN, RANK_TOLERANCE, noise_floor, without_noise
+from .factor import (
+    EPSILON,
+    ONE_PASS_LIMIT,
+    SMALLEST_SQUARE,
+    Factor,
+    factor_from_axes,
+    require_room,
+)
+from .gram import gram_of
+from .rank import RANK_TOLERANCE, is_resolved, numerical_rank
 from .weak_directions import Noise, mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
@@ -31,7 +37,7 @@ _MOST_CANCELLATION = 3  # of a sparse column's mean; its square is lost from a G
 _MOST_DECADES = 100  # by which a column's length may differ from 1, if the squares of the whitener are to stay in range
 
 
-class _FirstPass(NamedTuple):
+class FirstPass(NamedTuple):
     unit_gram: Array  # of the columns scaled to unit length
     scale: HostArray
     factor: Factor | None
@@ -41,54 +47,9 @@ class _FirstPass(NamedTuple):
         return axes * (self.unit_gram.diagonal() > 0)[:, None]
 
 
-def factorize(
-    rows: RowSet[object],
-    ridge: float,
-    labels: Labels,
-    one_pass_limit: float = ONE_PASS_LIMIT,
-    gram: Array | None = None,
-) -> Factor:
-    """`gram` is the rows' Gram matrix, if it is known."""
-    require_room(rows.d, squares=ONE_PASS_SQUARES)
-    with small_algebra(rows.d):
-        first = _first_pass(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels)
-        return _trusted(first, rows, ridge, one_pass_limit) or _after_second_pass(first, rows, ridge, one_pass_limit)
-
-
-def factor_from_gram(
-    rows: RowSet[object], ridge: float, labels: Labels, limit: float = ONE_PASS_LIMIT, gram: Array | None = None
-) -> Factor | None:
-    """None where the Gram matrix cannot be trusted. For sparse rows, a second pass costs far more than the first."""
-    require_room(rows.d, squares=ONE_PASS_SQUARES)
-    with small_algebra(rows.d):
-        first = _first_pass(rows, rows.sum(gram_of) if gram is None else gram, ridge, labels)
-        return _trusted(first, rows, ridge, limit)
-
-
-def factor_of_full_rank(rows: RowSet[object], ridge: float, labels: Labels) -> Factor:
-    """`factorize` without the costly search for a null space. Where there may be one, the rounding is infinite."""
-    with small_algebra(rows.d):
-        first = _first_pass(rows, rows.sum(gram_of), ridge, labels)
-        found = _trusted(first, rows, ridge, ONE_PASS_LIMIT)
-        return found or _after_second_pass(first, rows, ridge, ONE_PASS_LIMIT, finds_null_space=False)
-
-
-def factor_of(matrix: CheckedMatrix, one_pass_limit: float = ONE_PASS_LIMIT, gram: Array | None = None) -> Factor:
-    """Of the caller's matrix, at the rank that its entries can show."""
-    factor = factorize(matrix.rows, matrix.ridge, matrix.labels, one_pass_limit, gram)
-    return without_noise(factor, matrix.input_precision, matrix.ridge, matrix.labels.name)
-
-
-def exact_factor(matrix: CheckedMatrix) -> Factor:
-    """The same for a matrix that must have an inverse, unless the pseudo-inverse will do."""
-    factor = factor_of(matrix)
-    if not matrix.pinv:
-        factor.require_full_rank(matrix.labels, matrix.ridge)
-    return factor
-
-
-def _first_pass(rows: RowSet[object], gram: Array, ridge: float, labels: Labels) -> _FirstPass:
+def first_pass(matrix: CheckedMatrix, gram: Array) -> FirstPass:
     """The range of the squares is checked after the factorisation, so that a device is waited for only once."""
+    rows, ridge, labels = matrix.rows, matrix.ridge, matrix.labels
     algebra = rows.algebra
     gram = algebra.put(gram)
     if ridge:
@@ -113,7 +74,7 @@ def _first_pass(rows: RowSet[object], gram: Array, ridge: float, labels: Labels)
     return first
 
 
-def _factored(algebra: Algebra, gram: Array, units: HostArray) -> _FirstPass:
+def _factored(algebra: Algebra, gram: Array, units: HostArray) -> FirstPass:
     """`gram` is of the columns divided by `units`."""
     xp = algebra.xp
     with np.errstate(all="ignore"):
@@ -123,19 +84,20 @@ def _factored(algebra: Algebra, gram: Array, units: HostArray) -> _FirstPass:
         unit_gram /= lengths[:, None]
     host_scale = later(scale)
     factor = cholesky_factor(algebra, unit_gram, scale)
-    return _FirstPass(unit_gram, np.asarray(host_scale), factor)
+    return FirstPass(unit_gram, np.asarray(host_scale), factor)
 
 
-def _trusted(first: _FirstPass, rows: RowSet[object], ridge: float, limit: float) -> Factor | None:
+def trusted(first: FirstPass, matrix: CheckedMatrix, limit: float) -> Factor | None:
     """The factor of the first pass, if a second would not improve it."""
+    rows = matrix.rows
     if first.factor is not None and first.factor.amplification * rows.cancellation <= limit:
         return first.factor
-    if ridge or 4 * rows.width > rows.d or rows.cancellation > _MOST_CANCELLATION:
+    if matrix.ridge or 4 * rows.width > rows.d or rows.cancellation > _MOST_CANCELLATION:
         return None
     return _if_only_dependent(first, rows)
 
 
-def _if_only_dependent(first: _FirstPass, rows: RowSet[object]) -> Factor | None:
+def _if_only_dependent(first: FirstPass, rows: RowSet[object]) -> Factor | None:
     """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
     algebra = rows.algebra
     variances, axes = algebra.eigenpairs(first.unit_gram)
@@ -148,41 +110,22 @@ def _if_only_dependent(first: _FirstPass, rows: RowSet[object]) -> Factor | None
 
     # A itself must then vanish along their eigenvectors.
     null = axes[:, :lost] / algebra.put(first.scale)[:, None]
-    if float(algebra.eigenvalues(rows.sum(gram_of, null))[-1]) > RANK_TOLERANCE**2 * variances[-1]:
+    if float(algebra.eigenvalues(gram_of(rows, basis=null).matrix)[-1]) > RANK_TOLERANCE**2 * variances[-1]:
         return None
     kept = first.without_zero_columns(axes[:, lost:])
     return factor_from_axes(algebra, kept, np.sqrt(variances[lost:]), axes[:, :lost], first.scale)
 
 
-def factor_from_axes(algebra: Algebra, axes: Array, lengths: HostArray, null_axes: Array, scale: HostArray) -> Factor:
-    """From the right singular vectors of the unit columns, and their singular values."""
-    placed_lengths = algebra.put(lengths)
-    placed_scale = algebra.put(scale)
-    whitener = axes / placed_scale[:, None] / placed_lengths
-    null_axes, deviations = fetch(null_axes, deviations_of(algebra, whitener, scale))
-    return Factor(
-        algebra=algebra,
-        root=(axes * placed_lengths).T * placed_scale,
-        whitener=whitener,
-        null=null_axes / scale[:, None],
-        scale=scale,
-        deviations=deviations,
-        amplification=1 / lengths.min(initial=1.0),
-    )
-
-
-def _after_second_pass(
-    first: _FirstPass, rows: RowSet[object], ridge: float, one_pass_limit: float, finds_null_space: bool = True
-) -> Factor:
+def after_second_pass(first: FirstPass, matrix: CheckedMatrix, limit: float, finds_rank: bool) -> Factor:
+    rows, ridge = matrix.rows, matrix.ridge
     require_room(rows.d, "pass damp= or ridge=, or use fewer columns")
     algebra, scale = rows.algebra, first.scale
-    floor = noise_floor(rows, ridge)
     rough = first.factor if first.factor and first.factor.amplification <= _UNSHIFTED_LIMIT else None
 
     # A second Gram matrix of sparse rows would be dense, and cost far more than the first.
     if rough is not None and rows.sparse and np.abs(np.log10(scale)).max() < _MOST_DECADES:
         # Any second pass rounds in proportion to the amplification.
-        allowed = EPSILON * max(one_pass_limit**2, 8 * rough.amplification * rows.d**0.5)
+        allowed = EPSILON * max(limit**2, 8 * rough.amplification * rows.d**0.5)
         noise = EPSILON * rows.cancellation**2
         if found := mended(rough, rows, ridge, Noise(worst=noise, usual=noise), allowed, FLOAT64):
             return found
@@ -193,21 +136,21 @@ def _after_second_pass(
     unit_root = rough.root / algebra.put(scale)
     largest = later(algebra.spectral_norms(unit_root)[0])
     second = cholesky_factor(algebra, gram, scale, unit_root)
-    if second is not None and RANK_MARGIN * second.amplification * max(RANK_TOLERANCE * float(largest), floor) < 1:
+    if second is not None and is_resolved(second.amplification, rows, ridge, float(largest)):
         return second
-    if not finds_null_space:
+    if not finds_rank:
         return replace(rough, known_rounding=math.inf)
 
     # The singular values of the two roots' product are those of the unit columns, and tell the rank.
     variances, axes = algebra.eigenpairs(gram)
     lengths, directions = algebra.singular_pairs((axes * algebra.xp.sqrt(variances.clip(0))).T @ unit_root)
     lengths, is_zero = fetch(lengths, ~gram.any())
-    rank = 0 if is_zero else int((lengths > max(RANK_TOLERANCE * lengths[0], floor)).sum())
+    rank = 0 if is_zero else numerical_rank(lengths, rows, ridge)
     kept = first.without_zero_columns(directions[:rank].T)
     return factor_from_axes(algebra, kept, lengths[:rank], directions[rank:].T, scale)
 
 
-def _shifted_factor(first: _FirstPass, rows: RowSet[object]) -> Factor:
+def _shifted_factor(first: FirstPass, rows: RowSet[object]) -> Factor:
     algebra, xp = rows.algebra, rows.algebra.xp
     shift = _SHIFT * rows.cancellation**2 * xp.maximum(abs(first.unit_gram).sum(axis=0).max(), 1.0)
     while (factor := cholesky_factor(algebra, first.unit_gram + shift * xp.eye(rows.d), first.scale)) is None:
@@ -216,7 +159,7 @@ def _shifted_factor(first: _FirstPass, rows: RowSet[object]) -> Factor:
 
 
 def _gram_with_ridge(rows: RowSet[object], ridge: float, basis: Array) -> Array:
-    gram = rows.sum(gram_of, basis)
+    total = gram_of(rows, basis=basis).matrix
     if ridge:
-        gram += rows.algebra.outer(math.sqrt(ridge) * basis.T)
-    return gram
+        total += rows.algebra.outer(math.sqrt(ridge) * basis.T)
+    return total

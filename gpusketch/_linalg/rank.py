@@ -14,13 +14,13 @@ from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.threads import small_algebra
 from .._base.types import FLOAT32, FLOAT64, HostArray
-from .._data.passes import gram_of
-from .._data.precision import InputPrecision
+from .._data.precision import EXACT_ENTRIES, InputPrecision
 from .._data.rows import RowSet
 from .factor import Factor, deviations_of
+from .gram import gram_of
 
 RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
-RANK_MARGIN = 10  # on an amplification that power iteration has estimated, before it may stand in for an SVD
+_MARGIN = 10  # on an amplification that power iteration has estimated, before it may stand in for an SVD
 _FLOAT32_FLOOR = 1e-7  # a combination of unit columns shorter than this is lost in float32 sums
 _ONE_ROUNDING = 0.21  # its root mean square in epsilons, over mantissas that follow Benford's law
 # A dependence among k columns has been through a sum of up to k terms, or a common factor, and so about √k roundings.
@@ -35,6 +35,16 @@ _MOSTLY_NOISE = 0.5  # of a direction's length; rounding then makes up a quarter
 def noise_floor(rows: RowSet[object], ridge: float) -> float:
     """A combination of unit columns that is shorter than this is lost in the arithmetic on these rows."""
     return _FLOAT32_FLOOR if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
+
+
+def numerical_rank(lengths: HostArray, rows: RowSet[object], ridge: float) -> int:
+    """How many of the unit columns' singular values the arithmetic resolves."""
+    return int((lengths > max(RANK_TOLERANCE * lengths.max(), noise_floor(rows, ridge))).sum())
+
+
+def is_resolved(amplification: float, rows: RowSet[object], ridge: float, largest: float = 0.0) -> bool:
+    """Whether that is surely all of them. `largest` is the first."""
+    return _MARGIN * amplification * max(RANK_TOLERANCE * largest, noise_floor(rows, ridge)) < 1
 
 
 def _noise_lengths(factor: Factor, input_precision: InputPrecision) -> HostArray:
@@ -57,7 +67,7 @@ def _most_roundings(input_precision: InputPrecision, columns: HostArray | int) -
 
 def is_clear_of_noise(factor: Factor, input_precision: InputPrecision, ridge: float) -> bool:
     """Whether no direction comes near the entries' rounding. Under a ridge the entries count as exact."""
-    if ridge or not factor.rank:
+    if ridge or not factor.rank or input_precision is EXACT_ENTRIES:
         return True
     noise = _noise_lengths(factor, input_precision)
     limit = 1 / _most_roundings(input_precision, len(factor.scale))
@@ -120,7 +130,7 @@ def vanishes_on(rows: RowSet[object], factor: Factor, input_precision: InputPrec
     """Whether the null space of a sketch's factor is one of the rows themselves. It takes a pass."""
     if not factor.null.size:
         return True
-    squares = to_host(rows.sum(gram_of, factor.null).diagonal())
+    squares = to_host(gram_of(rows, basis=factor.null).matrix.diagonal())
     floor = max(RANK_TOLERANCE / math.sqrt(len(squares)), noise_floor(rows, ridge))
     if (squares <= floor**2).all():
         return True

@@ -6,9 +6,8 @@ iteration runs on all columns, and each step is a pass over A.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from operator import add
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +16,13 @@ import scipy.sparse
 from .._backends.numpy_backend import NumpyBackend
 from .._backends.protocol import Backend
 from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray, SparseMatrix, known_sparse, lazy
+from .._base.types import FLOAT64, Array, HostArray, lazy
 from .._data.checked import CheckedMatrix
 from .._data.passes import gram_times
 from .._data.rows import Rows
 from .elimination import Elimination, eliminate
 from .factor import SMALLEST_SQUARE
+from .gram import host_blocks, sparse_gram_of
 
 _MOST_PAIRS = 1e7  # of entries in a row; above, AᵀA is never formed
 # Each direction of A that is still unsolved adds about its eigenvalue to the squared residual.
@@ -74,33 +74,14 @@ def _conjugate_gradients(
     return to_host(solution), bool((dots(residual, jacobi * residual) <= _RESIDUAL_SLACK * _RESIDUAL).all())
 
 
-def _host_blocks(rows: Rows[object], whole: range) -> Iterator[SparseMatrix]:
-    size = max(rows.block_rows(), int(4 * rows.d / max(rows.width, 1)))
-    for span in (whole[at : at + size] for at in range(0, len(whole), size)):
-        block = known_sparse(to_host(rows.block(span, FLOAT64)))
-        weights = to_host(rows.weights_in(span))
-        yield block if weights is None else scipy.sparse.diags_array(weights) @ block
-
-
 def _census_of(rows: Rows[object]) -> Array:
     """The columns' squared lengths, and then the pairs of entries that share a row."""
     census = np.zeros(rows.d + 1)
     with np.errstate(over="ignore"):
-        for block in _host_blocks(rows, range(rows.n)):
+        for block in host_blocks(rows, range(rows.n)):
             census[:-1] += np.bincount(block.indices, block.data**2, rows.d)
             census[-1] += np.sum(np.diff(block.indptr) ** 2.0)
     return census
-
-
-def _sparse_gram_of(rows: Rows[object]) -> SparseMatrix:
-    grams: list[SparseMatrix] = []
-
-    def work(spans: range) -> SparseMatrix:
-        return reduce(add, (block.T @ block for block in _host_blocks(rows, spans)))
-
-    # SciPy's product releases the GIL. Two halves keep two threads busy, and few partial sums alive.
-    rows.backend.run(work, range(rows.n), -(-rows.n // 2), grams.append)
-    return reduce(add, grams).tocsr()
 
 
 class _System(NamedTuple):
@@ -130,7 +111,7 @@ class SparseEquations:
         self._units[list(left_out)] = 0
         if pairs <= max(_MOST_PAIRS, pairs_per_entry * rows.n * rows.width) and matrix.centre is None:
             units = scipy.sparse.diags_array(self._units[:, 0])
-            gram = rows.sum(_sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(rows.d)
+            gram = rows.sum(sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(rows.d)
             self._elimination = eliminate((units @ gram @ units).tocsr())
 
     def _by_passes(self, x: HostArray) -> HostArray:

@@ -21,7 +21,7 @@ from .._base.types import FLOAT64, Array, DType, HostArray
 from .._data.passes import gram_times
 from .._data.rows import RowSet
 from .factor import Factor
-from .rank import RANK_MARGIN, RANK_TOLERANCE, noise_floor
+from .rank import is_resolved
 
 _MOST_DIRECTIONS = 32  # and at most d / 8, beyond which the pass costs as much as half a Gram matrix
 _OVERSAMPLING = 8  # further vectors in the subspace iteration, which also tell the size of what is left
@@ -102,7 +102,7 @@ def mended(
     if not rounding <= allowed * shortest:
         return None
     amplification = first.amplification / shortest**0.5
-    if RANK_MARGIN * amplification * max(noise_floor(rows, ridge), RANK_TOLERANCE * rows.d**0.5) >= 1:
+    if not is_resolved(amplification, rows, ridge, largest=rows.d**0.5):
         return None
     if correction is None:
         return replace(first, known_rounding=rounding)

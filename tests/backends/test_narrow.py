@@ -43,7 +43,7 @@ def test_one_read_gives_the_gram_matrix_and_the_digest(monkeypatch, layout, stor
         operand = Operand(LAYOUTS[layout](A), stored, None, offset=1000)
         found = NumbaBackend().fused_gram_and_digest(operand, multiplied)
         wide = A.astype(FLOAT64)
-        assert_close(found.gram, wide.T @ wide, 50 * np.finfo(multiplied).eps)
+        assert_close(found.matrix, wide.T @ wide, 50 * np.finfo(multiplied).eps)
         assert found.digest % 2**64 == block_digest(A, digest_keys(d), 1000)
 
 

@@ -144,7 +144,7 @@ def test_a_full_disk_keeps_the_last_good_file_and_the_result(tmp_path):
 
 HOLDER = """
     import os, sys, time, gpusketch as gs
-    from gpusketch._averaging.inversion import Inverter
+    from gpusketch._estimate.inversion import Inverter
     from tests.helpers import gaussian
 
     def wait(*_):

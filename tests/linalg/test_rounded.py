@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse
 
 import gpusketch as gs
+from gpusketch._backends.protocol import Gram, Precision
 from gpusketch._base.device import to_host
-from gpusketch._base.types import FLOAT32
 from gpusketch._data.checked import check_matrix
 from gpusketch._linalg import full_precision
-from gpusketch._linalg.rounded import RoundedGram
+from gpusketch._linalg.factorize import factor_from
 
 from ..helpers import conditioned, gaussian, student
 
@@ -101,13 +101,13 @@ def test_the_bound_holds_where_equal_products_meet_correlated_columns(kind):
 @pytest.mark.parametrize("size", [3e-4, 1e-3, 3e-2])
 def test_the_probes_find_an_error_in_any_one_direction(backend, size):
     A = conditioned(4000, D, 60)[0].astype(np.float32)
-    rows = check_matrix(A, backend=backend).rows
+    matrix = check_matrix(A, backend=backend)
     R = np.linalg.qr(A.astype(float), mode="r")
     direction = gaussian(1, D, 5) / np.linalg.norm(gaussian(1, D, 5))
     spoilt = R.T @ (np.eye(D) + size * direction.T @ direction) @ R
     # So long a sum makes the worst case useless, and leaves the bound to the probes.
-    gram = RoundedGram(rows, rows.algebra.put(spoilt), FLOAT32, longest_sum=10**7)
-    factor = gram.factor(0.0, allowed=0.01)
+    gram = Gram(matrix.rows.algebra.put(spoilt), Precision.FLOAT32, longest_sum=10**7)
+    factor = factor_from(matrix, gram, allowed=0.01)
     if size > 0.01:
         assert factor is None
     else:

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 def no_gram(monkeypatch):
     """Treat a small matrix as a large one is treated."""
     monkeypatch.setattr(linear, "sketched_solve_pays", lambda *_: True)
-    monkeypatch.setattr(linear, "normal_equations_of", None)
+    monkeypatch.setattr(linear, "gram_of", None)
 
 
 @pytest.mark.parametrize("kind", ["classical", "HC0", "HC1", "clustered"])

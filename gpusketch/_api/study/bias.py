@@ -21,7 +21,7 @@ from ..._estimate.plan import Plan
 from ..._estimate.sizes import check_sketch_size, chosen_m
 from ..._estimate.stages import Stages
 from ..._estimate.sums import HostSums, Sums, error_of_spectrum
-from ..._linalg.full_precision import exact_factor
+from ..._linalg.factorize import exact_factor
 from ..._sketch.families.base import Family, sketch_work
 from ..._sketch.families.registry import family_from
 from .result import BiasStudy, StudyRow

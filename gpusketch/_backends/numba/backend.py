@@ -12,7 +12,7 @@ from ..._base.threads import even_share, thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
-from ..protocol import SUM_RUN, Balance, GramAndDigest, Operand, Table
+from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Table
 from .arguments import (
     frozen,
     is_by_columns,
@@ -287,18 +287,18 @@ class NumbaBackend(NumpyBackend):
         no_keys = np.empty(0, np.uint64)
         return narrow_gram(panel, frozen(weighted), no_keys, 0)[0]
 
-    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> GramAndDigest | None:
+    def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> Gram | None:
         if not operand.n or not _suits_narrow_gram(operand.data) or dtype.itemsize < operand.data.dtype.itemsize:
             return None
         matrix = frozen(known_dense(operand.data))
         keys = digest_keys(operand.d)
 
-        def work(span: range) -> GramAndDigest:
+        def work(span: range) -> Gram:
             block = matrix[span.start : span.stop]
             gram, digest = narrow_gram(empty_panel(operand.d, dtype), block, keys, operand.offset + span.start)
-            return GramAndDigest(gram, int(digest), LONGEST_SUM)
+            return Gram(gram, Precision.of(dtype), LONGEST_SUM, digest=int(digest))
 
-        total: GramAndDigest = self.sum(work, range(operand.n), _task_rows(matrix))
+        total: Gram = self.sum(work, range(operand.n), _task_rows(matrix))
         return total
 
     def fused_gram_times(self, operand: Operand, right: Array) -> Array | None:

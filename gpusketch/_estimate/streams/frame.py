@@ -12,10 +12,11 @@ import scipy.linalg
 
 from ..._backends.algebra import HOST, Algebra
 from ..._backends.products import spectral_norm
-from ..._base.types import FLOAT64, Array, HostArray
-from ..._data.passes import gram_of, gram_rows
-from ..._data.rows import Rows, RowSet, plain_rows
+from ..._backends.protocol import Gram
+from ..._base.types import Array, HostArray
+from ..._data.rows import RowSet
 from ..._linalg.factor import ONE_PASS_LIMIT
+from ..._linalg.gram import gram_of
 
 # Of a unit column: what is left of one that depends on others exactly. Anything so short is rounding itself.
 _FLOOR = 1e-15
@@ -37,12 +38,12 @@ class Frame:
     def columns(self) -> HostArray:
         return self.order[-self.basis.shape[1] :]
 
-    def gram(self, rows: RowSet[object]) -> Array:
+    def gram(self, rows: RowSet[object]) -> Gram:
         algebra = rows.algebra
         basis = algebra.put(self.basis)
         if len(self.columns) == rows.d:
-            return rows.sum(gram_of, basis[:, algebra.put(np.argsort(self.order))])
-        return rows.sum(_gram_in_frame_of, self.columns, basis)
+            return gram_of(rows, basis=basis[:, algebra.put(np.argsort(self.order))])
+        return gram_of(rows, basis=basis, columns=self.columns)
 
     def entered(self, algebra: Algebra, rows: Array) -> Array:
         framed = rows.copy()
@@ -55,25 +56,6 @@ class Frame:
         upper = self.entered(algebra, algebra.xp.eye(len(order)))[order][:, order]
         rows[:, order] = algebra.plain_product(framed[:, order], algebra.triangular_inverse(upper))
         return rows
-
-
-def _gram_in_frame_of(rows: Rows[object], columns: HostArray, basis: Array) -> Array:
-    backend = rows.backend
-    right = backend.asarray(basis)
-    places = backend.asarray(columns)
-
-    def work(span: range) -> Array:
-        # Dense rows are converted and centred once, for all three products.
-        part = rows if rows.sparse else plain_rows(backend, rows.dense_block(span, FLOAT64), FLOAT64)
-        span = span if rows.sparse else range(len(span))
-        replaced = part.times(span, right)
-        gram, cross = part.gram_and_product(span, replaced, fastest=True)
-        cross[places] = backend.gram(replaced, None)
-        gram[:, places] = cross
-        gram[places] = cross.T
-        return gram
-
-    return rows.algebra.put(backend.sum(work, range(rows.n), gram_rows(rows, rows.d)))
 
 
 def frame_for(algebra: Algebra, root: HostArray) -> Frame | None:

@@ -18,11 +18,12 @@ from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, DType, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.inputs import Labels
-from ..._data.passes import column_peaks_of, gram_of, rows_at
+from ..._data.passes import column_peaks_of, rows_at
 from ..._data.rows import RowSet, plain_rows
 from ..._linalg.cholesky import cholesky_factor
 from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, Factor
-from ..._linalg.full_precision import factorize
+from ..._linalg.factorize import factorize
+from ..._linalg.gram import gram_of
 from .frame import Frame, frame_for
 
 _RECHECK_GROWTH = 1.25  # of the rows, after a total was ill-conditioned
@@ -60,8 +61,8 @@ class GramSum:
 
     def _with_gram(self, batch: CheckedMatrix, n: int) -> "GramSum":
         rows = batch.rows
-        gram = rows.sum(gram_of, fastest=True) if self.frame is None else self.frame.gram(rows)
-        squares = to_host(gram.diagonal())
+        found = gram_of(rows) if self.frame is None else self.frame.gram(rows)
+        squares = to_host(found.matrix.diagonal())
         if not np.isfinite(squares).all():
             batch.require_finite()
 
@@ -71,7 +72,9 @@ class GramSum:
         is_ill_conditioned = False
         if rows.cancellation <= _MOST_CANCELLATION and self._is_in_range(rows, squares, before):
             diagonal = before + squares
-            summed = replace(self, plain=gram if self.plain is None else self.algebra.put(self.plain) + gram)
+            summed = replace(
+                self, plain=found.matrix if self.plain is None else self.algebra.put(self.plain) + found.matrix
+            )
             if (diagonal > self.safe).any() and n >= self.recheck:
                 summed = replace(summed, safe=summed._safe_diagonal(), recheck=0.0)
                 is_ill_conditioned = bool((diagonal > summed.safe).any())
@@ -82,8 +85,10 @@ class GramSum:
         if rows.n <= self.d:
             state = self._with_root(_own_rows(rows, n))
         else:
-            known = gram if self.frame is None else None
-            state = self._with_root(factorize(rows.promoted(), 0.0, batch.labels, gram=known).root)
+            known = found if self.frame is None else None
+            state = self._with_root(
+                factorize(CheckedMatrix(rows.promoted(), labels=batch.labels), known=known).factor.root
+            )
         if not is_ill_conditioned:
             return state
 
@@ -173,7 +178,7 @@ class GramSum:
         roots = self._as_roots().stacked_roots()
         roots = roots if len(roots) else self.algebra.xp.zeros((1, self.d))
         backend = LOADERS["cuda" if self.algebra.on_device else "numpy"]()
-        return factorize(plain_rows(backend, roots, dtype), ridge, labels)
+        return factorize(CheckedMatrix(plain_rows(backend, roots, dtype), ridge, labels)).factor
 
     def rounding(self, factor: Factor) -> float:
         """In the inverse that this factor of the total gives."""

@@ -6,22 +6,22 @@ reported as the estimate's error.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._backends.algebra import HOST, Algebra
+from ..._backends.protocol import Precision
 from ..._base.device import fetch, to_host
 from ..._base.errors import warn
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import column_peaks_of, rounded_gram_of
-from ..._data.rows import Rows, RowSet
+from ..._data.passes import column_peaks_of
+from ..._data.rows import RowSet
 from ..._linalg.cholesky import cholesky_factor
-from ..._linalg.factor import Factor, require_room
-from ..._linalg.full_precision import factor_from_axes
-from ..._linalg.noise import gram_noise
+from ..._linalg.factor import Factor, factor_from_axes, require_room
+from ..._linalg.factorize import gram_noise
+from ..._linalg.gram import gram_of
 
 _SQUARES = 5  # d×d matrices alive at once in an estimate, the sum included
 _EIGENVALUE_SQUARES = 8  # the same where the rank has to be found
@@ -29,21 +29,6 @@ _PANEL = 256  # rows of a d×d matrix that are updated at a time
 _WIDEST_FLOAT64_FACTOR = 4096  # columns; five such matrices take 670 MB
 _LOST = 0.5  # a direction is lost in the sum where typical rounding makes up this share of its variance
 _DAMPING_STEP = 4  # so the ridge ends within that factor of the least that will do
-
-
-class _BatchGram(NamedTuple):
-    matrix: Array
-    longest_sum: int
-
-    def __add__(self, other: "_BatchGram") -> "_BatchGram":  # type: ignore[override]
-        return _BatchGram(self.matrix + other.matrix, max(self.longest_sum, other.longest_sum) + 1)
-
-
-def _batch_gram_of(rows: Rows[object], dtype: DType) -> _BatchGram:
-    """Sparse rows have only float64 products."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = rounded_gram_of(rows, FLOAT64 if rows.sparse else dtype).astype(dtype, copy=False)
-    return _BatchGram(gram, rows.backend.longest_sum(rows.n))
 
 
 @dataclass(frozen=True)
@@ -58,8 +43,10 @@ class LeanSum:
         """The sum after this batch. `between` is one more row."""
         rows = batch.rows
         require_room(rows.d, squares=2 * dtype.itemsize / 8)
-        gram = rows.sum(_batch_gram_of, dtype)
-        fresh = cls(rows.algebra.put(gram.matrix), gram.longest_sum * rows.cancellation**2, 0, rows.algebra)
+        found = gram_of(rows, Precision.of(dtype))
+        with np.errstate(over="ignore"):
+            total = rows.algebra.put(found.matrix).astype(dtype, copy=False)
+        fresh = cls(total, found.longest_sum * rows.cancellation**2, rows.parts - 1, rows.algebra)
         # The new matrix takes the sum, so that a batch that is refused has changed nothing.
         fresh = fresh if before is None else fresh._absorbing(before, between)
         squares = to_host(fresh.total.diagonal())

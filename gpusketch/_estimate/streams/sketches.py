@@ -18,9 +18,8 @@ from ..._data.checked import CheckedMatrix
 from ..._data.inputs import Labels
 from ..._data.residence import Residence
 from ..._data.rows import RowSet, plain_rows
-from ..._linalg.full_precision import factorize
+from ..._linalg.factorize import factorize
 from ..._linalg.pseudo_inverse import invertible
-from ..._linalg.rank import without_noise
 from ..._sketch.families.base import Family, family_settings, oblivious_tails, size_range, sketch_work
 from ..._sketch.families.drawn import streamed_source
 from ..inversion import Inversion, whitening_for
@@ -109,7 +108,7 @@ def averaged(sums: SketchSum, tally: Tally, drawing: Drawing, ridge: float, pinv
 
     # Together, the q sketches are one good sketch, whose factor tells the rank and the effective dimension.
     pooled = plain_rows(backend, stack.reshape(-1, d), tally.dtype, backend.xp.full(q * m, q**-0.5))
-    factor = without_noise(factorize(pooled, ridge, labels), tally.input_precision, ridge, labels.name)
+    factor = factorize(CheckedMatrix(pooled, ridge, labels, input_precision=tally.input_precision)).factor
     factor = invertible(factor, labels, ridge, pinv)
     if not factor.rank:
         return tally.record(to_host(factor.whitener), 0.0, ridge, labels.centred, EXACT)

@@ -16,10 +16,9 @@ from ..._base.memory import require_memory
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix, check_matrix
-from ..._data.inputs import Input
 from ..._data.passes import rows_at
 from ..._linalg.factor import Factor, has_room
-from ..._linalg.full_precision import factor_of
+from ..._linalg.factorize import factorize
 from ..._linalg.rank import RANK_TOLERANCE, noise_floor
 from ..._sketch.leverage.pilot import factor_of_sketch, pilot_batch, scatter_of
 from .costs import sketching_columns_pays
@@ -54,7 +53,7 @@ def _factor(matrix: CheckedMatrix, key: int) -> Factor:
     """A's own, where that costs no more, or where the sketch has lost a direction."""
     m = max(_ROWS_PER_DIRECTION * matrix.rows.d, _LEAST_ROWS)
     sketched = factor_of_sketch(matrix, _sketch(matrix, m, key)) if sketching_columns_pays(matrix.rows, m) else None
-    return sketched or factor_of(matrix)
+    return sketched or factorize(matrix).factor
 
 
 def _from_factor(matrix: CheckedMatrix, k: int | None, key: int) -> HostArray:
@@ -86,12 +85,5 @@ def _from_rows(matrix: CheckedMatrix, k: int | None, key: int) -> HostArray:
 
 def _rank_of(matrix: CheckedMatrix, small: Array, columns: HostArray) -> int:
     """Of the chosen columns. Those that only the rounding of A's entries sets apart are the last pivots."""
-    chosen = to_host(small[:, matrix.rows.algebra.put(columns)])
-    epsilons = np.broadcast_to(matrix.input_precision.epsilons, matrix.rows.d)[columns]
-    checked = check_matrix(
-        Input(chosen, matrix.labels, replace(matrix.residence, device=False), epsilons), backend="numpy"
-    )
-    input_precision = replace(
-        checked.input_precision, find_whole_columns=lambda: matrix.input_precision.whole_columns[columns]
-    )
-    return factor_of(replace(checked, input_precision=input_precision)).rank
+    chosen = check_matrix(to_host(small[:, matrix.rows.algebra.put(columns)]), backend="numpy")
+    return factorize(replace(chosen, input_precision=matrix.input_precision.of_columns(columns))).factor.rank

@@ -10,8 +10,9 @@ from ..._base.device import to_host
 from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT32, FLOAT64, Array, DType
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import gram_of, gram_times, product_of, transposed_product_of
+from ..._data.passes import gram_times, product_of, transposed_product_of
 from ..._data.rows import Rows, RowSet, require_one_part
+from ..._linalg.gram import gram_of
 
 # Within these powers of two, no sum of squares of A's entries leaves the range of the type.
 _SAFE_EXPONENT = {FLOAT32: 30, FLOAT64: 300}
@@ -52,7 +53,7 @@ class GramOperator:
 
     def with_matrix(self) -> "GramOperator":
         """From one pass. It then takes no more, but knows small eigenvalues only to eps times the largest."""
-        return replace(self, formed=self.algebra.put(self.rows.sum(gram_of, fastest=True)) * self.unit**2)
+        return replace(self, formed=self.algebra.put(gram_of(self.rows).matrix) * self.unit**2)
 
     def times(self, vectors: Array) -> Array:
         if self.formed is not None:

@@ -1,43 +1,10 @@
 """The passes over A that least squares makes."""
 
-from dataclasses import dataclass
-
 from ..._base.compensated import Compensated
 from ..._base.device import fetch
-from ..._base.types import FLOAT64, Array
-from ..._data.passes import gram_block_sum, product_rows
+from ..._base.types import Array
+from ..._data.passes import product_rows, weighted_targets
 from ..._data.rows import Rows, Targets
-from ..._data.zeros import part_without_zeros
-
-
-@dataclass(frozen=True)
-class NormalEquations:
-    gram: Array  # AᵀA
-    right: Array  # Aᵀb
-    longest_sum: int  # the terms that were added one after another
-
-    def __add__(self, other: "NormalEquations") -> "NormalEquations":
-        longest = max(self.longest_sum, other.longest_sum)
-        return NormalEquations(self.gram + other.gram, self.right + other.right, longest)
-
-
-def weighted_targets(rows: Rows[Targets], span: range) -> Array:
-    targets = rows.facts.values[span.start : span.stop]
-    roots = rows.weights_in(span)
-    return targets if roots is None else targets * roots[:, None]
-
-
-def normal_equations_of(rows: Rows[Targets]) -> NormalEquations:
-    """Both sides from one read, on the rows' algebra."""
-    rows = part_without_zeros(rows)
-
-    def work(span: range) -> NormalEquations:
-        gram, right = rows.gram_and_product(span, weighted_targets(rows, span), fastest=True)
-        return NormalEquations(gram, right, rows.backend.longest_sum(len(span)))
-
-    total = gram_block_sum(rows, work, FLOAT64)
-    put = rows.algebra.put
-    return NormalEquations(put(total.gram), put(total.right), total.longest_sum)
 
 
 def gradient_of(rows: Rows[Targets], x: Array, with_target: bool) -> Compensated:

@@ -10,21 +10,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._backends.protocol import Gram, Precision
 from ..._base.device import to_host
 from ..._base.random import Batch
 from ..._base.threads import small_algebra
-from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
+from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import rows_at
 from ..._data.rows import Rows, RowSet, Targets, plain_rows
 from ..._data.samples import stratified
 from ..._linalg.factor import Factor, require_room
-from ..._linalg.rank import is_clear_of_noise
+from ..._linalg.factorize import factor_from, queued_factor, worst_noise
+from ..._linalg.gram import gram_of
 from ..._linalg.roots import InverseRoot
-from ..._linalg.rounded import RoundedGram
 from ..._linalg.row_space import may_be_dependent
 from ..._sketch.leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, resolves, scatter_of
-from .passes import NormalEquations
 
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
 _QUICK_ROUNDING = 0.05  # in a sketch's factor: small beside the sketch's own distortion
@@ -72,10 +72,10 @@ class Preconditioner:
         return replace(self, root=root, amplification=float(np.linalg.norm(scaled, 2)) if scaled.size else 1.0)
 
 
-def from_normal_equations(equations: NormalEquations, rows: RowSet[object], factor: Factor) -> Preconditioner:
+def from_normal_equations(equations: Gram, rows: RowSet[object], factor: Factor) -> Preconditioner:
     """`factor` is that of their Gram matrix. The first guess is still to be made, by `solving`."""
     # The rounding of a first pass, which a second one only lessens.
-    noise = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).noise(factor.correlation)
+    noise = worst_noise(rows, equations, factor.correlation)
     return Preconditioner.of(factor, equations.right, noise * factor.amplification**2)
 
 
@@ -127,10 +127,9 @@ def quick_sketch(matrix: CheckedMatrix, rows: RowSet[Targets], key: int, m: int)
     require_room(rows.d)
     batch = pilot_batch(key, m)
     sketch = rows.sum(_spread_of, batch)
-    factor = RoundedGram.of(plain_rows(rows.backend, sketch, rows.dtype), FLOAT32).factor(matrix.ridge, _QUICK_ROUNDING)
+    sketched = matrix.sketched(sketch)
+    factor = factor_from(sketched, gram_of(sketched.rows, Precision.FLOAT32), _QUICK_ROUNDING)
     if factor is None or not resolves(factor, rows.dtype) or may_be_dependent(factor, matrix.ridge):
-        return None
-    if not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
         return None
     return SketchedProblem(sketch, rows.sum(spread_targets_of, batch), factor, is_careful=False)
 
@@ -152,10 +151,10 @@ def looks_ill_conditioned(matrix: CheckedMatrix) -> bool:
     count = _GLANCE_ROWS * rows.d
     backend = rows.backend.for_size(rows.d)
     sample = backend.asarray(rows_at(rows, stratified(rows.n, count, key=0)), FLOAT64)
-    gram = RoundedGram.of(plain_rows(backend, sample, FLOAT64), FLOAT64)
+    glance = CheckedMatrix(plain_rows(backend, sample, FLOAT64), matrix.ridge * count / rows.n)
+    known = gram_of(glance.rows)
     # A rare dummy that the sample has missed is no sign of anything, so an empty column gets an entry of its own.
-    diagonal = gram.matrix.diagonal()
-    gram = replace(gram, matrix=gram.matrix + backend.xp.diag((diagonal == 0) * 1.0))
+    known = replace(known, matrix=known.matrix + backend.xp.diag((known.matrix.diagonal() == 0) * 1.0))
     with small_algebra(rows.d), np.errstate(all="ignore"):
-        factor = gram.queued(matrix.ridge * count / rows.n).checked()
+        factor = queued_factor(glance, known).checked()
     return factor is None or factor.amplification > PILOT_ONE_PASS_LIMIT

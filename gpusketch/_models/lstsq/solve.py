@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends.protocol import Gram
 from ..._base.device import fetch, to_host
 from ..._base.random import Seeding
 from ..._base.types import FLOAT32, Array, HostArray
@@ -20,8 +21,8 @@ from ..._estimate.plan import tuned_to_noise
 from ..._estimate.sizes import check_sketch_size, chosen_m
 from ..._estimate.stages import Stages
 from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, require_room
-from ..._linalg.full_precision import factor_from_gram, factorize
-from ..._linalg.rank import without_noise
+from ..._linalg.factorize import factor_from, factorize
+from ..._linalg.gram import gram_of
 from ..._linalg.roots import InverseRoot
 from ..._linalg.row_space import may_be_dependent, row_space_of
 from ..._sketch.families.base import Family
@@ -35,7 +36,7 @@ from .costs import (
     sketch_beats_second_pass,
     sketched_solve_pays,
 )
-from .passes import NormalEquations, normal_equations_of, squared_residuals_of
+from .passes import squared_residuals_of
 from .preconditioners import (
     Preconditioner,
     SketchedProblem,
@@ -102,7 +103,7 @@ def solve(matrix: CheckedMatrix, problem: Problem, targets: int, options: Solver
         found = _by_cheapest_way(matrix, problem, targets, options)
     else:
         found = None
-    return found or _by_gram(matrix, problem, rows.sum(normal_equations_of), ONE_PASS_LIMIT)
+    return found or _by_gram(matrix, problem, gram_of(rows, targets=True), ONE_PASS_LIMIT)
 
 
 def _by_cheapest_way(matrix: CheckedMatrix, problem: Problem, targets: int, options: SolverOptions) -> Solution | None:
@@ -122,21 +123,20 @@ def _by_cheapest_way(matrix: CheckedMatrix, problem: Problem, targets: int, opti
         return found or _by_careful_sketch(matrix, problem, options)
 
     # The Gram matrix may still show that A is ill-conditioned, although the sample did not.
-    equations = rows.sum(normal_equations_of)
-    factor = factor_from_gram(rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT, equations.gram)
+    equations = gram_of(rows, targets=True)
+    factor = factor_from(matrix, equations, limit=PILOT_ONE_PASS_LIMIT)
     found = _by_careful_sketch(matrix, problem, options) if factor is None and could_sketch else None
     return found or _by_gram(matrix, problem, equations, PILOT_ONE_PASS_LIMIT, factor)
 
 
 def _by_gram(
-    matrix: CheckedMatrix, problem: Problem, equations: NormalEquations, limit: float, known: Factor | None = None
+    matrix: CheckedMatrix, problem: Problem, equations: Gram, limit: float, known: Factor | None = None
 ) -> Solution:
     """`limit` is the amplification up to which one Gram matrix is trusted, and `known` its factor."""
     rows, ridge = problem.rows, matrix.ridge
-    factor = known or factorize(rows, ridge, matrix.labels, limit, equations.gram)
-    factor = unridged = without_noise(factor, matrix.input_precision, ridge, matrix.labels.name)
+    factor = unridged = known or factorize(matrix, known=equations, limit=limit).factor
     if ridge and may_be_dependent(factor, ridge):
-        unridged = factorize(rows.promoted(), 0.0, matrix.labels, gram=equations.gram)
+        unridged = factorize(CheckedMatrix(rows.promoted(), labels=matrix.labels), known=equations).factor
     preconditioner = from_normal_equations(equations, rows, factor)
     preconditioner = preconditioner.with_root(preconditioner.root.within(row_space_of(unridged)))
     # The guess of an ill-conditioned problem would be mostly rounding, which the refinement is slow to remove.

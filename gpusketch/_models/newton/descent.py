@@ -18,7 +18,7 @@ import numpy as np
 from ..._base.device import to_host
 from ..._base.types import HostArray, public
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import gram_of
+from ..._data.passes import column_squares_of
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import EPSILON, Factor
 from ..._linalg.row_space import may_be_dependent, projected
@@ -254,7 +254,7 @@ class Descent:
         if max(factor.amplification for factor in factors) <= _SAFE_AMPLIFICATION:
             return False
         terms = self.point.rows.map(_with_gradient_terms, self._loss, self.point.rows.n)
-        roundings = EPSILON * np.sqrt(to_host(terms.sum(gram_of).diagonal()))
+        roundings = EPSILON * np.sqrt(to_host(terms.sum(column_squares_of)))
         noise = np.random.default_rng(0).standard_normal(self.point.x.shape)
         noise *= by_row(roundings, noise)
         movement = Ray(self.point, solve(noise), self._loss, self._matrix.ridge).movement

@@ -16,7 +16,7 @@ from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import Factor
-from ..._linalg.full_precision import factor_of
+from ..._linalg.factorize import factorize
 from ..._linalg.roots import InverseRoot
 from .losses import softmax
 from .objective import Fitted, Point
@@ -38,7 +38,7 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
     parts: Iterable[RowSet[Fitted]] = [point.rows]
     if point.x.ndim > 1:
         parts = (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
-    factors = [factor_of(replace(matrix, rows=rows)) for rows in parts]
+    factors = [factorize(replace(matrix, rows=rows)).factor for rows in parts]
     spaces = [space_for(factor) for factor in factors]
     space = next((found for found in spaces if found is not None), None)
     roots = [InverseRoot(factor.algebra, factor.whitener).within(space) for factor in factors]

@@ -13,11 +13,11 @@ from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray, lazy
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_peaks_of, rows_at
+from ..._data.precision import EXACT_ENTRIES
 from ..._data.rows import Rows, RowSet
 from ..._data.samples import stratified
 from ..._linalg.factor import Factor
-from ..._linalg.full_precision import factorize
-from ..._linalg.rank import without_noise
+from ..._linalg.factorize import factorize
 from ..._linalg.row_space import row_space_of
 from .line_search import Moving, Ray
 from .observed import Observed
@@ -88,10 +88,8 @@ class Structure:
         return self._factor_of(self._rows)
 
     def _factor_of(self, rows: RowSet[object]) -> Factor:
-        matrix = self._matrix
-        return without_noise(
-            factorize(rows, 0.0, matrix.labels), matrix.input_precision, matrix.ridge, matrix.labels.name
-        )
+        precision = EXACT_ENTRIES if self._matrix.ridge else self._matrix.input_precision
+        return factorize(replace(self._matrix, rows=rows, ridge=0.0, input_precision=precision)).factor
 
     @lazy
     def space(self) -> HostArray | None:

@@ -15,10 +15,10 @@ import numpy as np
 from ..._base.device import to_host
 from ..._base.errors import warn
 from ..._base.types import Array, HostArray, lazy
+from ..._data.passes import weighted_targets
 from ..._data.rows import Rows, RowSet, Targets
 from ..._linalg.roots import InverseRoot
 from ..._linalg.sparse_equations import SparseEquations
-from ..lstsq.passes import weighted_targets
 from .absorbed import PROBES, probed_odds
 from .fit import Fit, FitOptions
 from .fitted_rows import FittedRows, rounding_margin, warn_of_lone_rows

@@ -24,14 +24,12 @@ from ..._estimate.sums import OneSketch
 from ..._estimate.targets import Target
 from ..._linalg.dependence import Independent, without_dependent_columns
 from ..._linalg.factor import EPSILON, Factor, has_room, require_room
-from ..._linalg.full_precision import factorize
-from ..._linalg.rank import without_noise
+from ..._linalg.factorize import factorize
+from ..._linalg.gram import gram_of
 from ..._linalg.roots import InverseRoot
-from ..._linalg.rounded import RoundedGram
 from ..._linalg.sparse_equations import Nullity
 from ..._sketch.families.sampled import LESS
 from ..lstsq.costs import iterating_beats_factoring, quick_preconditioner_rows, sketched_solve_pays
-from ..lstsq.passes import normal_equations_of
 from ..lstsq.preconditioners import (
     Preconditioner,
     careful_sketch,
@@ -106,10 +104,8 @@ def _known(dropped: HostArray) -> Nullity:
 
 
 def _by_gram(matrix: CheckedMatrix, rows: RowSet[Targets], options: FitOptions) -> Fit:
-    equations = rows.sum(normal_equations_of)
-    factor = RoundedGram(rows, equations.gram, FLOAT64, equations.longest_sum).factor(0.0, _EXACT_ROUNDING)
-    factor = factor or factorize(rows, 0.0, matrix.labels, gram=equations.gram)
-    factor = without_noise(factor, matrix.input_precision, 0.0, matrix.labels.name)
+    equations = gram_of(rows, targets=True)
+    factor = factorize(matrix, _EXACT_ROUNDING, known=equations).factor
     root, dropped = _independent(factor, rows)
     preconditioner = from_normal_equations(equations, rows, factor)
     preconditioner = solving(preconditioner.with_root(root) if len(dropped) else preconditioner, equations.right)

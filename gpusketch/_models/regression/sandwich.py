@@ -14,9 +14,9 @@ from ..._backends.costs import gram_cost, product_cost
 from ..._base.device import fetch, to_host
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray
-from ..._data.passes import gram_of
 from ..._data.rows import Rows, RowSet, Targets
 from ..._linalg.factor import EPSILON
+from ..._linalg.gram import gram_of
 from ..._linalg.roots import InverseRoot
 from .statistic import Bounded
 
@@ -84,7 +84,7 @@ def robust_errors(
     squares = np.zeros(count)
     rounding = np.full(count, math.inf)
     if gram_cost(rows) < product_cost(rows, count):
-        meat = algebra.put(scaled.sum(gram_of, fastest=True))
+        meat = algebra.put(gram_of(scaled).matrix)
         xp = algebra.xp
         with small_algebra(rows.d):
             squares = (columns.matrix * algebra.product(meat, columns.matrix)).sum(axis=0)
@@ -102,7 +102,7 @@ def robust_errors(
 def largest_gain(rows: RowSet[object], root: InverseRoot, sizes: HostArray) -> float:
     """The most that these sizes lengthen a unit vector in the span of A's columns."""
     scaled, unit = _scaled_by(rows, sizes)
-    return unit * math.sqrt(max(float(rows.algebra.eigenvalues(scaled.sum(gram_of, root.matrix))[-1]), 0.0))
+    return unit * math.sqrt(max(float(rows.algebra.eigenvalues(gram_of(scaled, basis=root.matrix).matrix)[-1]), 0.0))
 
 
 def shares_held_by(rows: RowSet[object], columns: InverseColumns, chosen: HostArray) -> HostArray:

@@ -1,19 +1,19 @@
 """An approximate factor of A from one sparse sign sketch."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..._base.device import later, to_host
+from ..._backends.protocol import Precision
+from ..._base.device import to_host
+from ..._base.errors import NotFiniteError
 from ..._base.random import Batch, Stream
 from ..._base.types import FLOAT32, Array, DType
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import column_peaks_of, require_finite
-from ..._data.rows import Rows, plain_rows
+from ..._data.passes import column_peaks_of
+from ..._data.rows import Rows
 from ..._linalg.factor import Factor
-from ..._linalg.full_precision import factor_of
-from ..._linalg.rank import is_clear_of_noise, vanishes_on
-from ..._linalg.rounded import rough_float32_factor
+from ..._linalg.factorize import as_coordinates, factorize, has_quick_float32
+from ..._linalg.gram import gram_of
+from ..._linalg.rank import vanishes_on
 
 FLOAT32_AMPLIFICATION_LIMIT = 3e3  # above it, float32 rounding shows in whitened coordinates
 PILOT_ONE_PASS_LIMIT = 1e5  # of the amplification; one Gram matrix then errs by 10⁻⁶, which no preconditioner minds
@@ -34,19 +34,24 @@ def scatter_of(rows: Rows[object], batch: Batch, nnz: int) -> Array:
     return rows.mixed(rows.backend.scatter, batch, nnz)
 
 
+def rough_factor(matrix: CheckedMatrix) -> Factor | None:
+    """Coordinates in float32. None where float64 is as quick, or is needed."""
+    if not isinstance(matrix.rows, Rows) or not has_quick_float32(matrix.rows):
+        return None
+    return as_coordinates(matrix, gram_of(matrix.rows, Precision.FLOAT32))
+
+
 def factor_of_sketch(matrix: CheckedMatrix, sketch: Array, *, rough: bool = False) -> Factor | None:
     """The factor of a sketch of the matrix, or None if the sketch has lost something that A has."""
-    rows, ridge, labels = matrix.rows, matrix.ridge, matrix.labels
-    sketched = replace(plain_rows(rows.backend, sketch, rows.dtype), cancellation=rows.cancellation)
-    is_finite = later(rows.backend.xp.isfinite(sketch).all())
-    factor = rough_float32_factor(sketched, ridge) if rough else None
-    if factor is not None and is_clear_of_noise(factor, matrix.input_precision, ridge):
+    sketched = matrix.sketched(sketch)
+    if rough and (factor := rough_factor(sketched)):
         return factor
-    if not int(is_finite):
-        rows.each(require_finite, labels)
+    try:
+        factor = factorize(sketched, limit=PILOT_ONE_PASS_LIMIT).factor
+    except NotFiniteError:
+        matrix.require_finite()
         return None
-    factor = factor_of(replace(matrix, rows=sketched), PILOT_ONE_PASS_LIMIT)
-    return factor if resolves(factor, rows.dtype) and keeps_every_direction(matrix, sketch, factor) else None
+    return factor if resolves(factor, matrix.rows.dtype) and keeps_every_direction(matrix, sketch, factor) else None
 
 
 def keeps_every_direction(matrix: CheckedMatrix, sketch: Array, factor: Factor) -> bool:

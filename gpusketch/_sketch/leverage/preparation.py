@@ -20,13 +20,13 @@ from ..._base.threads import small_algebra
 from ..._base.types import Array
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import RowSet
-from ..._linalg.factor import ONE_PASS_LIMIT, Factor, require_room
-from ..._linalg.full_precision import factor_from_gram, factor_of
+from ..._linalg.factor import ONE_PASS_LIMIT, Factor, has_room, require_room
+from ..._linalg.factorize import factor_from, factorize
+from ..._linalg.gram import gram_of
 from ..._linalg.rank import is_clear_of_noise
-from ..._linalg.rounded import rough_float32_factor
 from .accuracy import MOST_PROBES, Accuracy
 from .costs import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
-from .pilot import factor_of_sketch, pilot_batch, resolves, scatter_of
+from .pilot import factor_of_sketch, pilot_batch, resolves, rough_factor, scatter_of
 from .prepared import PreparedMatrix
 from .scores import (
     Scores,
@@ -59,13 +59,12 @@ def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix
         return _exact(matrix)
     if scoring == "sketch":
         return _accurate(matrix, key) or _exact(matrix)
-    return _coarse(matrix, key) or _exact(matrix, rough_float32_factor(matrix.rows, matrix.ridge))
+    return _coarse(matrix, key) or _exact(matrix, rough_factor(matrix))
 
 
 def _exact(matrix: CheckedMatrix, factor: Factor | None = None) -> PreparedMatrix:
     rows = matrix.rows
-    if factor is None or not is_clear_of_noise(factor, matrix.input_precision, matrix.ridge):
-        factor = factor_of(matrix)
+    factor = factor or factorize(matrix).factor
     in_range = np.abs(np.log10(factor.scale)).max() < _MOST_DECADES
     if pairs_are_few(rows) and factor.rank and factor.amplification * rows.cancellation <= ONE_PASS_LIMIT and in_range:
         with small_algebra(rows.d):
@@ -94,8 +93,8 @@ def _coarse(matrix: CheckedMatrix, key: int) -> PreparedMatrix | None:
     rows = matrix.rows
     if exact_scores_are_cheap(rows):
         return None
-    if has_short_rows(rows) and (factor := factor_from_gram(rows, matrix.ridge, matrix.labels)):
-        return _exact(matrix, factor)
+    if has_short_rows(rows) and has_room(rows.d) and (found := factor_from(matrix, gram_of(rows, reproducible=True))):
+        return _exact(matrix, found)
     probes = 2 * PROBE_GROUP  # rows that a subsample cannot speak for share directions, and so the probes' errors
     sketched = partial(_sketched, matrix, key, probes=probes, rough=True)
     return _subsampled(matrix, key) or sketched(multiple=8, nnz=1) or sketched(multiple=16, nnz=_CAREFUL_NONZEROS)
@@ -202,7 +201,7 @@ def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_
     sketching = after_sketch < MOST_PROBES and (must_sketch or routes[0] is ScoreRoute.SKETCHED)
     if sketching and (found := _accurate(matrix, key, after_sketch)):
         return found
-    factor = factor_of(matrix)
+    factor = factorize(matrix).factor
     probing = routes.index(ScoreRoute.PROBED) < routes.index(ScoreRoute.EXACT)
     if probing and alone < factor.rank and resolves(factor, rows.dtype):
         return _scored(matrix, factor, key, alone, excess=_SKETCH_EXCESS) or _exact(matrix, factor)

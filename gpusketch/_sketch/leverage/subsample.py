@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends.protocol import Backend
+from ..._backends.protocol import Backend, Precision
 from ..._base.device import later, to_host
 from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array
@@ -17,8 +17,8 @@ from ..._data.passes import rows_at
 from ..._data.rows import Rows, plain_rows
 from ..._data.samples import stratified
 from ..._linalg.factor import Factor
-from ..._linalg.full_precision import factorize
-from ..._linalg.rounded import RoundedGram
+from ..._linalg.factorize import as_coordinates, factorize, queued_factor
+from ..._linalg.gram import gram_of
 from .pilot import PILOT_ONE_PASS_LIMIT, resolves
 
 _FEWEST_ROWS = 1024  # with few columns, a sample that is only a few times d would often be far off
@@ -88,16 +88,17 @@ def factor_of_subsample(matrix: CheckedMatrix, key: int) -> Factor | None:
 
 def _factor_if_ordinary(sample: _Sample, ridge: float) -> Factor | None:
     """None unless the sample is well-conditioned in its own precision, and has no row to discount."""
-    gram = RoundedGram.of(sample.rows, sample.values.dtype)
-    queued = gram.queued(ridge)
+    matrix = CheckedMatrix(sample.rows, ridge)
+    known = gram_of(matrix.rows, Precision.of(sample.values.dtype))
+    queued = queued_factor(matrix, known)
     smallest = later(sample.discounts(queued.whitener).min())
-    factor = gram.rough_factor(queued)
+    factor = as_coordinates(matrix, known, queued)
     return factor if float(smallest) == 1 else None
 
 
 def _discounted_factor(matrix: CheckedMatrix, sample: _Sample) -> Factor | None:
     def factor_of(sample: _Sample) -> Factor | None:
-        factor = factorize(sample.rows, matrix.ridge, matrix.labels, PILOT_ONE_PASS_LIMIT)
+        factor = factorize(CheckedMatrix(sample.rows, matrix.ridge, matrix.labels), limit=PILOT_ONE_PASS_LIMIT).factor
         return factor if not factor.null.size and resolves(factor, matrix.rows.dtype) else None
 
     factor = factor_of(sample)

@@ -1,0 +1,174 @@
+"""The pass over A for its Gram matrix."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import reduce
+from operator import add, iadd
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._backends.digest import digest_keys
+from .._backends.protocol import Digest, Gram, Precision
+from .._base.device import later, to_host
+from .._base.threads import even_share
+from .._base.types import FLOAT64, Array, DType, HostArray, SparseMatrix, T, known_sparse
+from .._data.passes import weighted_targets
+from .._data.rows import Rows, RowSet, plain_rows
+from .._data.zeros import part_without_zeros
+
+_LARGE_GRAM = 1024  # columns
+
+
+_SINGLE_PRECISION_ROWS = 2**15  # the most that are added up in float32, which keeps a long sum's rounding small
+
+
+def gram_of(
+    rows: RowSet[Any],
+    precision: Precision = Precision.FLOAT64,
+    *,
+    basis: Array | None = None,
+    columns: HostArray | None = None,
+    targets: bool = False,
+    digest: bool = False,
+    reproducible: bool = False,
+) -> Gram:
+    """AᵀA from one read, on the rows' algebra. The same read can give Aᵀ times the rows' `targets`, or their `digest`.
+
+    With a `basis` it is that of A·basis, and with `columns` too, that of A with those columns replaced by A·basis.
+    Draws may depend on a `reproducible` one, so the CPU backends round it alike.
+    """
+    precision = Precision.FLOAT64 if rows.sparse else precision
+    request = _Request(
+        precision=precision,
+        sum_dtype=precision.dtype if rows.n <= _SINGLE_PRECISION_ROWS else FLOAT64,
+        basis=basis,
+        columns=columns,
+        targets=targets,
+        digest=digest,
+        fastest=not reproducible,
+        # A matrix in memory has been searched for zeros already.
+        skips_zeros=not isinstance(rows, Rows) and not reproducible and basis is None,
+    )
+    return rows.sum(_gram_of_part, request)
+
+
+class _Request(NamedTuple):
+    precision: Precision
+    sum_dtype: DType
+    basis: Array | None
+    columns: HostArray | None
+    targets: bool
+    digest: bool
+    fastest: bool
+    skips_zeros: bool
+
+
+def _gram_of_part(rows: Rows[Any], request: _Request) -> Gram:
+    if request.skips_zeros:
+        rows = part_without_zeros(rows)
+    if request.precision is Precision.TF32:
+        rows = replace(rows, backend=rows.backend.with_tf32() or rows.backend)
+    total = _with_plain_columns(rows, request) if request.basis is None else _in_basis(rows, request, request.basis)
+    put = rows.algebra.put
+    right = put(total.right) if request.targets else 0.0
+    return Gram(put(total.matrix), request.precision, total.longest_sum, right, later(total.digest))
+
+
+def _with_plain_columns(rows: Rows[Any], request: _Request) -> Gram:
+    backend = rows.backend
+    dtype = FLOAT64 if rows.sparse else request.precision.dtype
+    is_unweighted = rows.is_plain and rows.root_weights is None
+    if request.digest and is_unweighted and (fused := backend.fused_gram_and_digest(rows, dtype)):
+        return fused
+    keys = backend.asarray(digest_keys(rows.stored.d)) if request.digest else None
+
+    def work(span: range) -> Gram:
+        right: Array | float = 0.0
+        digest: Digest = 0
+        if request.targets:
+            matrix, right = rows.gram_and_product(span, weighted_targets(rows, span), fastest=True)
+        elif keys is not None:
+            # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
+            part = rows.part(span)
+            matrix = part.gram(range(len(span)), fastest=True, dtype=dtype)
+            digest = backend.survey(part.stored, range(len(span)), keys)[0]
+        else:
+            matrix = rows.gram(span, fastest=request.fastest, dtype=dtype)
+        matrix = matrix.astype(request.sum_dtype, copy=False)
+        return Gram(matrix, request.precision, backend.longest_sum(len(span)), right, digest)
+
+    return _sum_of_blocks(rows, work, dtype)
+
+
+def _in_basis(rows: Rows[object], request: _Request, basis: Array) -> Gram:
+    backend = rows.backend
+    right = backend.asarray(basis, FLOAT64)
+    places = None if request.columns is None else backend.asarray(request.columns)
+
+    def work(span: range) -> Gram:
+        matrix = backend.gram(rows.times(span, right), None) if places is None else _replaced(rows, span, right, places)
+        return Gram(matrix, Precision.FLOAT64, backend.longest_sum(len(span)))
+
+    size = rows.block_rows(basis.shape[1]) if places is None else _block_height(rows)
+    return backend.sum(work, range(rows.n), size)
+
+
+def _replaced(rows: Rows[object], span: range, basis: Array, places: Array) -> Array:
+    if not rows.sparse:  # Dense rows are converted and centred once, for all three products.
+        rows = plain_rows(rows.backend, rows.dense_block(span, FLOAT64), FLOAT64)
+        span = range(len(span))
+    replacements = rows.times(span, basis)
+    matrix, cross = rows.gram_and_product(span, replacements, fastest=True)
+    cross[places] = rows.backend.gram(replacements, None)
+    matrix[:, places] = cross
+    matrix[places] = cross.T
+    return matrix
+
+
+def _block_height(rows: Rows[object]) -> int:
+    columns = rows.d
+    if rows.algebra.on_device and not rows.sparse:  # there, memory is what limits a block
+        return rows.block_rows(columns)
+    # A block's d×d result has to be mirrored and added, which a taller block does less often.
+    dense = max(
+        rows.block_rows(columns),
+        min(32 * columns, 2**23 // columns, max(rows.n // 16, min(rows.n + 1, 16 * columns) // 2)),
+    )
+    entries = max(rows.width, 1)
+    most = max(dense, int(min(32 * (columns / entries) ** 2, max(2**19, columns**2) / entries, rows.n / 2)))
+    return most if rows.n <= most else even_share(rows.n, rows.n / most)
+
+
+def _sum_of_blocks(rows: Rows[object], work: Callable[[range], T], dtype: DType) -> T:
+    backend = rows.backend
+    if backend.gram_rows_in_place() > 1 and rows.is_read_in_place(dtype):
+        return backend.sum(work, range(rows.n), backend.gram_rows_in_place())
+    if dtype == FLOAT64 or rows.d <= _LARGE_GRAM or backend.algebra.on_device:
+        return backend.sum(work, range(rows.n), _block_height(rows))
+    # Here BLAS shares out one tall block well, and a d×d partial sum for each thread would be most of the memory.
+    size = _SINGLE_PRECISION_ROWS if rows.is_read_in_place(dtype) else max(2**25 // rows.d, rows.d)
+    spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller finds a NaN, and says where it came from
+        return reduce(iadd, (backend.sum(work, span, size) for span in spans))
+
+
+def host_blocks(rows: Rows[object], whole: range) -> Iterator[SparseMatrix]:
+    size = max(rows.block_rows(), int(4 * rows.d / max(rows.width, 1)))
+    for span in (whole[at : at + size] for at in range(0, len(whole), size)):
+        block = known_sparse(to_host(rows.block(span, FLOAT64)))
+        weights = to_host(rows.weights_in(span))
+        yield block if weights is None else scipy.sparse.diags_array(weights) @ block
+
+
+def sparse_gram_of(rows: Rows[object]) -> SparseMatrix:
+    """For sparse rows with too many columns for a dense one. It is on the host."""
+    grams: list[SparseMatrix] = []
+
+    def work(spans: range) -> SparseMatrix:
+        return reduce(add, (block.T @ block for block in host_blocks(rows, spans)))
+
+    # SciPy's product releases the GIL. Two halves keep two threads busy, and few partial sums alive.
+    rows.backend.run(work, range(rows.n), -(-rows.n // 2), grams.append)
+    return reduce(add, grams).tocsr()
