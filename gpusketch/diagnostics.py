@@ -13,8 +13,8 @@ from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
 from ._data.checked import check_matrix
 from ._data.inputs import as_real_array
+from ._estimate.job import Stages, require_sketching
 from ._estimate.sizes import chosen_m
-from ._estimate.stages import Stages, require_sketching
 from ._estimate.sums import error_of_spectrum
 from ._linalg.factorize import exact_factor
 from ._sketch.families.base import Family

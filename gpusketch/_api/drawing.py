@@ -8,8 +8,8 @@ from .._base.memory import host_memory, require_memory
 from .._base.types import FLOAT64, Array, DType, Operator
 from .._data.checked import CheckedMatrix
 from .._data.rows import require_one_part
+from .._estimate.job import Stages
 from .._estimate.loop import report_rejections
-from .._estimate.stages import Stages
 from .._sketch.families.base import sketch_work
 
 

@@ -13,11 +13,10 @@ from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import check_matrix
 from .._data.inputs import as_values
-from .._estimate.job import check_method, estimate
-from .._estimate.job_options import open_job
+from .._estimate.costs import drawing_work
+from .._estimate.job import Stages, open_job, require_sketching
 from .._estimate.results.estimate import Estimate, record_of
-from .._estimate.routes import drawing_work
-from .._estimate.stages import Stages, require_sketching
+from .._estimate.routes import check_method, estimate
 from .._estimate.sums import error_of_spectrum
 from .._linalg.factor import require_room
 from .._linalg.factorize import exact_factor
@@ -141,7 +140,7 @@ def inverse_covariance(
         matrix.require_tall()
         stages = Stages(matrix, family, seeding)
         if way == "sketch":
-            stages = stages.suited_to(drawing_work(family, matrix.rows, job.options))
+            stages = stages.suited_to(drawing_work(family, matrix.rows, job))
         return estimate(stages, way, job)
 
 

@@ -17,7 +17,7 @@ from .._data.foreign import check_same_index, two_level_codes
 from .._estimate.cluster import runner_for
 from .._estimate.sizes import chosen_m
 from .._models.newton.descent import Descent, NewtonStep
-from .._models.newton.hessian import DEFAULT_Q, SketchedInverseHessians
+from .._models.newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
 from .._models.newton.losses import MULTINOMIAL, Terms, loss_from
 from .._models.newton.observed import observed_rows
 from .._sketch.families.base import Family, sketch_work
@@ -106,7 +106,7 @@ def newton_sketch(
     tol = check_number("tol", tol)
     max_iter = check_integer("max_iter", max_iter)
     m = check_optional_integer("m", m)
-    q = DEFAULT_Q if q is None else check_integer("q", q)
+    q = SKETCHES_PER_STEP if q is None else check_integer("q", q)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got callback={callback!r}")
     key = seeding_from(rng).key

@@ -11,11 +11,10 @@ from .._base.files import PathLike
 from .._base.random import seeding_from
 from .._base.types import Array, Operator, Seed, T, public
 from .._data.checked import check_matrix
-from .._estimate.job import check_method, estimate
-from .._estimate.job_options import open_job
+from .._estimate.costs import drawing_work
+from .._estimate.job import Stages, open_job, require_sketching
 from .._estimate.results.estimate import Estimate
-from .._estimate.routes import drawing_work
-from .._estimate.stages import Stages, require_sketching
+from .._estimate.routes import check_method, estimate
 from .._sketch.families.base import Family
 from .drawing import draw_inverses, draw_operator, draw_sketches
 
@@ -165,7 +164,7 @@ class Sketcher:
             with opened() as job:
                 stages = self._stages
                 if self._method == "sketch":
-                    drawing = drawing_work(stages.family, stages.matrix.rows, job.options)
+                    drawing = drawing_work(stages.family, stages.matrix.rows, job)
                     stages = self._held = stages.suited_to(drawing)
                 return estimate(stages.under(job.reseeded(stages.seeding)), self._method, job)
 

@@ -8,7 +8,7 @@ from .._api.regress import ERRORS
 from .._api.regress import FAMILIES as REGRESSION_FAMILIES
 from .._backends.choice import LOADERS
 from .._base.version import __version__
-from .._estimate.targets import TARGET_NAMES
+from .._estimate.goal import TARGET_NAMES
 from .._sketch.families.registry import FAMILIES
 from . import commands, regression
 from .doctor import doctor

@@ -17,8 +17,8 @@ from .._base.device import to_host
 from .._base.threads import confined_to_this_thread
 from .._base.types import Client, DType, Matrix, T
 from .._data.rows import Other, require_one_part
-from .._data.transport import aligned, bytes_in, on_host
-from .._sketch.families.base import Source
+from .._data.transport import Detached, aligned, bytes_in, detached, on_host
+from .._sketch.families.base import Family, Source
 from .inversion import Inverter, Whitening
 from .loop import sums_of
 from .sums import HostSums, Sums
@@ -54,10 +54,12 @@ class _Payload(Generic[T, Other]):
 
 
 @dataclass(frozen=True)
-class _Job:
+class _DetachedInverter:
     """An inverter without its matrix."""
 
-    source: Callable[[Backend, Matrix], Source]
+    family: Family
+    key: int
+    known: Detached[object]
     dtype: DType
     m: int
     gamma: float
@@ -65,9 +67,11 @@ class _Job:
     witness_sampler: WitnessSampler | None
 
 
-def _job_of(inverter: Inverter) -> _Job:
-    return _Job(
-        source=inverter.source.detached(),
+def _job_of(inverter: Inverter) -> _DetachedInverter:
+    return _DetachedInverter(
+        family=inverter.source.family,
+        key=inverter.source.key,
+        known=detached(require_one_part(inverter.rows, "client=")),
         dtype=inverter.rows.dtype,
         m=inverter.m,
         gamma=inverter.gamma,
@@ -83,11 +87,14 @@ def _placed(backend_name: str, data: Matrix, dtype: DType) -> tuple[Backend, Mat
 
 
 def _sum_sketches(
-    matrix: _Payload[Matrix, tuple[Backend, Matrix]], job: _Payload[_Job, Inverter], backend_name: str, sketches: range
+    matrix: _Payload[Matrix, tuple[Backend, Matrix]],
+    job: _Payload[_DetachedInverter, Inverter],
+    backend_name: str,
+    sketches: range,
 ) -> HostSums:
-    def rebuild(sent: _Job) -> Inverter:
+    def rebuild(sent: _DetachedInverter) -> Inverter:
         placed = matrix.opened(lambda data: _placed(backend_name, data, sent.dtype))
-        source = sent.source(*placed)
+        source = Source(sent.family, sent.known.attached(*placed, sent.dtype), sent.key)
         source.rows.backend.wait()  # the worker's other threads will draw from it too
         return Inverter(source, sent.m, sent.gamma, sent.whitening, sent.witness_sampler)
 

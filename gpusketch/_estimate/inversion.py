@@ -22,10 +22,11 @@ from .._linalg.pseudo_inverse import invertible
 from .._sketch.families.base import Source, sketch_work
 from .._sketch.leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._sketch.leverage.prepared import PreparedMatrix
-from .one_sketch import ROUNDING_SHARE
 from .sizes import check_sketch_size
 from .sums import Sums
 from .witness import Witness, WitnessSampler
+
+ROUNDING_SHARE = 0.03  # of tol; making up for that much takes 6% more rows
 
 # A whitened Gram matrix with a smaller eigenvalue than this is singular but for rounding.
 _SINGULAR = {FLOAT32: 2e-5, FLOAT64: 1e-10}

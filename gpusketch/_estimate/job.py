@@ -1,59 +1,180 @@
-"""The main job: from a matrix and the caller's options to an `Estimate`."""
+"""One call for an estimate: its checked options, and the costly stages before its sketches, each made at most once."""
 
-from dataclasses import replace
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
-from .._base.checks import check_choice
-from .._base.errors import warn
-from .._sketch.families.base import Family
-from .._sketch.families.registry import FAMILIES, family_from
-from .._sketch.families.sampled import LESS
-from .job_options import JobOptions
-from .records import exact_record
-from .results.estimate import Estimate
-from .results.record import Record, StoredRule
-from .routes import automatic_family
-from .sketching import sketch_if_it_pays, sketch_to_the_end
-from .stages import Stages
-
-Method: TypeAlias = Literal["exact", "auto", "sketch"]
-
-
-def check_method(method: object) -> tuple[Method, Family]:
-    """The way to the answer, and the family that any sketches come from."""
-    if isinstance(method, str) and check_choice("method", method, (*FAMILIES, "exact", "auto")) == "auto":
-        return "auto", LESS()
-    family = family_from(method)
-    return ("exact", LESS()) if family is None else ("sketch", family)
-
-
-def estimate(stages: Stages, method: Method, job: JobOptions) -> Estimate:
-    matrix = stages.matrix
-    job.target.require_fit(matrix.rows.d, matrix.labels.columns)
-    if method == "exact" and job.checkpoint is not None:
-        raise ValueError("method='exact' draws no sketches, so it has nothing to checkpoint; use save() on the result")
-    matrix.queue_for_a_record()
-    if method == "sketch":
-        record = sketch_to_the_end(stages, job)
-    elif method == "exact":
-        record = stages.exact
-    else:
-        record = fastest_record(stages, job)
-    matrix.rows.backend.wait()
-    # The result for a host matrix holds no device memory, and so also serves after a fork.
-    return Estimate(record if matrix.residence.device else record.on_host(), matrix.residence)
+from .._base.checks import (
+    check_client,
+    check_confidence,
+    check_correction,
+    check_flag,
+    check_number,
+    check_optional_integer,
+    check_start,
+)
+from .._base.files import as_path
+from .._base.random import Batch, Seeding
+from .._base.types import Array, Client, T, lazy
+from .._data.checked import CheckedMatrix
+from .._data.fingerprint import Fingerprints
+from .._linalg.factorize import factorize
+from .._linalg.pseudo_inverse import invertible
+from .._sketch.families.base import Family, Source, make_source, scoring_of, sketch_work
+from .._sketch.leverage.preparation import prepare
+from .._sketch.leverage.prepared import PreparedMatrix
+from .goal import SPECTRAL, StoppingRule, Target, check_target
+from .inversion import Inverter, checked_inverter
+from .results.checkpoint import Checkpoint, open_checkpoint
+from .results.record import EXACT, Record, Run, Settings, problem_of
+from .sizes import chosen_m
 
 
-def fastest_record(stages: Stages, job: JobOptions) -> Record:
-    rule = job.options.rule
-    family = automatic_family(stages.matrix.rows, job)
-    if family is not None and (record := sketch_if_it_pays(stages.with_family(family), job)):
-        return record
-    record = stages.exact if rule is None else exact_record(stages.matrix, rule.tol)
-    if rule is not None:
-        record = replace(record, aim=StoredRule(rule.tol, rule.target.name, rule.confidence, automatic=True))
-    if job.checkpoint is not None:
-        job.checkpoint.conclude(record)
-    if rule is not None and record.rounding > rule.tol:
-        warn(f"tol={rule.tol:g} was not reached: rounding alone leaves an error of about {record.rounding:.2g}")
-    return record
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """Which sketches to draw, and how to run. None leaves a size to the plan."""
+
+    m: int | None = None
+    q: int | None = None
+    rule: StoppingRule | None = None
+    target: Target = SPECTRAL
+    correction: str | float = "auto"
+    start: int = 0
+    progress: bool | None = False
+    checkpoint: Checkpoint | None = None
+    client: Client | None = None
+    automatic: bool = False  # whether it may give up sketching for the exact product
+    # Sees a sketch with one entry for each row of A, and its batch, before it is let go.
+    watch_sketch: Callable[[Array, Batch], None] | None = None
+
+    @property
+    def stored(self) -> Record | None:
+        return self.checkpoint.stored if self.checkpoint else None
+
+    def reseeded(self, seeding: Seeding) -> Seeding:
+        return seeding if self.checkpoint is None else self.checkpoint.reseeded(seeding)
+
+
+@contextmanager
+def open_job(
+    *,
+    m: object,
+    q: object,
+    start: object,
+    tol: object,
+    target: object,
+    confidence: object,
+    correction: object,
+    progress: object,
+    checkpoint: object,
+    client: object,
+) -> Iterator[Job]:
+    """Check the arguments, and hold the checkpoint."""
+    checked_target = check_target(target)
+    checked_confidence = check_confidence(confidence)
+    job = Job(
+        m=check_optional_integer("m", m),
+        q=check_optional_integer("q", q),
+        rule=None if tol is None else StoppingRule(check_number("tol", tol), checked_target, checked_confidence),
+        correction=check_correction(correction),
+        target=checked_target,
+        start=check_start(start),
+        progress=check_flag("progress", progress),
+        client=check_client(client),
+    )
+    with open_checkpoint(None if checkpoint is None else as_path(checkpoint, "checkpoint")) as held:
+        yield replace(job, checkpoint=held)
+
+
+_ROUNDING_SHARE = 0.25  # of tol. There is no other error, so this is only a margin on the rounding's bound
+
+
+def settings_of(matrix: CheckedMatrix, fingerprints: Fingerprints, method: Settings) -> Settings:
+    rows = matrix.rows
+    return problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.centre is not None) | method
+
+
+def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener: Array, rounding: float) -> Record:
+    rows = matrix.rows
+    return Record(
+        whitener=whitener,
+        sums=None,
+        settings=settings,
+        runs=(),
+        backend=rows.backend.name,
+        columns=matrix.labels.columns,
+        rounding=rounding,
+        mean=None if matrix.centre is None else matrix.centre.mean,
+        total_weight=matrix.total_weight,
+        algebra=rows.algebra,
+    )
+
+
+def exact_record(matrix: CheckedMatrix, tol: float = 0.0) -> Record:
+    """The answer without a sketch, in the lowest precision whose rounding stays far below `tol`."""
+    factor, known = factorize(matrix, _ROUNDING_SHARE * tol, digest=True)
+    settings = settings_of(matrix, matrix.fingerprints_with(known.digest), EXACT)
+    del known
+    factor = invertible(factor, matrix.labels, matrix.ridge, matrix.pinv)
+    return record_without_sketches(matrix, settings, factor.whitener, factor.rounding)
+
+
+@dataclass(frozen=True)
+class Stages:
+    matrix: CheckedMatrix
+    family: Family
+    seeding: Seeding
+
+    @lazy
+    def prepared(self) -> PreparedMatrix:
+        return self._complete(prepare(self.matrix, scoring_of(self.family) or "auto", self.seeding.key))
+
+    @lazy
+    def source(self) -> Source:
+        return self._complete(make_source(self.family, self.matrix, self.seeding.key, lambda: self.prepared))
+
+    @lazy
+    def exact(self) -> Record:
+        return self._complete(exact_record(self.matrix))
+
+    def _complete(self, stage: T) -> T:
+        """A `Sketcher`'s threads share the stages, and each may have a stream of its own."""
+        self.matrix.rows.backend.wait()
+        return stage
+
+    def exactly_scored(self) -> PreparedMatrix:
+        return prepare(self.matrix, "exact", self.seeding.key)
+
+    def source_under(self, prepared: PreparedMatrix) -> Source:
+        return make_source(self.family, self.matrix, self.seeding.key, lambda: prepared)
+
+    def run(self, start: int, drawn: int) -> Run:
+        return Run(self.seeding.seed, start, start + drawn, self.seeding.key)
+
+    def with_family(self, family: Family) -> "Stages":
+        return self if family == self.family else replace(self, family=family)
+
+    def check_entries(self) -> None:
+        """Do now whatever reads all of A before the first sketch, so that a NaN shows."""
+        if self.source and scoring_of(self.family) is None:
+            self.matrix.require_finite()
+
+    def suited_to(self, work: float) -> "Stages":
+        matrix = self.matrix.suited_to(work)
+        return self if matrix is self.matrix else replace(self, matrix=matrix)
+
+    def suited_to_drawing(self, m: int, count: int) -> "Stages":
+        rows = self.matrix.rows
+        return self.suited_to(count * sketch_work(self.family, rows, chosen_m(self.family, rows, m)))
+
+    def under(self, seeding: Seeding) -> "Stages":
+        return self if seeding.key == self.seeding.key else replace(self, seeding=seeding)
+
+    def inverter(self, m: int, correction: str | float) -> Inverter:
+        return checked_inverter(self.prepared, self.source, m, correction)
+
+
+def require_sketching(family: Family | None) -> Family:
+    if family is None:
+        raise ValueError("method='exact' draws no sketches; use it with inverse_covariance, or use method='less'")
+    return family

@@ -1,6 +1,6 @@
 """The main loop: draw sketches and add up their inverses until the plan is fulfilled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from .._base.errors import warn
 from .._base.progress import progress_bar
 from .._base.threads import small_algebra
 from .inversion import Inverter
-from .plan import Plan
 from .sums import HostSums, Sums
 
 _REJECTION_ADVICE = "raise m, use method='less' with leverage='exact' and its default nnz_per_row, or pass ridge="
@@ -24,7 +23,8 @@ def run_locally(inverter: Inverter, sketches: range, consume: Callable[[Sums], N
 
 
 def average(
-    plan: Plan,
+    inverter: Inverter,
+    checks: Iterable[int],
     runner: Runner = run_locally,
     *,
     start: int = 0,
@@ -33,10 +33,10 @@ def average(
     watch: Callable[[Sums], None] = ignore,
     is_enough: Callable[[Sums], bool] = lambda _: False,
 ) -> Sums:
-    """Go on from the first sketches' `sums`. `watch` sees each batch's total, `is_enough` each stage's."""
-    inverter = plan.inverter
+    """Go on from the first sketches' `sums`. `watch` sees each batch's total, `is_enough` that at each check."""
     total = sums or HostSums.empty(inverter.whitener.shape[1])
-    with progress_bar(progress, next(plan.stages()), total.drawn) as bar, small_algebra(inverter.rows.d):
+    counts = list(checks)
+    with progress_bar(progress, counts[0], total.drawn) as bar, small_algebra(inverter.rows.d):
 
         def add(part: Sums) -> None:
             nonlocal total
@@ -44,17 +44,17 @@ def average(
             watch(total)
             bar.update(part.drawn)
 
-        for stage in plan.stages():
-            bar.total = stage
-            if stage > total.drawn:
-                runner(inverter, range(start + total.drawn, start + stage), add)
-            if stage == total.drawn and is_enough(total):
+        for count in counts:
+            bar.total = count
+            if count > total.drawn:
+                runner(inverter, range(start + total.drawn, start + count), add)
+            if count == total.drawn and is_enough(total):
                 break
     return total
 
 
 def sums_of(inverter: Inverter, sketches: range, runner: Runner = run_locally) -> Sums:
-    return average(Plan(inverter, len(sketches)), runner, start=sketches.start)
+    return average(inverter, [len(sketches)], runner, start=sketches.start)
 
 
 def report_rejections(drawn: int, kept: int, m: int, *, tolerated: float = 0.01, effect: str = "left out") -> None:

@@ -1,24 +1,39 @@
-"""A single sketch, factored once in its own coordinates.
+"""The route of a single sketch, factored once in its own coordinates.
 
 Whitening, inverting and summing would each take d³ and a d×d matrix. One sketch needs none of them: its own corrected
-inverse is the estimate, and can serve as the whitener of any further sketches.
+inverse is the estimate, and can serve as the whitener of any further sketches. It is drawn in A's own precision first,
+and again in float64 if that proves too coarse.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from .._backends.protocol import Digest
 from .._base.errors import NotFiniteError
-from .._base.types import Array, DType
+from .._base.random import Batch
+from .._base.types import FLOAT32, Array, DType
 from .._data.checked import CheckedMatrix
-from .._linalg.factor import Factor
+from .._linalg.factor import Factor, require_room
 from .._linalg.factorize import factorize
+from .._sketch.families.base import Source
+from .._sketch.families.spread import LESSIC, unscored_sketch_of
 from .._sketch.leverage.pilot import keeps_every_direction
+from .goal import StoppingRule
+from .inversion import ROUNDING_SHARE, correction_for, inverse_factor, resolving
+from .job import Job, Stages
+from .plan import Plan
+from .results.record import Record
+from .sizes import check_sketch_size
+from .sums import OneSketch
 
-ROUNDING_SHARE = 0.03  # of tol; making up for that much takes 6% more rows
 _ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out
+
+_SMALLEST_COLUMN = 1e-25  # in length; the entries of a shorter one come near float32's subnormal numbers
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,72 @@ class Inverted:
     factor: Factor  # of γ·(SA)ᵀ(SA) + ridge·I. Its rounding is infinite if the sketch may be singular
     gamma: float
     dtype: DType  # of its Gram matrix
+
+
+class Single(NamedTuple):
+    factor: Factor | None  # None if the sketch was not even finite
+    record: Record | None = None  # None if it may be singular
+
+
+def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Single:
+    matrix, prepared, source = stages.matrix, plan.prepared, plan.source
+    allowed = ROUNDING_SHARE * rule.tol
+    gamma_for = partial(_gamma, job, plan)
+    require_room(matrix.rows.d)
+    if prepared is not None:
+        inverse_factor(prepared.factor, matrix)
+        check_sketch_size(plan.m, job.correction, matrix.ridge, prepared.dimension)
+        source = resolving(source, matrix, prepared.factor)
+
+    sketch, digest = _draw(source, job, plan)
+    found = invert_sketch(matrix, sketch, gamma_for, allowed)
+    if found is None:
+        matrix.require_finite()
+    if source.rows.dtype == FLOAT32 and not _float32_resolves(found, allowed):
+        del sketch, found  # Their memory goes first.
+        source = source.promoted(matrix)
+        sketch = _draw(source, job, plan)[0]
+        found = invert_sketch(matrix, sketch, gamma_for, allowed)
+    if found is None or not found.factor.rounding < 1:
+        return Single(None if found is None else found.factor)
+
+    factor = inverse_factor(found.factor, matrix)
+    witness = plan.witness_sampler(job).taken(sketch[None], source.key, range(job.start, job.start + 1))
+    if found.dtype == FLOAT32 and _mixing_rounding(FLOAT32, factor) <= allowed:
+        witness = replace(witness, rows=witness.rows.astype(FLOAT32, copy=False))
+    sums = OneSketch(found.gamma, witness, frozenset([source.rows.backend.name])).under(factor.algebra)
+    rounding = factor.rounding + _mixing_rounding(source.rows.dtype, factor)
+    fingerprints = matrix.fingerprints_with(digest) if prepared is None else prepared.fingerprints
+    return Single(factor, plan.record(stages, job, fingerprints, factor.whitener, rounding, sums))
+
+
+def _draw(source: Source, job: Job, plan: Plan) -> tuple[Array, Digest | None]:
+    """Without a preparation, this first read of A also takes its digest."""
+    if plan.prepared is not None:
+        return source.sketches(plan.m, range(job.start, job.start + 1))[0], None
+    batch = Batch(source.key, plan.m, job.start)
+    found = source.rows.sum(unscored_sketch_of, batch)
+    if job.watch_sketch is not None:
+        job.watch_sketch(found.sketch, batch)
+    return found.sketch, found.digest
+
+
+def _gamma(job: Job, plan: Plan, dimension: float) -> float:
+    def best() -> float:
+        if plan.prepared is None or isinstance(plan.source.family, LESSIC):
+            return plan.m / (plan.m - dimension - 1)
+        return plan.source.correction(replace(plan.prepared, rank=dimension), plan.m)
+
+    return correction_for(job.correction, plan.m, dimension, best)
+
+
+def _float32_resolves(found: Inverted | None, allowed: float) -> bool:
+    """Whether such sums have kept a sketch's digits. One that may be singular has failed for another reason."""
+    if found is None:
+        return False
+    if not found.factor.rounding < 1:
+        return True
+    return found.factor.scale.min() > _SMALLEST_COLUMN and _mixing_rounding(FLOAT32, found.factor) <= allowed
 
 
 def invert_sketch(
@@ -63,6 +144,6 @@ def invert_sketch(
     return Inverted(factor, gamma, known.precision.dtype)
 
 
-def mixing_rounding(dtype: DType, factor: Factor) -> float:
+def _mixing_rounding(dtype: DType, factor: Factor) -> float:
     """What adding up rows of A in this precision does to the inverse."""
     return float(np.finfo(dtype).eps) * factor.amplification

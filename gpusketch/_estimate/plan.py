@@ -7,18 +7,25 @@ each sketch costs an inversion. See "The plan" in docs/method.md.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._backends.costs import one_sketch_fits, sampled_row_work
 from .._base.tails import Tails
-from .._sketch.families.base import Source, scoring_of, size_range
+from .._base.types import Array
+from .._data.checked import CheckedMatrix
+from .._data.fingerprint import Fingerprints
+from .._data.rows import Rows
+from .._sketch.families.base import Source, family_name, scoring_of, size_range
 from .._sketch.families.sampled import FEWEST_NONZEROS
+from .._sketch.families.spread import LESSIC
 from .._sketch.leverage.prepared import PreparedMatrix
 from .bounds.independent_rows import unseen_hits
-from .inversion import Inverter
-from .options import DEFAULT_Q, SketchOptions, StoppingRule, spectral_rows
-from .sizes import chosen_m
-from .witness import witness_size
+from .goal import StoppingRule, spectral_rows
+from .job import Job, Stages, record_without_sketches, settings_of
+from .results.record import Record, Settings, StoredRule
+from .sizes import DEFAULT_Q, check_sketch_size, chosen_m
+from .sums import HostSums, OneSketch
+from .witness import USUAL_RISK, WitnessSampler, witness_size
 
 BIAS_SHARE = 0.2  # of tol; the noise gets the rest, which then takes about 1.5 times the rows
 WORTHWHILE_FALL = 0.75  # of a bias when m doubles: half way between falling like 1/m and not at all
@@ -40,12 +47,14 @@ def tuned_to_noise(prepared: PreparedMatrix, source: Source, m: int, q: int) -> 
 
 
 @dataclass(frozen=True)
-class Sizing:
+class Plan:
     """The sketches to draw."""
 
     source: Source
+    prepared: PreparedMatrix | None  # None for a LESS-IC sketch without scores
     m: int
     first_check: int | None = None  # how many, before the first look at the error; None without `tol`
+    rescored: bool = False  # whether the first scores fell short, and were replaced
 
     @property
     def nonzeros(self) -> int | None:
@@ -53,28 +62,88 @@ class Sizing:
         nnz = self.source.settings(self.m).get("nnz_per_row")
         return nnz if isinstance(nnz, int) else None
 
-    def limit(self, options: SketchOptions) -> int:
+    def limit(self, job: Job) -> int:
         """The most sketches to draw."""
-        if options.q is not None:
-            return options.q
+        if job.q is not None:
+            return job.q
         return DEFAULT_Q if self.first_check is None else _PATIENCE * max(self.first_check, _FEWEST_SKETCHES)
 
-
-@dataclass(frozen=True)
-class Plan:
-    inverter: Inverter
-    limit: int  # the most sketches to draw
-    first_check: int | None = None
-
-    def stages(self) -> Iterator[int]:
+    def checks(self, job: Job) -> Iterator[int]:
         """The counts at which to stop and look. They are fixed, so that batching cannot change the result."""
-        count = self.first_check or self.limit
-        # Each stage adds a tenth, or a fifth where a look is costly. An even number shares out well among threads.
-        parts = 20 if self.inverter.rows.d < _MANY_COLUMNS else 10
-        while count < self.limit:
+        limit = self.limit(job)
+        count = self.first_check or limit
+        # Each adds a tenth, or a fifth where a look is costly. An even number shares out well among threads.
+        parts = 20 if self.source.rows.d < _MANY_COLUMNS else 10
+        while count < limit:
             yield count
             count += 1 if count == 1 else 2 * -(-count // parts)
-        yield self.limit
+        yield limit
+
+    def witness_sampler(self, job: Job) -> WitnessSampler:
+        tails = self.source.tails(self.prepared, self.m)
+        risk = USUAL_RISK if job.rule is None else job.rule.risk
+        return WitnessSampler(job.start, tails, witness_size(tails, self.source.rows.d, self.m, risk))
+
+    def settings(self, matrix: CheckedMatrix, job: Job, fingerprints: Fingerprints) -> Settings:
+        method = self.source.settings(self.m) | {"m": self.m, "correction": job.correction}
+        return settings_of(matrix, fingerprints, method)
+
+    def record(
+        self,
+        stages: Stages,
+        job: Job,
+        fingerprints: Fingerprints,
+        whitener: Array,
+        rounding: float,
+        sums: HostSums | OneSketch,
+    ) -> Record:
+        """Of a run that has drawn these first sketches, if any."""
+        rule, matrix = job.rule, stages.matrix
+        blank = record_without_sketches(matrix, self.settings(matrix, job, fingerprints), whitener, rounding)
+        aim = None
+        if rule is not None:
+            aim = StoredRule(rule.tol, rule.target.name, rule.confidence, job.automatic, self.rescored)
+        return replace(
+            blank, sums=sums, runs=(stages.run(job.start, sums.drawn),), backend="+".join(sums.backends), aim=aim
+        )
+
+
+def first_plan(stages: Stages, job: Job) -> Plan:
+    """With a checkpoint, what was left open has been chosen, perhaps by another release."""
+    matrix, rule = stages.matrix, job.rule
+    if job.m is not None and not matrix.ridge and not matrix.pinv:  # An error shows before the costly preparation.
+        check_sketch_size(job.m, job.correction, matrix.ridge, matrix.rows.d)
+    stored = None
+    if rule is not None and job.checkpoint is not None:
+        stored = job.checkpoint.holds_sketches_of([matrix.rows.n, matrix.rows.d], family_name(stages.family))
+    if rule is not None and not (stored and stored.aim is None) and (unscored := _unscored_plan(stages, job, rule)):
+        return unscored
+
+    matrix.queue_for_a_plan(kurtosis=rule is not None and not rule.target.spectral)
+    if stored is None:
+        return _sized(stages.prepared, stages.source, job)
+    rescored = bool(stored.aim and stored.aim.rescored)
+    prepared = stages.exactly_scored() if rescored else stages.prepared
+    source = stages.source_under(prepared) if rescored else stages.source
+    plan = resized(prepared, source, job, job.m or stored.settings["m"], stored.settings.get("nnz_per_row"))
+    return replace(plan, rescored=rescored)
+
+
+def _unscored_plan(stages: Stages, job: Job, rule: StoppingRule) -> Plan | None:
+    """LESS-IC first tries one entry for each row. That takes a single read, and is enough for most data."""
+    family, rows = stages.family, stages.matrix.rows
+    if not isinstance(family, LESSIC) or scoring_of(family) != "auto":
+        return None
+    wanted = one_sketch_rows(rule, rows.d)
+    if not one_sketch_fits(rows, wanted) or (job.m or wanted) < wanted:
+        return None
+    m = job.m or max(rounded_up(wanted), size_range(family, rows.n)[0])
+    source = Source(family, rows.map(Rows.knowing, None), stages.seeding.key)
+    return Plan(source, None, chosen_m(family, rows, m), first_check=1)
+
+
+def resized(prepared: PreparedMatrix, source: Source, job: Job, m: int, nonzeros: int | None) -> Plan:
+    return _sized(prepared, source.with_nonzeros(nonzeros or source.rows.d), replace(job, m=m))
 
 
 def require_reachable(rule: StoppingRule, dimension: float, d: int) -> None:
@@ -83,12 +152,12 @@ def require_reachable(rule: StoppingRule, dimension: float, d: int) -> None:
         raise ValueError(f"tol={rule.tol:g} would take {needed:.0e} sketched rows; raise tol, or use method='exact'")
 
 
-def size_sketches(prepared: PreparedMatrix, source: Source, options: SketchOptions) -> Sizing:
-    rows, rule = prepared.rows, options.rule
+def _sized(prepared: PreparedMatrix, source: Source, job: Job) -> Plan:
+    rows, rule = prepared.rows, job.rule
     if rule is None:
-        return Sizing(source, chosen_m(source.family, rows, options.m))
+        return Plan(source, prepared, chosen_m(source.family, rows, job.m))
     require_reachable(rule, prepared.dimension, rows.d)
-    return (_for_spectrum if rule.target.spectral else _for_values)(prepared, source, options, rule)
+    return (_for_spectrum if rule.target.spectral else _for_values)(prepared, source, job, rule)
 
 
 def one_sketch_rows(rule: StoppingRule, d: int) -> float:
@@ -134,16 +203,16 @@ def fewest_sketches(rule: StoppingRule, d: int) -> int:
     return 4 if d < 2 * _MANY_COLUMNS else 1
 
 
-def _for_spectrum(prepared: PreparedMatrix, source: Source, options: SketchOptions, rule: StoppingRule) -> Sizing:
+def _for_spectrum(prepared: PreparedMatrix, source: Source, job: Job, rule: StoppingRule) -> Plan:
     d = prepared.rows.d
     allowed = BIAS_SHARE * rule.tol
-    if options.m is None:
-        wanted = 2 * spectral_rows(prepared.dimension, rule.tol) / min(options.q or math.inf, 2 * _FEWEST_SKETCHES)
+    if job.m is None:
+        wanted = 2 * spectral_rows(prepared.dimension, rule.tol) / min(job.q or math.inf, 2 * _FEWEST_SKETCHES)
         m = _unbiased_m(prepared, source, _open_m(source, wanted), allowed)
     else:
-        m = chosen_m(source.family, prepared.rows, options.m)
+        m = chosen_m(source.family, prepared.rows, job.m)
     count = 2 * math.ceil(rule.rows_needed(prepared.dimension, d) / max(m - prepared.dimension, 1) / 2)
-    return Sizing(source.tuned(prepared, m, allowed), m, max(fewest_sketches(rule, d), count))
+    return Plan(source.tuned(prepared, m, allowed), prepared, m, max(fewest_sketches(rule, d), count))
 
 
 def fewest_nonzeros(d: int) -> int:
@@ -162,7 +231,7 @@ def _row_variance(rule: StoppingRule, d: int, excess: float, nnz: int) -> float:
     return 2 + excess / nnz + unseen * (rule.normal_quantile(d, values=1) / rule.normal_quantile(d)) ** 2
 
 
-def _for_values(prepared: PreparedMatrix, source: Source, options: SketchOptions, rule: StoppingRule) -> Sizing:
+def _for_values(prepared: PreparedMatrix, source: Source, job: Job, rule: StoppingRule) -> Plan:
     """Denser rows cost more to draw, and vary less along columns that few rows carry."""
     rows, d = prepared.rows, prepared.rows.d
     allowed_bias = BIAS_SHARE * rule.tol
@@ -177,9 +246,9 @@ def _for_values(prepared: PreparedMatrix, source: Source, options: SketchOptions
 
     # Those rows are shared among as few sketches as will do.
     fewest = fewest_sketches(rule, d)
-    rows_each = rounded_up(needed_rows / min(options.q or fewest, fewest) + d)
-    if options.m is not None:
-        m = chosen_m(source.family, rows, options.m)
+    rows_each = rounded_up(needed_rows / min(job.q or fewest, fewest) + d)
+    if job.m is not None:
+        m = chosen_m(source.family, rows, job.m)
     elif fewest == 1 and is_adjustable and one_sketch_fits(rows, rows_each):
         m = max(rows_each, _WELL_CONDITIONED * d)
     elif is_adjustable:
@@ -196,7 +265,7 @@ def _for_values(prepared: PreparedMatrix, source: Source, options: SketchOptions
     # An even count shares out well among threads.
     count = needed_rows / max(m - prepared.dimension, 1)
     first_check = 1 if count <= fewest == 1 else 2 * math.ceil(count / 2)
-    return Sizing(source.tuned(prepared, m, allowed_bias), m, first_check)
+    return Plan(source.tuned(prepared, m, allowed_bias), prepared, m, first_check)
 
 
 def rounded_up(m: float) -> int:

@@ -6,6 +6,7 @@ from .._base.memory import require_memory
 from .._data.rows import RowSet
 from .._sketch.families.base import Family, size_range
 
+DEFAULT_Q = 100  # with the default m, it leaves a spectral noise of about 0.08
 _COPIES = 3  # of a sketch, alive at once
 # γ is m / (m - d - spare) for these corrections, so m must exceed d + spare.
 _SPARE_ROWS = {"auto": 1, "paper": 0}

@@ -12,6 +12,7 @@ from .._base.device import array_module
 from .._base.tails import Tails
 from .._base.types import FLOAT32, Array, HostArray
 
+USUAL_RISK = 0.05  # of a bound at the default confidence
 _FEWEST_ROWS = 1024  # they give a Gaussian row's variance to within about 10%
 _MOST_ROWS = 4096  # more would make a bound cost as much as the sketch
 _FEW_COLUMNS = 128  # below, the largest witness costs next to nothing
@@ -19,7 +20,7 @@ _HITS = 64  # how often the witness should meet a direction that few rows of A c
 _UNSEEN_RISK = 1 / 8  # the part of the risk that is left to collisions of entries that the witness has not met
 
 
-def witness_size(tails: Tails, d: int = 0, m: int = 0, risk: float = 0.05) -> int:
+def witness_size(tails: Tails, d: int = 0, m: int = 0, risk: float = USUAL_RISK) -> int:
     """A power of two, so that rounding in the peak does not show."""
     wanted = _HITS * tails.peak
     if tails.heaviest_entry is not None:

@@ -11,7 +11,7 @@ from gpusketch._backends.cuda.backend import CudaBackend
 from gpusketch._backends.protocol import MASS_BITS, Operand, Table
 from gpusketch._base.random import Batch, Law
 from gpusketch._base.types import FLOAT32, FLOAT64
-from gpusketch._estimate.options import StoppingRule
+from gpusketch._estimate.goal import StoppingRule
 from gpusketch._estimate.plan import Plan
 
 from ..emulator.simt import passes_over
@@ -58,7 +58,7 @@ def test_a_batch_copies_nothing(emulated, monkeypatch, make):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_stage_makes_one_copy(emulated, monkeypatch, large, target):
     monkeypatch.setattr("gpusketch._backends.cuda.backend._LARGE_MATRIX", 1 if large else 256)
-    monkeypatch.setattr(Plan, "stages", lambda self: iter(range(4, self.limit + 1, 4)))
+    monkeypatch.setattr(Plan, "checks", lambda self, job: range(4, self.limit(job) + 1, 4))
     monkeypatch.setattr(StoppingRule, "is_futile", lambda *_: False)
     sk, counts = gs.Sketcher(heavy_tailed(500, 40), gs.LESS(2), rng=0, backend="cuda"), []
     for q in (4, 12):

@@ -15,7 +15,7 @@ from ..helpers import ROOT, assert_close, gaussian, heavy_tailed, python_command
 
 JOB = """
     import sys, gpusketch as gs
-    from gpusketch._results import checkpoint
+    from gpusketch._estimate.results import checkpoint
     from gpusketch._backends import numpy_backend
     from tests.helpers import heavy_tailed
     import signal

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpusketch as gs
-from gpusketch._estimate import attempts, sketching
+from gpusketch._estimate import routes, shortfall
 
 from ..helpers import assert_close, coherent, gaussian, heavy_tailed, student, true_error
 
@@ -23,11 +23,11 @@ def worst(est, A, rows):
 def changes(monkeypatch):
     made = []
 
-    def spy(stages, options, attempt, change):
+    def spy(stages, job, plan, change):
         made.append(change)
-        return attempts.changed_attempt(stages, options, attempt, change)
+        return shortfall.changed_plan(stages, job, plan, change)
 
-    monkeypatch.setattr(sketching, "changed_attempt", spy)
+    monkeypatch.setattr(routes, "changed_plan", spy)
     return made
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 import gpusketch as gs
-from gpusketch._estimate import opening
+from gpusketch._estimate import one_sketch
 
 from ..helpers import assert_close, coherent, conditioned, dense, gaussian, rare_levels, sparse, student
 
@@ -28,13 +28,13 @@ def worst(est, A, ridge=0.0):
 @pytest.fixture
 def inverted(monkeypatch):
     """The sketches that were factored."""
-    sketches, invert = [], opening.invert_sketch
+    sketches, invert = [], one_sketch.invert_sketch
 
     def spy(matrix, sketch, *rest):
         sketches.append(sketch)
         return invert(matrix, sketch, *rest)
 
-    monkeypatch.setattr(opening, "invert_sketch", spy)
+    monkeypatch.setattr(one_sketch, "invert_sketch", spy)
     return sketches
 
 

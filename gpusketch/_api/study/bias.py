@@ -16,10 +16,9 @@ from ..._base.types import Array, HostArray, Seed
 from ..._data.checked import check_matrix
 from ..._estimate.cluster import runner_for
 from ..._estimate.inversion import Inverter
+from ..._estimate.job import Stages
 from ..._estimate.loop import Runner, average
-from ..._estimate.plan import Plan
 from ..._estimate.sizes import check_sketch_size, chosen_m
-from ..._estimate.stages import Stages
 from ..._estimate.sums import HostSums, Sums, error_of_spectrum
 from ..._linalg.factorize import exact_factor
 from ..._sketch.families.base import Family, sketch_work
@@ -137,8 +136,8 @@ def _measure(label: str, inverter: Inverter, root: HostArray, q: int, runner: Ru
 
     while moments.drawn < q:
         began = time.perf_counter()
-        plan = Plan(inverter, min(max(2 * moments.drawn, 1), q))
-        moments = average(plan, runner, sums=moments, watch=advance).on_host()
+        count = min(max(2 * moments.drawn, 1), q)
+        moments = average(inverter, [count], runner, sums=moments, watch=advance).on_host()
         seconds += time.perf_counter() - began
         curve.append((moments.drawn, error_of_spectrum(spectrum(moments.mean)) if moments.kept else math.nan))
 

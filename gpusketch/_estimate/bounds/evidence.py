@@ -8,8 +8,8 @@ import numpy as np
 from ..._backends.algebra import HOST, Algebra
 from ..._base.threads import small_algebra
 from ..._base.types import Array
+from ..goal import Target
 from ..sums import OneSketch, Sums, noise_and_bias
-from ..targets import Target
 from ..witness import Witness
 from . import collisions, independent_rows
 from .bound import HOPELESS, UNKNOWN, Bound, smallest_error

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._base.device import fetch_named
 from ..._base.types import FLOAT64, Array, HostArray
+from ..goal import Target
 from ..sums import OneSketch, Sums
-from ..targets import Target
 from .pooled import HIGHEST_LEVERAGE, Pooled
 
 _PIECE_ENTRIES = 2**22  # of the product of the witness with the directions

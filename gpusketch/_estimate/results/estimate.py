@@ -22,7 +22,7 @@ from ..._data.forms import Form, converted, form_of
 from ..._data.inputs import as_values, check_names, column_names
 from ..._data.passes import rows_at, squared_norms_of
 from ..._data.residence import Residence
-from ..targets import Target, check_target
+from ..goal import Target, check_target
 from .distances import distances_of, whitened_of
 from .record import Record, Run, beside
 from .storage import dump_record, parse_record, write_record
@@ -147,6 +147,11 @@ class Estimate:
         return self._record.bias
 
     @property
+    def route(self) -> str:
+        """How it was found: "exact", "one sketch" or "average"."""
+        return self._record.route
+
+    @property
     def m(self) -> int:
         """The rows in each sketch; 0 for an exact result."""
         return int(self._record.settings["m"])
@@ -159,7 +164,7 @@ class Estimate:
     @property
     def n_rejected(self) -> int:
         """The singular sketches, which were left out."""
-        return 0 if self._record.sums is None else self.q - int(self._record.sums.kept)
+        return self.q - self._record.kept
 
     @property
     def backend(self) -> str:
@@ -321,14 +326,14 @@ class Estimate:
         if aim is not None:
             accuracy = f"tol={aim.tol:g} for target={aim.target!r}, spectral {accuracy}"
         return (
-            f"Estimate(d={len(self._record.whitener)}, m={self.m}, q={self.q}, {accuracy}, "
+            f"Estimate(d={self._d}, route={self.route!r}, m={self.m}, q={self.q}, {accuracy}, "
             f"n_rejected={self.n_rejected}, backend={self.backend!r})"
         )
 
 
 def error_bound(record: Record, target: Target, confidence: float) -> float:
     target.require_fit(len(record.whitener), record.columns)
-    return record.rounding if record.sums is None else record.bound(record.sums, target, confidence).total
+    return record.bound(target, confidence).total
 
 
 def record_of(estimate: Estimate) -> Record:

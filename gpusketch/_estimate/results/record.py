@@ -20,8 +20,8 @@ from ..._data.rows import Rows, RowSet
 from ..._linalg.cholesky import lower_root
 from ..bounds.bound import Bound
 from ..bounds.evidence import Evidence
+from ..goal import Target
 from ..sums import HostSums, OneSketch, Sums, error_of_spectrum, noise_and_bias
-from ..targets import Target
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
 _SUM_ROUNDING = 1e-10  # of a sum of up to 10⁶ terms in a row
@@ -73,6 +73,16 @@ class Record:
     @property
     def drawn(self) -> int:
         return 0 if self.sums is None else self.sums.drawn
+
+    @property
+    def kept(self) -> int:
+        return 0 if self.sums is None else int(self.sums.kept)
+
+    @property
+    def route(self) -> str:
+        if self.sums is None:
+            return "exact"
+        return "one sketch" if self.drawn == 1 else "average"
 
     @property
     def rank(self) -> int:
@@ -172,9 +182,17 @@ class Record:
             known_peak=_peak_of(settings),
         )
 
-    def bound(self, sums: Sums | OneSketch, target: Target, confidence: float) -> Bound:
-        """For sums in this record's coordinates."""
-        return self.worked_out(partial(self._evidence(sums).bound, target, confidence))
+    def bound(self, target: Target, confidence: float) -> Bound:
+        if self.sums is None:
+            return Bound(self.rounding)
+        return self.worked_out(partial(self._evidence(self.sums).bound, target, confidence))
+
+    def continued(self, sums: Sums) -> "Record":
+        """With these sums of the same run, which has gone on."""
+        if self.algebra.on_device:
+            sums = replace(sums, kept=int(sums.kept))
+        backend = "+".join(sorted(sums.backends))
+        return replace(self, sums=sums.under(self.algebra), runs=_extended(self.runs, sums.drawn), backend=backend)
 
 
 def beside(square: Array, rows: RowSet[object]) -> Array:
@@ -231,7 +249,7 @@ def problem_differences(first: Settings, second: Settings) -> str:
     return differences(*({name: settings.get(name, False) for name in names} for settings in (first, second)))
 
 
-def extended(runs: tuple[Run, ...], drawn: int) -> tuple[Run, ...]:
+def _extended(runs: tuple[Run, ...], drawn: int) -> tuple[Run, ...]:
     """Consecutive runs, gone on to `drawn` sketches in all. Those that another stream drew keep their own entry."""
     last = runs[-1]
     stop = runs[0].start + drawn

@@ -20,13 +20,11 @@ from ..._data.residence import Residence
 from ..._data.rows import RowSet, plain_rows
 from ..._linalg.factorize import factorize
 from ..._linalg.pseudo_inverse import invertible
-from ..._sketch.families.base import Family, family_settings, oblivious_tails, size_range, sketch_work
-from ..._sketch.families.drawn import streamed_source
+from ..._sketch.families.base import Family, Source, family_settings, oblivious_tails, size_range, sketch_work
 from ..inversion import Inversion, whitening_for
 from ..loop import report_rejections
-from ..options import DEFAULT_Q
 from ..results.record import EXACT, Record, Run, Settings
-from ..sizes import check_sketch_size, default_m
+from ..sizes import DEFAULT_Q, check_sketch_size, default_m
 from ..sums import HostSums, Sums, noise_and_bias
 from ..witness import WitnessSampler, witness_size
 from .tally import Tally
@@ -81,7 +79,7 @@ def sketches_of(batch: CheckedMatrix, drawing: Drawing, first_row: int, centred:
         raise ValueError(f"one seed serves {_MOST_ROWS:,} rows; go on in another accumulator, and merge the two")
 
     def sketched(some: RowSet[object]) -> Array:
-        source = streamed_source(drawing.family, some, drawing.key)
+        source = Source(drawing.family, some, drawing.key)
         stack = rows.backend.xp.empty((q, m, some.d))
 
         def work(numbers: range) -> None:

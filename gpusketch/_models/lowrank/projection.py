@@ -5,8 +5,7 @@ from ..._base.types import Array
 from ..._data.inputs import Labels
 from ..._data.passes import require_finite
 from ..._data.rows import Rows
-from ..._sketch.families.base import Family
-from ..._sketch.families.drawn import streamed_source
+from ..._sketch.families.base import Family, Source
 from ..._sketch.families.hashed import CountSketch, SparseSign
 
 _LEAST_TILE_WIDTH, _MOST_TILE_WIDTH = 2**15, 2**20  # columns: enough to hide Python's overhead, and some MB
@@ -28,7 +27,7 @@ def projection_of(rows: Rows[object], family: Family, k: int, key: int, labels: 
             if is_sparse(data) and not data.nnz:
                 return backend.xp.zeros((k, len(span)), rows.dtype)
             tile = Rows(data, rows.dtype, offset=columns.start, backend=backend, facts=None)
-            return streamed_source(family, tile, key).sketches(k, range(1))[0]
+            return Source(family, tile, key).sketches(k, range(1))[0]
 
         total = backend.sum(sketch_tile, range(rows.d), width)
         if not bool(backend.xp.isfinite(total).all()):

@@ -16,10 +16,10 @@ from ..._base.types import FLOAT32, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet, Targets
 from ..._estimate.inversion import make_inverter
+from ..._estimate.job import Stages
 from ..._estimate.loop import report_rejections, sums_of
 from ..._estimate.plan import tuned_to_noise
 from ..._estimate.sizes import check_sketch_size, chosen_m
-from ..._estimate.stages import Stages
 from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, require_room
 from ..._linalg.factorize import factor_from, factorize
 from ..._linalg.gram import gram_of

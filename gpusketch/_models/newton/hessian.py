@@ -25,7 +25,7 @@ from ..._sketch.leverage.preparation import prepare
 from ..._sketch.leverage.prepared import PreparedMatrix
 from ..._sketch.leverage.scores import Scores
 
-DEFAULT_Q = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth
+SKETCHES_PER_STEP = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 _ROUGH_PILOT = 1.5  # the further factor by which a sketched whitener is off from the start
 

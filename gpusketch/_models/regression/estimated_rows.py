@@ -10,9 +10,9 @@ from ..._data.centring import about_mean
 from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.foreign import check_same_index, pandas_index
 from ..._data.inputs import as_values, check_names
+from ..._estimate.goal import SPECTRAL
 from ..._estimate.results.estimate import error_bound
 from ..._estimate.results.record import Record, beside
-from ..._estimate.targets import SPECTRAL
 from ..._linalg.roots import InverseRoot
 from .fitted_rows import FittedRows, rounding_margin
 

@@ -17,7 +17,7 @@ from ..._estimate.sizes import chosen_m
 from ..._sketch.families.sampled import LESS
 from ..lstsq.costs import has_thin_rows, is_small
 from ..newton.descent import Descent, Outcome
-from ..newton.hessian import DEFAULT_Q, SketchedInverseHessians
+from ..newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
 from ..newton.line_search import backtrack
 from ..newton.losses import Loss
 from ..newton.objective import Fitted, Point, evaluate
@@ -77,7 +77,7 @@ def _by_factors(matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, o
     rows, hessians = matrix.rows, None
     if not is_small(rows.n, rows.d) and not has_thin_rows(rows):
         m = chosen_m(LESS(), rows, None)
-        hessians = SketchedInverseHessians(LESS(), options.seeding.key, m, DEFAULT_Q, "auto", run_locally)
+        hessians = SketchedInverseHessians(LESS(), options.seeding.key, m, SKETCHES_PER_STEP, "auto", run_locally)
     with small_algebra(rows.d):
         start = np.zeros(rows.d)
         descent = Descent(

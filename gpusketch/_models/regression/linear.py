@@ -15,13 +15,11 @@ from ..._base.random import Batch
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet, Targets
-from ..._estimate.job import fastest_record
-from ..._estimate.job_options import JobOptions
-from ..._estimate.options import SketchOptions, StoppingRule
+from ..._estimate.goal import StoppingRule, Target
+from ..._estimate.job import Job, Stages
 from ..._estimate.results.estimate import error_bound
-from ..._estimate.stages import Stages
+from ..._estimate.routes import fastest_record
 from ..._estimate.sums import OneSketch
-from ..._estimate.targets import Target
 from ..._linalg.dependence import Independent, without_dependent_columns
 from ..._linalg.factor import EPSILON, Factor, has_room, require_room
 from ..._linalg.factorize import factorize
@@ -177,10 +175,7 @@ def _within_tolerance(matrix: CheckedMatrix, rows: RowSet[Targets], options: Fit
         sketched_target = rows.sum(spread_targets_of, batch).astype(sketch.dtype)
         products.append(rows.backend.transposed_matmul(sketch, sketched_target).astype(FLOAT64))
 
-    sketches = SketchOptions(m=None, q=None, rule=StoppingRule(tol, diagonal, CONFIDENCE), correction="auto")
-    job = JobOptions(
-        sketches, diagonal, start=0, progress=False, checkpoint=None, client=None, watch_sketch=note_product
-    )
+    job = Job(rule=StoppingRule(tol, diagonal, CONFIDENCE), target=diagonal, watch_sketch=note_product)
     try:
         record = fastest_record(Stages(matrix, LESS(), options.seeding), job)
     except RankDeficientError:

@@ -1,18 +1,19 @@
-"""What a sketch family defines, and what the other layers may ask of one."""
+"""What a sketch family defines, and a `Source`: a family bound to a matrix, which the other layers draw from."""
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import fields
-from typing import ClassVar, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..._backends.protocol import Backend
+from ..._base.random import Batch
 from ..._base.tails import Tails
-from ..._base.types import Array, HostArray, Matrix, Operator
+from ..._base.types import Array, HostArray, Operator
 from ..._data.checked import CheckedMatrix
-from ..._data.rows import RowSet
+from ..._data.rows import Rows, RowSet, require_one_part
 from ..leverage.preparation import Scoring
 from ..leverage.prepared import PreparedMatrix
 
@@ -34,7 +35,25 @@ class Family(ABC):
         return None
 
     @abstractmethod
-    def _source(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> "Source": ...
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Any]:
+        """The rows that `_apply` works on. A family whose sketches could miss a NaN checks for one here."""
+
+    def _promoted(self, matrix: CheckedMatrix, key: int, rows: RowSet[Any]) -> RowSet[Any]:
+        return rows.promoted()
+
+    @abstractmethod
+    def _apply(self, rows: Rows[Any], batch: Batch) -> Array:
+        """What one part of the rows adds to the batch's sketches."""
+
+    def _overlap(self, d: int) -> float:
+        """How many rows of A a row of the sketch mixes, if that is few."""
+        return math.inf
+
+    def _sketch(self, rows: RowSet[Any], batch: Batch) -> Array:
+        return rows.sum_sketches(self._apply, batch, self._overlap(rows.d))
+
+    @abstractmethod
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Any], batch: Batch) -> Operator: ...
 
     @abstractmethod
     def _work(self, rows: RowSet[object], m: int) -> float:
@@ -95,70 +114,12 @@ class Family(ABC):
         return hash(self._identity())
 
 
-class Source(ABC):
-    """A family bound to a matrix and a key, ready to draw."""
-
-    family: Family
-    rows: RowSet[object]
-    key: int
-    starvation: float
-
-    @abstractmethod
-    def sketches(self, m: int, numbers: range, *, narrow: bool = False) -> Array:
-        """S·A for each of those sketches, (count, m, d). With `narrow`, it may come rounded to float32."""
-
-    @abstractmethod
-    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
-        """How many of `total` sketches to draw at once."""
-
-    @abstractmethod
-    def operator(self, matrix: CheckedMatrix, m: int, number: int) -> Operator:
-        """One S, on the host and without the rows' weights."""
-
-    @abstractmethod
-    def tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> "Source":
-        """The cheapest choice of the parameters left open that keeps the bias within bounds."""
-
-    @abstractmethod
-    def with_nonzeros(self, nnz: int) -> "Source":
-        """With that many draws a row, if the family has such a parameter and it was left open."""
-
-    @abstractmethod
-    def promoted(self, matrix: CheckedMatrix) -> "Source":
-        """The same in float64, for a matrix that float32 cannot resolve."""
-
-    @abstractmethod
-    def detached(self) -> Callable[[Backend, Matrix], "Source"]:
-        """A function that can be sent to a worker, and rebuilds this there from its own copy of `rows.data`."""
-
-    def correction(self, prepared: PreparedMatrix, m: int) -> float:
-        return self.family._correction(prepared, m)
-
-    def bias(self, prepared: PreparedMatrix, m: int) -> float:
-        return self.family._bias(prepared, m)
-
-    def tails(self, prepared: PreparedMatrix | None, m: int) -> Tails:
-        heaviest = self.family._heaviest_entry(prepared, m)
-        if heaviest is not None:
-            return Tails(heaviest_entry=min(heaviest * self.starvation, 1.0))
-        return Tails(peak=0.0 if prepared is None else self.family._peak(prepared, m) * self.starvation)
-
-    def settings(self, m: int) -> dict[str, object]:
-        """The name and the parameters, as plain values with the defaults worked out."""
-        return family_settings(self.family, self.rows.d, m)
-
-
 def family_settings(family: Family, d: int, m: int) -> dict[str, object]:
     parameters = family._resolved(d, m)
     for name, value in parameters.items():
         if isinstance(value, np.ndarray):
             parameters[name] = "given:" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
     return {"method": family._name, **parameters}
-
-
-def make_source(family: Family, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:
-    """`prepared` is called only if the family draws by scores."""
-    return family._source(matrix, key, prepared)
 
 
 def oblivious_tails(family: Family, m: int) -> Tails:
@@ -214,3 +175,67 @@ class SignBased(ScoreDependent):
 
     def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:
         return -2 * leverage
+
+
+class Streamed(Family):
+    """Every sketch reads all of A, so there is nothing to prepare."""
+
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[object]:
+        return matrix.rows
+
+
+@dataclass(frozen=True)
+class Source:
+    """A family bound to a matrix and a key, ready to draw."""
+
+    family: Family
+    rows: RowSet[Any]
+    key: int
+    starvation: float = 1.0
+
+    def sketches(self, m: int, numbers: range, *, narrow: bool = False) -> Array:
+        """S·A for each of those sketches, (count, m, d). With `narrow`, it may come rounded to float32."""
+        return self.family._sketch(self.rows, Batch(self.key, m, numbers.start, len(numbers), narrow=narrow))
+
+    def batch_size(self, item_bytes: int, item_work: float, total: int) -> int:
+        """How many of `total` sketches to draw at once."""
+        return self.rows.batch_size(item_bytes, item_work, total, self.family._overlap(self.rows.d))
+
+    def operator(self, matrix: CheckedMatrix, m: int, number: int) -> Operator:
+        """One S, on the host and without the rows' weights."""
+        return self.family._operator(matrix, require_one_part(self.rows, "operator()"), Batch(self.key, m, number))
+
+    def with_family(self, family: Family) -> "Source":
+        """For one that differs only in its parameters."""
+        return replace(self, family=family)
+
+    def tuned(self, prepared: PreparedMatrix, m: int, allowed_bias: float) -> "Source":
+        """The cheapest choice of the parameters left open that keeps the bias within bounds."""
+        return self.with_family(self.family._tuned(prepared, m, allowed_bias))
+
+    def with_nonzeros(self, nnz: int) -> "Source":
+        return self.with_family(self.family._with_nonzeros(nnz))
+
+    def promoted(self, matrix: CheckedMatrix) -> "Source":
+        """The same in float64, for a matrix that float32 cannot resolve."""
+        return replace(self, rows=self.family._promoted(matrix, self.key, self.rows))
+
+    def correction(self, prepared: PreparedMatrix, m: int) -> float:
+        return self.family._correction(prepared, m)
+
+    def bias(self, prepared: PreparedMatrix, m: int) -> float:
+        return self.family._bias(prepared, m)
+
+    def tails(self, prepared: PreparedMatrix | None, m: int) -> Tails:
+        heaviest = self.family._heaviest_entry(prepared, m)
+        if heaviest is not None:
+            return Tails(heaviest_entry=min(heaviest * self.starvation, 1.0))
+        return Tails(peak=0.0 if prepared is None else self.family._peak(prepared, m) * self.starvation)
+
+    def settings(self, m: int) -> dict[str, object]:
+        return family_settings(self.family, self.rows.d, m)
+
+
+def make_source(family: Family, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> Source:
+    """`prepared` is called only if the family draws by scores."""
+    return Source(family, family._prepare(matrix, key, prepared), key, family._starvation(prepared))

@@ -20,18 +20,17 @@ from ..._base.device import to_host
 from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array, HostArray, Operator, public
 from ..._data.checked import CheckedMatrix
-from ..._data.rows import Other, Rows, RowSet, require_one_part
+from ..._data.rows import Rows, RowSet, require_one_part
 from ..leverage.prepared import PreparedMatrix
 from ..leverage.scores import Scores, score_total_of
 from .base import ScoreDependent
-from .drawn import Drawn
 from .hashed import PerColumn
 from .sampled import PerRow
 from .scored import Scored
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Chances:
     probabilities: Array
     likely: Array  # the rows that get a coin
     ends: Array  # of each row's stretch, in integer multiples of 1 / unit
@@ -39,16 +38,16 @@ class _Layout:
     points: int  # enough to pass the last row, but for a chance of 1e-12
 
 
-def _lay_out(xp: Any, probabilities: Array) -> _Layout:
+def _lay_out(xp: Any, probabilities: Array) -> _Chances:
     lengths = -xp.log1p(-xp.where(probabilities > 0.5, 0.0, probabilities))
     total = float(lengths.sum())
     points = math.ceil(total + 7 * math.sqrt(total)) + 12
     unit = 2.0 ** (62 - (40 * points).bit_length())  # no gap exceeds 37, so positions cannot overflow
     ends = xp.ceil(lengths * unit).astype(np.int64).cumsum()
-    return _Layout(probabilities, likely=xp.flatnonzero(probabilities > 0.5), ends=ends, unit=unit, points=points)
+    return _Chances(probabilities, likely=xp.flatnonzero(probabilities > 0.5), ends=ends, unit=unit, points=points)
 
 
-def _entries(backend: Backend, layout: _Layout, batch: Batch, rows: range, law: Law) -> tuple[Array, Array]:
+def _entries(backend: Backend, layout: _Chances, batch: Batch, rows: range, law: Law) -> tuple[Array, Array]:
     """Columns and values for rows of S, padded with zero values."""
     xp = backend.xp
     n = len(layout.probabilities)
@@ -67,15 +66,15 @@ def _entries(backend: Backend, layout: _Layout, batch: Batch, rows: range, law: 
     return columns.astype(np.int32), values
 
 
-class _Independent(Drawn[Other], ScoreDependent):
+class _Independent(ScoreDependent):
     @property
     def _law(self) -> Law:
         return Law.SIGN
 
     @abstractmethod
-    def _layout(self, rows: Rows[Other], m: int) -> _Layout: ...
+    def _layout(self, rows: Rows[Any], m: int) -> _Chances: ...
 
-    def _apply(self, rows: Rows[Other], batch: Batch) -> Array:
+    def _apply(self, rows: Rows[Any], batch: Batch) -> Array:
         backend = rows.backend
         layout = self._layout(rows, batch.m)
         out = backend.xp.empty((batch.n_rows, rows.d), rows.dtype)
@@ -90,14 +89,14 @@ class _Independent(Drawn[Other], ScoreDependent):
         )
         return out.reshape(batch.count, batch.m, rows.d)
 
-    def _operator(self, matrix: CheckedMatrix, rows: Rows[Other], batch: Batch) -> Operator:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Any], batch: Batch) -> Operator:
         columns, values = _entries(rows.backend, self._layout(rows, batch.m), batch, range(batch.m), self._law)
         return padded_to_csr(to_host(columns), to_host(values), rows.n)
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
+class LESSBernoulli(PerRow, Scored, _Independent):
     """LESS with independent entries: entry i is kept with chance min(1, nnz_per_row·p_i), and rescaled.
 
     The parameters are those of `LESS`.
@@ -106,17 +105,17 @@ class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
     _name: ClassVar[str] = "less_bernoulli"
     leverage: Any = "auto"
 
-    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[_Layout]:
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[_Chances]:
         require_one_part(matrix.rows, f"method={self._name!r}")
         return self._scored_rows(prepared()).map(self._with_layout)
 
-    def _with_layout(self, rows: Rows[Scores]) -> Rows[_Layout]:
+    def _with_layout(self, rows: Rows[Scores]) -> Rows[_Chances]:
         scores = rows.facts.values
         total = score_total_of(rows)
         probabilities = (scores / total * self._nnz(rows.d)).clip(0, 1) if total else scores
         return rows.knowing(_lay_out(rows.backend.xp, probabilities))
 
-    def _layout(self, rows: Rows[_Layout], m: int) -> _Layout:
+    def _layout(self, rows: Rows[_Chances], m: int) -> _Chances:
         return rows.facts
 
     def _work(self, rows: RowSet[object], m: int) -> float:
@@ -135,7 +134,7 @@ class LESSBernoulli(PerRow, Scored, _Independent[_Layout]):
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class SparseIID(PerColumn, _Independent[object]):
+class SparseIID(PerColumn, _Independent):
     """Each entry is ±1/√s with chance s / m, and otherwise zero.
 
     Parameters
@@ -150,7 +149,7 @@ class SparseIID(PerColumn, _Independent[object]):
         require_one_part(matrix.rows, f"method={self._name!r}")
         return matrix.require_finite()
 
-    def _layout(self, rows: Rows[object], m: int) -> _Layout:
+    def _layout(self, rows: Rows[object], m: int) -> _Chances:
         return _lay_out(rows.backend.xp, rows.backend.xp.ones(rows.n) * (self._nnz(m) / m))
 
     def _work(self, rows: RowSet[object], m: int) -> float:

@@ -21,7 +21,6 @@ from ..._data.rows import Rows, RowSet
 from ..leverage.prepared import PreparedMatrix
 from ..leverage.sampler import with_sampler, with_uniform_sampler
 from .base import Family, ScoreDependent
-from .drawn import Drawn
 from .scored import Scored
 
 _LAWS = {"rademacher": Law.SIGN, "gaussian": Law.NORMAL}
@@ -69,7 +68,7 @@ def widened(gamma: float, excess: float, m: int) -> float:
     return float(gamma * (1 + excess / m * gamma**0.5))
 
 
-class Sampled(Drawn[Table]):
+class Sampled(Family):
     """One draw a row, unless `PerRow` says otherwise."""
 
     @property

@@ -24,7 +24,6 @@ from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
 from ..leverage.prepared import PreparedMatrix
 from ..leverage.scores import Scores, score_total_of
-from .drawn import Drawn
 from .scored import Scored
 
 _MOST_NONZEROS = 2**24  # the random stream has no more for a column
@@ -43,7 +42,7 @@ def _with_leverage(rows: Rows[Scores], scale: float) -> Rows[Scores]:
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class LESSIC(Scored, Drawn[Scores | None]):
+class LESSIC(Scored):
     """LESS with independent columns (Chenakkod, Dereziński and Dong, arXiv:2411.08773).
 
     Column i of S has s = ⌈nnz_per_column·lᵢ⌉ entries ±1/√s, and at least one, where lᵢ is the leverage of row i. Every
