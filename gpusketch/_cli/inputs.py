@@ -29,7 +29,7 @@ def read_input(arguments: Namespace, *, square: bool) -> Dataset:
 
 
 def weights_in(dataset: Dataset) -> HostArray | None:
-    return dataset.roles[Role.WEIGHTS].values if Role.WEIGHTS in dataset.roles else None
+    return dataset.numbers(Role.WEIGHTS)
 
 
 def check_target(arguments: Namespace) -> None:

@@ -12,7 +12,7 @@ from .._api.regress import regress as fit_regression
 from .._base.checks import check_number
 from .._base.errors import import_extra
 from .._base.files import replacing
-from .._data.dummies import dummy_names
+from .._data.dummies import Coded, dummy_names
 from .._data.inputs import NamedArray
 from .._models.regression.result import Regression
 from .files.dataset import Dataset
@@ -29,7 +29,6 @@ def regress(arguments: Namespace) -> None:
     _check_flags(arguments)
     dataset = read_input(arguments, square=False)
     matrix = _named(dataset)
-    cluster = dataset.roles.get(Role.CLUSTER)
     fit = fit_regression(
         matrix,
         _response(dataset, arguments),
@@ -37,7 +36,7 @@ def regress(arguments: Namespace) -> None:
         intercept=not arguments.no_intercept,
         weights=weights_in(dataset),
         errors=arguments.errors,
-        cluster=None if cluster is None else cluster.values,
+        cluster=dataset.numbers(Role.CLUSTER),
         focus=None if arguments.focus is None else _focus(dataset, arguments.focus),
         tol=arguments.tol,
         rng=arguments.seed,
@@ -86,9 +85,10 @@ def _named(dataset: Dataset) -> NamedArray:
 
 
 def _response(dataset: Dataset, arguments: Namespace) -> Any:
-    values, levels = dataset.roles[Role.RESPONSE]
-    if levels is None:
-        return values
+    response = dataset.roles[Role.RESPONSE]
+    if not isinstance(response, Coded):
+        return response
+    values, levels = response
     if arguments.family != "logistic" or len(levels) != 2:
         raise ValueError(
             f"--y {arguments.y} holds labels, such as {', '.join(map(repr, levels[:3]))}; "

@@ -1,20 +1,23 @@
 """Text and categorical columns of a table, as sparse dummies with the first level left out."""
 
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from .._base.device import to_host
+from .._base.device import is_sparse, to_host
 from .._base.errors import import_extra
-from .._base.types import FLOAT64, HostArray, Matrix
+from .._base.types import FLOAT64, HostArray, Matrix, SparseMatrix
 from .foreign import computed, is_instance_if_loaded, is_pandas, table_columns
 from .inputs import as_real_array, column_names
 
 Levels: TypeAlias = tuple[Any, ...] | None  # of one column, in order; None for numbers
 
 _TEXT_TYPES = ("str", "large_string", "utf8", "categor", "enum", "dictionary")  # as pandas, polars and Arrow name them
-DENSE_SHARE = 0.25  # of non-zeros, from which BLAS on a dense matrix is the faster
+_DENSE_SHARE = 0.25  # of non-zeros, from which BLAS on a dense matrix is the faster
 
 
 class Coded(NamedTuple):
@@ -71,13 +74,10 @@ def coded(values: Any, name: str) -> Coded:
     return Coded(codes, tuple(levels.tolist()))
 
 
-def _recoded(values: Any, levels: tuple[Any, ...], name: str) -> Coded:
-    found = coded(values, name)
+def recoded(found: Coded, levels: tuple[Any, ...], name: str, earlier: str = "the fit") -> Coded:
     places = {level: k for k, level in enumerate(levels)}
     if unknown := [level for level in found.levels if level not in places]:
-        raise ValueError(
-            f"{name} has the level {unknown[0]!r}, which the fit has not seen; drop those rows, or fit again"
-        )
+        raise ValueError(f"{name} has the level {unknown[0]!r}, which {earlier} has not seen; drop those rows")
     return Coded(np.array([places[level] for level in found.levels], np.int64)[found.codes], levels)
 
 
@@ -87,33 +87,50 @@ class Encoded(NamedTuple):
 
 
 def with_dummies(table: Any, name: str, known: tuple[Levels, ...] | None = None) -> Encoded:
-    """Each factor's dummies stand in its place. `known` are the levels of an earlier table with the same columns."""
-    columns = table_columns(table) or []
-    labels = column_names(table) or ()
-    # Each of the table's columns gives every row one entry, which is dropped again if it is zero.
-    values = np.empty((len(columns), len(table)))
-    places = np.empty((len(columns), len(table)), np.int32)
-    levels, width = list[Levels](), 0
-    for k, (label, column) in enumerate(zip(labels, columns, strict=True)):
+    """`known` are the levels of an earlier table with the same columns."""
+    columns: list[Coded | HostArray] = []
+    for k, (label, column) in enumerate(zip(column_names(table) or (), table_columns(table) or [], strict=True)):
         what = f"column {label!r} of {name}"
-        earlier = None if known is None else known[k]
-        if earlier is None and (known is not None or not _is_factor(column)):
-            values[k], places[k] = as_real_array(column, what), width
-            levels.append(None)
+        if known is not None and (earlier := known[k]) is not None:
+            columns.append(recoded(coded(column, what), earlier, what))
+        elif known is None and _is_factor(column):
+            columns.append(coded(column, what))
+        else:
+            columns.append(as_real_array(column, what))
+    return Encoded(design_matrix(columns), tuple(x.levels if isinstance(x, Coded) else None for x in columns))
+
+
+def design_matrix(parts: Sequence[Coded | Matrix]) -> Matrix:
+    """From factors, vectors and sparse blocks, in order. It is sparse where that is the faster."""
+    blocks: list[Any] = []
+    for are_sparse, group in itertools.groupby(parts, is_sparse):
+        run = list(group)
+        blocks += run if are_sparse else [_side_by_side(run)]
+    matrix = blocks[0] if len(blocks) == 1 else scipy.sparse.hstack(blocks, "csr", FLOAT64)
+    return matrix.toarray() if matrix.nnz >= _DENSE_SHARE * math.prod(matrix.shape) else matrix
+
+
+def _side_by_side(columns: list[Any]) -> SparseMatrix:
+    n = len(columns[0].codes if isinstance(columns[0], Coded) else columns[0])
+    # Each column gives every row one entry, which is dropped again if it is zero.
+    values = np.empty((n, len(columns)))
+    places = np.empty((n, len(columns)), np.int32)
+    width = 0
+    for k, column in enumerate(columns):
+        if isinstance(column, Coded):
+            values[:, k] = column.codes > 0
+            places[:, k] = width + np.maximum(column.codes - 1, 0)
+            width += max(len(column.levels) - 1, 0)
+        else:
+            values[:, k] = column
+            places[:, k] = width
             width += 1
-            continue
-        codes, own = coded(column, what) if earlier is None else _recoded(column, earlier, what)
-        values[k], places[k] = codes > 0, width + codes - 1
-        levels.append(own)
-        width += max(len(own) - 1, 0)
-    stored = (values != 0).T
-    pointers = np.concatenate([[0], np.cumsum(stored.sum(axis=1))]).astype(
-        np.int32 if values.size < 2**31 else np.int64
-    )
-    matrix = scipy.sparse.csr_array((values.T[stored], places.T[stored], pointers), (len(table), width), FLOAT64)
+    pointers = np.arange(n + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * len(columns)
+    matrix = scipy.sparse.csr_array((values.reshape(-1), places.reshape(-1), pointers), (n, width + 1))
+    matrix.eliminate_zeros()
+    matrix = scipy.sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (n, width))
     matrix.has_canonical_format = True
-    is_dense = matrix.nnz >= DENSE_SHARE * len(table) * width
-    return Encoded(matrix.toarray() if is_dense else matrix, tuple(levels))
+    return matrix
 
 
 def dummy_names(label: Any, levels: Levels) -> list[Any]:

@@ -11,7 +11,7 @@ import scipy.sparse
 from ..._base.device import is_sparse
 from ..._base.phrases import counted
 from ..._base.types import FLOAT64, HostArray, Matrix
-from ..._data.dummies import DENSE_SHARE, dummy_names
+from ..._data.dummies import Coded, design_matrix, dummy_names, recoded
 from ..._data.inputs import NamedArray
 from .limits import check_columns
 from .numerals import plain_value
@@ -21,12 +21,7 @@ from .table import Table, complete_rows, rearranged
 INTERCEPT = "intercept"
 
 
-class Column(NamedTuple):
-    values: HostArray  # for labels, each row's place among the levels
-    levels: tuple[str, ...] | None = None
-
-
-class Source(NamedTuple):
+class FileColumn(NamedTuple):
     """One of the file's columns, and what has become of it in the matrix."""
 
     name: str  # its position, if it has no name
@@ -37,7 +32,7 @@ class Source(NamedTuple):
 @dataclass(frozen=True)
 class Dataset:
     matrix: Matrix | NamedArray
-    roles: Mapping[Role, Column]
+    roles: Mapping[Role, Coded | HostArray]
     kept: HostArray | None  # for each of the file's rows, whether it is in the matrix; None without --missing
     table: Table
     levels: Mapping[int, tuple[str, ...]]  # of the table's columns that have become dummies
@@ -46,10 +41,15 @@ class Dataset:
     def unnamed(self) -> Matrix:
         return self.matrix.array if isinstance(self.matrix, NamedArray) else self.matrix
 
+    def numbers(self, role: Role) -> HostArray | None:
+        """That column, if it was asked for. Labels give their places among the levels."""
+        column = self.roles.get(role)
+        return column.codes if isinstance(column, Coded) else column
+
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[FileColumn]:
         count = len(self.table.positions) - len(self.roles)
-        return [Source(_name(self.table, k), self.table.positions[k], self.levels.get(k)) for k in range(count)]
+        return [FileColumn(_name(self.table, k), self.table.positions[k], self.levels.get(k)) for k in range(count)]
 
 
 def _name(table: Table, k: int) -> str:
@@ -61,21 +61,26 @@ def dataset_of(table: Table, options: ReadOptions, known: Mapping[str, tuple[str
     complete = _complete_rows(table, options) if options.drops_missing else None
     kept = None if complete is None or complete.all() else complete  # None spares a copy.
     count = len(table.positions) - len(options.roles)  # The roles' columns come last.
-    roles = {role: _column(table, k, kept) for k, role in enumerate(options.roles, count)}
-    factors = {k: _column(table, k, kept) for k in sorted(table.labels) if k < count}
+    roles = {
+        role: (_factor if k in table.labels else _values)(table, k, kept) for k, role in enumerate(options.roles, count)
+    }
+    factors = {k: _factor(table, k, kept) for k in sorted(table.labels) if k < count}
     if known:
-        factors = {k: _recoded(column, _name(table, k), known) for k, column in factors.items()}
+        factors = {
+            k: recoded(x, known.get(_name(table, k), x.levels), f"column {_name(table, k)!r}", "the matrix")
+            for k, x in factors.items()
+        }
     return Dataset(
         matrix=_design(table, factors, kept, options),
         roles=roles,
         kept=None if complete is None else _among_file_rows(complete, table.totals),
         table=table,
-        levels={k: column.levels or () for k, column in factors.items()},
+        levels={k: column.levels for k, column in factors.items()},
     )
 
 
 def _design(
-    table: Table, factors: Mapping[int, Column], kept: HostArray | None, options: ReadOptions
+    table: Table, factors: Mapping[int, Coded], kept: HostArray | None, options: ReadOptions
 ) -> Matrix | NamedArray:
     """The matrix, with its intercept and dummies. It has names if the file has, or if there are dummies."""
     count = len(table.positions) - len(options.roles)
@@ -106,7 +111,7 @@ def _complete_rows(table: Table, options: ReadOptions) -> HostArray:
     return complete
 
 
-def _column(table: Table, k: int, kept: HostArray | None) -> Column:
+def _values(table: Table, k: int, kept: HostArray | None) -> HostArray:
     column = rearranged(table.values, [k], kept=kept)
     values = np.array(column.toarray() if is_sparse(column) else column, FLOAT64)[:, 0]
     if np.isnan(values).any():
@@ -114,24 +119,25 @@ def _column(table: Table, k: int, kept: HostArray | None) -> Column:
             f"column {_name(table, k)!r} has no value in row {int(np.isnan(values).argmax())}; "
             "fill it, or pass --missing drop"
         )
-    return _factor(values, table.labels[k], k in table.ordered) if k in table.labels else Column(values)
+    return values
 
 
-def _factor(values: HostArray, labels: Sequence[str] | None, is_ordered: bool) -> Column:
+def _factor(table: Table, k: int, kept: HostArray | None) -> Coded:
     """Only labels that some row has become levels. Numbers are sorted as numbers, and 1.0 is the same level as 1."""
-    present, places = np.unique(values, return_inverse=True)
+    present, places = np.unique(_values(table, k, kept), return_inverse=True)
+    labels = table.labels[k]
     if labels is None:
-        return Column(places, tuple(map(_numeral, present.tolist())))
+        return Coded(places, tuple(map(_numeral, present.tolist())))
     texts = [labels[int(value)] for value in present.tolist()]
     numbers = [number for text in texts if (number := _as_number(text)) is not None]
-    if is_ordered:
+    if k in table.ordered:
         levels = texts
     elif len(numbers) == len(texts):
         texts = list(map(_numeral, numbers))
         levels = list(map(_numeral, sorted(set(numbers))))
     else:
         levels = sorted(set(texts))
-    return Column(_places_in(levels, texts)[places], tuple(levels))
+    return Coded(_places_in(levels, texts)[places], tuple(levels))
 
 
 def _numeral(value: float) -> str:
@@ -150,17 +156,9 @@ def _places_in(levels: Sequence[str], texts: Sequence[str]) -> HostArray:
     return np.array([places[text] for text in texts], np.int64)
 
 
-def _recoded(column: Column, name: str, known: Mapping[str, tuple[str, ...]]) -> Column:
-    own = column.levels or ()
-    levels = known.get(name, own)
-    if unknown := sorted(set(own) - set(levels)):
-        raise ValueError(f"column {name!r} has the level {unknown[0]!r}, which the matrix lacks; delete those rows")
-    return Column(_places_in(levels, own)[column.values], levels)
-
-
-def _with_dummies(values: Matrix, factors: Mapping[int, Column], table: Table, options: ReadOptions) -> Matrix:
+def _with_dummies(values: Matrix, factors: Mapping[int, Coded], table: Table, options: ReadOptions) -> Matrix:
     """Each factor's dummies stand in its place, with its first level left out."""
-    counts = {k: len(column.levels or ()) for k, column in factors.items()}
+    counts = {k: len(column.levels) for k, column in factors.items()}
     n = values.shape[0]
     width = values.shape[1] - len(factors) + sum(count - 1 for count in counts.values())
     if not width:
@@ -168,16 +166,11 @@ def _with_dummies(values: Matrix, factors: Mapping[int, Column], table: Table, o
     check_columns(width, options)
     _note_factors(counts, n, table, options)
 
-    blocks = []
+    parts: list[Coded | Matrix] = []
     for is_factor, group in itertools.groupby(range(values.shape[1]), factors.__contains__):
-        if not is_factor:
-            blocks.append(scipy.sparse.csr_array(rearranged(values, list(group)), dtype=FLOAT64))
-            continue
-        for k in group:
-            indicators = scipy.sparse.csr_array((np.ones(n), factors[k].values, np.arange(n + 1)), (n, counts[k]))
-            blocks.append(indicators[:, 1:])
-    matrix = scipy.sparse.hstack(blocks, "csr")
-    return matrix.toarray() if matrix.nnz >= DENSE_SHARE * n * width else matrix
+        run = list(group)
+        parts += [factors[k] for k in run] if is_factor else [scipy.sparse.csr_array(rearranged(values, run))]
+    return design_matrix(parts)
 
 
 def _note_factors(counts: Mapping[int, int], n: int, table: Table, options: ReadOptions) -> None:
