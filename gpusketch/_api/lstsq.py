@@ -14,8 +14,8 @@ from .._base.random import seeding_from
 from .._base.types import Array, Seed, public
 from .._data.checked import check_matrix
 from .._data.foreign import check_same_index
-from .._models.lstsq.refinement import Problem
-from .._models.lstsq.solve import SolverOptions, scaled_targets, solve
+from .._models.lstsq.request import Request
+from .._models.lstsq.solve import solve
 from .._sketch.families.base import Family
 from .._sketch.families.registry import family_from
 from .._sketch.families.sampled import LESS
@@ -35,6 +35,7 @@ class LstsqResult:
     rank: int
     df_resid: int  # the rows of positive weight, less the rank
     columns: tuple[Any, ...] | None  # A's column names
+    route: str = "unknown"  # "exact", "sketch" or "wide"; earlier releases stored none
 
     @property
     def residual_std(self) -> float | Array:
@@ -101,23 +102,24 @@ def lstsq(
     family = None if automatic else family_from(method)
     if automatic and q is not None:
         family = LESS()
-    options = SolverOptions(automatic, family, m, q, seeding_from(rng))
+    request = Request(seeding=seeding_from(rng), accuracy=accuracy, automatic=automatic, family=family, m=m, q=q)
     matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, skip_zeros=True)
     check_same_index(A=A, b=b, weights=weights)
     targets, shape = matrix.rows.with_targets(b, "b", columns=True)
-    rows, units = scaled_targets(targets)
-
-    solution, rank = solve(matrix, Problem(rows, matrix.ridge, share_of_fit=accuracy), len(units), options)
+    found = solve(matrix, targets, request)
+    solution = found.refined
+    rank = targets.d - int(found.dependence.nullity.value)
     if not solution.converged:
         warn("lstsq did not converge: A is too ill-conditioned; pass ridge=, or drop nearly dependent columns")
-    norms = solution.residual_norm * units
+    norms = solution.residual_norm
     deliver = matrix.residence.deliver
     return LstsqResult(
-        x=deliver((solution.x * units).reshape(rows.d, *shape[1:])),
+        x=deliver(solution.x.reshape(targets.d, *shape[1:])),
         converged=solution.converged,
         n_iter=solution.steps,
         residual_norm=deliver(norms) if len(shape) == 2 else float(norms[0]),
         rank=rank,
         df_resid=max(matrix.weighted_rows - rank, 0),
         columns=matrix.labels.columns,
+        route=found.route,
     )

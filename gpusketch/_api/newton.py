@@ -13,7 +13,7 @@ from .._base.random import seeding_from
 from .._base.threads import small_algebra
 from .._base.types import Array, HostArray, Seed, public
 from .._data.checked import check_matrix
-from .._data.foreign import check_same_index, two_level_codes
+from .._data.foreign import check_same_index
 from .._estimate.cluster import runner_for
 from .._estimate.sizes import chosen_m
 from .._models.newton.descent import Descent, NewtonStep
@@ -116,7 +116,7 @@ def newton_sketch(
         step_work = q * sketch_work(family, matrix.rows, chosen_m(family, matrix.rows, m))
         matrix = matrix.suited_to(_FEWEST_STEPS * step_work)
     check_same_index(X=X, y=y, weights=weights, offset=offset)
-    rows = observed_rows(matrix.rows, two_level_codes(y, "y") if loss == "logistic" else y, offset, chosen_loss)
+    rows = observed_rows(matrix.rows, y, offset, chosen_loss)
     start = np.zeros((rows.d, y.shape[1]) if chosen_loss is MULTINOMIAL else rows.d)
 
     def watch(x: HostArray) -> None:

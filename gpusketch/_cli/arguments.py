@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from .._api.regress import ERRORS
-from .._api.regress import FAMILIES as REGRESSION_FAMILIES
 from .._backends.choice import LOADERS
 from .._base.version import __version__
 from .._estimate.goal import TARGET_NAMES
 from .._sketch.families.registry import FAMILIES
+from .._sketch.families.registry import FAMILIES as REGRESSION_FAMILIES
 from . import commands, regression
 from .doctor import doctor
 from .terminal import printable

@@ -18,7 +18,7 @@ from .._data.checked import CheckedMatrix
 from .._data.rows import RowSet
 from .._linalg.factor import Factor
 from .._linalg.factorize import has_quick_float32
-from .._linalg.pseudo_inverse import invertible
+from .._linalg.null_space import invertible
 from .._sketch.families.base import Source, sketch_work
 from .._sketch.leverage.pilot import FLOAT32_AMPLIFICATION_LIMIT
 from .._sketch.leverage.prepared import PreparedMatrix

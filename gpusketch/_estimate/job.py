@@ -19,7 +19,7 @@ from .._base.types import Array, Client, T, lazy
 from .._data.checked import CheckedMatrix
 from .._data.fingerprint import Fingerprints
 from .._linalg.factorize import factorize
-from .._linalg.pseudo_inverse import invertible
+from .._linalg.null_space import invertible
 from .._sketch.families.base import Family, Source, make_source, scoring_of, sketch_work
 from .._sketch.leverage.preparation import prepare
 from .._sketch.leverage.prepared import PreparedMatrix

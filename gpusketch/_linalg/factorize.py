@@ -18,8 +18,7 @@ from .._base.types import FLOAT32, FLOAT64, DType
 from .._data.checked import CheckedMatrix
 from .._data.passes import rows_at
 from .._data.rows import Rows, RowSet, plain_rows
-from .cholesky import QueuedCholesky, queue_cholesky
-from .factor import ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, require_room
+from .factor import ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, QueuedCholesky, queue_cholesky, require_room
 from .full_precision import after_second_pass, first_pass, trusted
 from .gram import gram_of
 from .rank import is_clear_of_noise, is_resolved, without_noise

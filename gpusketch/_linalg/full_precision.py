@@ -16,12 +16,12 @@ from .._base.types import FLOAT64, Array, HostArray
 from .._data.checked import CheckedMatrix
 from .._data.passes import column_peaks_of, require_finite
 from .._data.rows import RowSet
-from .cholesky import cholesky_factor
 from .factor import (
     EPSILON,
     ONE_PASS_LIMIT,
     SMALLEST_SQUARE,
     Factor,
+    cholesky_factor,
     factor_from_axes,
     require_room,
 )

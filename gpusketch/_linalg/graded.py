@@ -12,7 +12,7 @@ import scipy.linalg
 
 from .._base.types import HostArray
 
-QR_NOISE = 2e-14  # of the lengths that went into a column: a shorter remainder is rounding
+_NOISE = 2e-14  # of the lengths that went into a column: a shorter remainder is rounding
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,10 @@ class GradedQR:
         return scipy.linalg.solve_triangular(triangle, self.rows, trans="T").T, triangle
 
 
-def graded_qr(matrix: HostArray, noise: float = QR_NOISE) -> GradedQR:
+def graded_qr(matrix: HostArray) -> GradedQR:
     """Pivoted QR in which a column's remainder counts as zero once it is rounding, however long that still is."""
     n, d = matrix.shape
-    roundings = noise * _lengths(matrix)
+    roundings = _NOISE * _lengths(matrix)
     basis, rest = np.eye(n), matrix
     bases = [np.empty((n, 0))]
     rows = [np.empty((0, d))]

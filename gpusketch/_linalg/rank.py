@@ -48,8 +48,9 @@ def is_resolved(amplification: float, rows: RowSet[object], ridge: float, larges
 
 
 def _noise_lengths(factor: Factor, input_precision: InputPrecision) -> HostArray:
-    """Of the rounding in each column."""
-    return _ONE_ROUNDING * input_precision.epsilons * np.hypot(factor.scale, input_precision.mean_lengths)
+    """Of the rounding in each column. Where there are fewer directions than columns, as in a wide A, they share it."""
+    crowding = math.sqrt(max(np.count_nonzero(factor.deviations) / max(factor.rank, 1), 1.0))
+    return crowding * _ONE_ROUNDING * input_precision.epsilons * np.hypot(factor.scale, input_precision.mean_lengths)
 
 
 def _is_half(input_precision: InputPrecision) -> bool:

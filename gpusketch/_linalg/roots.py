@@ -1,10 +1,14 @@
 """A root of an inverse, applied to the solvers' vectors. They live on the host, and it stays where it was made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._backends.algebra import Algebra
 from .._base.device import fetch, to_host
-from .._base.types import Array, HostArray
+from .._base.threads import small_algebra
+from .._base.types import FLOAT64, Array, HostArray
+from .null_space import Exchange
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,10 @@ class InverseRoot:
             return self
         basis = self.algebra.put(space)
         return InverseRoot(self.algebra, basis @ (basis.T @ self.matrix))
+
+    def without(self, exchange: Exchange) -> "InverseRoot":
+        """For the columns that stay, with zeros in the others' rows."""
+        return replace(self, matrix=exchange.applied(self.algebra, self.matrix)) if len(exchange.dropped) else self
 
     def deviations(self) -> HostArray:
         """The lengths of its rows, which are the roots of the inverse's diagonal."""
@@ -37,3 +45,22 @@ class InverseRoot:
 
     def solve(self, right: HostArray) -> HostArray:
         return to_host(self.times(right))
+
+
+@dataclass(frozen=True)
+class InverseColumns:
+    """Some columns of Q, each divided by the root of its diagonal entry, so that A times it has length 1."""
+
+    algebra: Algebra
+    matrix: Array
+    deviations: HostArray  # those roots
+    error: float  # the most that A times a column is off by, in length
+
+    @classmethod
+    def of(cls, root: InverseRoot, positions: HostArray, error: float) -> "InverseColumns":
+        algebra = root.algebra
+        chosen = root.matrix[algebra.put(positions)].astype(FLOAT64, copy=False)
+        deviations = InverseRoot(algebra, chosen).deviations()
+        chosen /= algebra.put(np.where(deviations > 0, deviations, 1.0))[:, None]
+        with small_algebra(len(root.matrix)):
+            return cls(algebra, algebra.product(root.matrix, chosen.T), deviations, error)

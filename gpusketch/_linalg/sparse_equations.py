@@ -16,13 +16,14 @@ import scipy.sparse
 from .._backends.numpy_backend import NumpyBackend
 from .._backends.protocol import Backend
 from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray, lazy
+from .._base.types import FLOAT64, Array, HostArray, SparseMatrix, lazy
 from .._data.checked import CheckedMatrix
 from .._data.passes import gram_times
 from .._data.rows import Rows
 from .elimination import Elimination, eliminate
 from .factor import SMALLEST_SQUARE
 from .gram import host_blocks, sparse_gram_of
+from .iteration import conjugate_gradients
 
 _MOST_PAIRS = 1e7  # of entries in a row; above, AᵀA is never formed
 # Each direction of A that is still unsolved adds about its eigenvalue to the squared residual.
@@ -30,7 +31,7 @@ _RESIDUAL = 1e-12
 _RESIDUAL_SLACK = 1e3  # for the residual that is computed afresh
 _MOST_STEPS = 20_000  # only a safeguard; a connected design takes some hundreds
 _PRECISE_LENGTH = 1e5  # a right-hand side of this length is solved to 11 digits
-_NULL_PROBES = 8  # they count fewer dependent columns exactly, and estimate more
+_NULL_PROBES = (2, 8)  # They count fewer dependent columns exactly, and the last estimate more.
 _DEVIATIONS = 3.5  # a normal variable lies further 1 time in 2,000
 _NULL_THRESHOLD = 1e-3  # a probe has a length of about 1 along each null vector, and the iteration leaves far less
 
@@ -42,36 +43,9 @@ class Nullity(NamedTuple):
     low: float
     high: float
 
-
-def _conjugate_gradients(
-    backend: Backend, times: Callable[[Array], Array], diagonal: HostArray, right: HostArray
-) -> tuple[HostArray, bool]:
-    """Each column by itself, with Jacobi's preconditioner. The matrix may be singular."""
-    xp = backend.xp
-    jacobi = backend.asarray(1 / diagonal[:, None])
-    wanted = backend.asarray(right)
-
-    def dots(one: Array, other: Array) -> Array:
-        return (one * other).sum(axis=0)
-
-    solution = xp.zeros(right.shape)
-    residual = wanted.copy()
-    direction = jacobi * wanted
-    sizes = dots(residual, direction)
-    for _ in range(_MOST_STEPS):
-        if not bool((active := sizes > _RESIDUAL).any()):
-            break
-        image = times(direction)
-        length = xp.where(active, sizes / dots(direction, image), 0.0)
-        solution += length * direction
-        residual -= length * image
-        steepest = jacobi * residual
-        before = sizes
-        sizes = dots(residual, steepest)
-        direction *= xp.where(active, sizes / before, 0.0)
-        direction += steepest
-    residual = wanted - times(solution)
-    return to_host(solution), bool((dots(residual, jacobi * residual) <= _RESIDUAL_SLACK * _RESIDUAL).all())
+    @classmethod
+    def known(cls, count: int) -> "Nullity":
+        return cls(count, count, count)
 
 
 def _census_of(rows: Rows[object]) -> Array:
@@ -99,6 +73,7 @@ class SparseEquations:
         self._rows = rows
         self._ridge = matrix.ridge
         self._left_out = len(left_out)
+        self._gram: SparseMatrix | None = None
         self._elimination: Elimination | None = None
         self.converged = True
         census = matrix.require_finite().sum(_census_of)
@@ -112,7 +87,8 @@ class SparseEquations:
         if pairs <= max(_MOST_PAIRS, pairs_per_entry * rows.n * rows.width) and matrix.centre is None:
             units = scipy.sparse.diags_array(self._units[:, 0])
             gram = rows.sum(sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(rows.d)
-            self._elimination = eliminate((units @ gram @ units).tocsr())
+            self._gram = (units @ gram @ units).tocsr()
+            self._elimination = eliminate(self._gram)
 
     def _by_passes(self, x: HostArray) -> HostArray:
         return self._units * (self._rows.sum(gram_times, self._units * x) + self._ridge * self._units * x)
@@ -127,18 +103,27 @@ class SparseEquations:
         return _System(backend, partial(backend.matmul, placed), rest.diagonal())
 
     def _solve_rest(self, right: HostArray) -> HostArray:
+        backend, times, diagonal = self._rest
+        jacobi = backend.asarray(1 / diagonal[:, None])
+        placed = backend.asarray(right)
         with np.errstate(all="ignore"):
-            solution, converged = _conjugate_gradients(*self._rest, right)
-        self.converged &= converged
-        return solution
+            found = conjugate_gradients(times, placed, _RESIDUAL**0.5, _MOST_STEPS, precondition=jacobi.__mul__)
+            residual = placed - times(found.solution)
+            self.converged &= bool(((jacobi * residual**2).sum(axis=0) <= _RESIDUAL_SLACK * _RESIDUAL).all())
+        return to_host(found.solution)
+
+    def _solve_for_units(self, right: HostArray) -> HostArray:
+        return (
+            self._solve_rest(right) if self._elimination is None else self._elimination.solve(right, self._solve_rest)
+        )
 
     def solve(self, right: HostArray) -> HostArray:
         """One solution, if there are many. It suits right-hand sides that are Aᵀ times entries of size 1."""
-        right = self._units * right
-        solution = (
-            self._solve_rest(right) if self._elimination is None else self._elimination.solve(right, self._solve_rest)
-        )
-        return self._units * solution
+        return self._units * self._solve_for_units(self._units * right)
+
+    def imbalance(self, gradient: HostArray) -> HostArray:
+        """The length of each gradient, for unit columns and without those left out."""
+        return np.linalg.norm(self._units * gradient, axis=0)
 
     def solve_precisely(self, right: HostArray, lengths: HostArray) -> HostArray:
         """For right-hand sides that are Aᵀ times vectors of these lengths."""
@@ -149,18 +134,28 @@ class SparseEquations:
         """Elimination finds most dependent columns. Random vectors, less their fits, lie in the rest's null space."""
         eliminated = (0 if self._elimination is None else self._elimination.dependent) - self._left_out
         if self._elimination is not None and not self._elimination.rest.shape[0]:
-            return Nullity(eliminated, eliminated, eliminated)
+            return Nullity.known(eliminated)
         backend, times, diagonal = self._rest
         roots = np.sqrt(diagonal)[:, None]
         size = _PRECISE_LENGTH / math.sqrt(len(roots))
-        probes = size * np.random.default_rng(0).standard_normal((len(roots), _NULL_PROBES)) / roots
-        # Under Jacobi's preconditioner, the fit is the orthogonal projection in these coordinates.
-        null_parts = (probes - self._solve_rest(to_host(times(backend.asarray(probes))))) * roots / size
-        seen = int((np.linalg.svd(null_parts, compute_uv=False) > _NULL_THRESHOLD).sum())
-        if seen < _NULL_PROBES:
-            return Nullity(eliminated + seen, eliminated + seen, eliminated + seen)
+        for count in _NULL_PROBES:
+            probes = size * np.random.default_rng(0).standard_normal((len(roots), count)) / roots
+            # Under Jacobi's preconditioner, the fit is the orthogonal projection in these coordinates.
+            null_parts = (probes - self._solve_rest(to_host(times(backend.asarray(probes))))) * roots / size
+            seen = int((np.linalg.svd(null_parts, compute_uv=False) > _NULL_THRESHOLD).sum())
+            if seen < count:
+                return Nullity.known(eliminated + seen)
+
         # Their squared lengths add up to a χ² variable. Its root is nearly normal, with a deviation of 1/√2.
         root = float(np.linalg.norm(null_parts))
         margin = _DEVIATIONS / math.sqrt(2)
-        counts = (max(max(x, 0.0) ** 2 / _NULL_PROBES, seen) for x in (root, root - margin, root + margin))
-        return Nullity(*(eliminated + count for count in counts))
+        counts = (max(max(x, 0.0) ** 2 / count, seen) for x in (root, root - margin, root + margin))
+        return Nullity(*(eliminated + found for found in counts))
+
+    def null_vectors(self, count: int) -> HostArray:
+        """An orthonormal basis of that many random null vectors, for unit columns. Fewer span the whole null space."""
+        size = _PRECISE_LENGTH / math.sqrt(self._rows.d)
+        probes = size * np.random.default_rng(0).standard_normal((self._rows.d, count)) * (self._units > 0)
+        images = self._by_passes(probes) if self._gram is None else self._gram @ probes
+        axes, lengths, _ = np.linalg.svd((probes - self._solve_for_units(images)) / size, full_matrices=False)
+        return axes[:, lengths > _NULL_THRESHOLD]

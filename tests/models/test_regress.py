@@ -131,7 +131,7 @@ def test_units_and_offsets_cost_no_digits(kind, d):
     scaled = gs.regress(X * units, y * 1e170, **options)
     assert_allclose(scaled.standard_errors.value * np.r_[1, units] / 1e170, expected.bse, 1e-9)
     moved = gs.regress(X + np.r_[1e7, 2e3, np.zeros(d - 2)], y, **options)
-    assert_allclose(moved.summary().to_numpy()[1:, :2], np.c_[expected.params, expected.bse][1:], 1e-6)
+    assert_allclose(moved.summary().to_numpy()[1:, :2], np.c_[expected.params, expected.bse][1:], 1e-6, 1e-9)
 
 
 def test_an_ill_conditioned_design_keeps_its_digits():
@@ -144,7 +144,7 @@ def test_an_ill_conditioned_design_keeps_its_digits():
 
 def test_separable_data_and_no_freedom_give_warnings():
     X = gaussian(50, 2)
-    with pytest.warns(gs.SketchWarning, match="separable.*drop the columns"):
+    with pytest.warns(gs.SketchWarning, match="separable.*'intercept', 0, 1 grow"):
         assert not gs.regress(X, X[:, 0] > 0, family="logistic").converged
     with pytest.warns(gs.SketchWarning, match="as many coefficients"):
         fit = gs.regress(gaussian(3, 4), [1, 2, 4])

@@ -17,7 +17,7 @@ from ..._base.types import FLOAT64, Array, DType, HostArray, T, lazy, public
 from ..._base.version import __version__
 from ..._data.fingerprint import Fingerprints
 from ..._data.rows import Rows, RowSet
-from ..._linalg.cholesky import lower_root
+from ..._linalg.factor import lower_root
 from ..bounds.bound import Bound
 from ..bounds.evidence import Evidence
 from ..goal import Target

@@ -20,8 +20,7 @@ from ..._data.checked import CheckedMatrix
 from ..._data.inputs import Labels
 from ..._data.passes import column_peaks_of, rows_at
 from ..._data.rows import RowSet, plain_rows
-from ..._linalg.cholesky import cholesky_factor
-from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, Factor
+from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, Factor, cholesky_factor
 from ..._linalg.factorize import factorize
 from ..._linalg.gram import gram_of
 from .frame import Frame, frame_for

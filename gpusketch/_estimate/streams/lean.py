@@ -18,8 +18,7 @@ from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_peaks_of
 from ..._data.rows import RowSet
-from ..._linalg.cholesky import cholesky_factor
-from ..._linalg.factor import Factor, factor_from_axes, require_room
+from ..._linalg.factor import Factor, cholesky_factor, factor_from_axes, require_room
 from ..._linalg.factorize import gram_noise
 from ..._linalg.gram import gram_of
 

@@ -19,7 +19,7 @@ from ..._data.inputs import Labels
 from ..._data.residence import Residence
 from ..._data.rows import RowSet, plain_rows
 from ..._linalg.factorize import factorize
-from ..._linalg.pseudo_inverse import invertible
+from ..._linalg.null_space import invertible
 from ..._sketch.families.base import Family, Source, family_settings, oblivious_tails, size_range, sketch_work
 from ..inversion import Inversion, whitening_for
 from ..loop import report_rejections

@@ -11,7 +11,7 @@ from ..._data.checked import CheckedMatrix, damping
 from ..._data.inputs import Labels
 from ..._data.rows import Rows
 from ..._linalg.factor import ONE_PASS_SQUARES, require_room
-from ..._linalg.pseudo_inverse import invertible
+from ..._linalg.null_space import invertible
 from ..._linalg.rank import without_noise
 from ..results.record import EXACT, Record, Settings, differences
 from .gram import GramSum

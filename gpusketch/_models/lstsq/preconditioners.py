@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._backends.protocol import Gram, Precision
+from ..._backends.protocol import Precision
 from ..._base.device import to_host
 from ..._base.random import Batch
 from ..._base.threads import small_algebra
@@ -20,10 +20,10 @@ from ..._data.passes import rows_at
 from ..._data.rows import Rows, RowSet, Targets, plain_rows
 from ..._data.samples import stratified
 from ..._linalg.factor import Factor, require_room
-from ..._linalg.factorize import factor_from, queued_factor, worst_noise
+from ..._linalg.factorize import factor_from, queued_factor
 from ..._linalg.gram import gram_of
+from ..._linalg.null_space import may_be_dependent
 from ..._linalg.roots import InverseRoot
-from ..._linalg.row_space import may_be_dependent
 from ..._sketch.leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch, pilot_batch, resolves, scatter_of
 
 _PILOT_NONZEROS = 2  # enough for a preconditioner: a collision costs one more iteration
@@ -34,25 +34,22 @@ _GLANCE_ROWS = 3  # for each column; such a sample has about 2.4 times the ampli
 @dataclass(frozen=True)
 class Preconditioner:
     root: InverseRoot
-    start: Array  # a first guess, with a column for each target
     factor: Factor | None  # None where only an estimate of the inverse is known
     scale: HostArray  # the columns' lengths
     amplification: float
     contraction: float = math.inf  # by which a plain step with the root shrinks the error, where that is known
 
     @classmethod
-    def of(cls, factor: Factor, start: Array | None = None, contraction: float = math.inf) -> "Preconditioner":
-        """Without a `start`, it has no targets yet."""
-        start = np.empty((len(factor.scale), 0)) if start is None else start
+    def of(cls, factor: Factor, contraction: float = math.inf) -> "Preconditioner":
         root = InverseRoot(factor.algebra, factor.whitener.astype(FLOAT64, copy=False))
-        return cls(root, start, factor, factor.scale, factor.amplification, contraction)
+        return cls(root, factor, factor.scale, factor.amplification, contraction)
 
     @classmethod
-    def from_estimate(cls, root: InverseRoot, start: Array) -> "Preconditioner":
+    def from_estimate(cls, root: InverseRoot) -> "Preconditioner":
         """The inverse's diagonal gives lower limits on the columns' lengths, and so on the rounding."""
         deviations = root.deviations()
         amplification = root.algebra.spectral_norms(root.matrix / root.algebra.put(deviations)[:, None])[0]
-        return cls(root, start, None, 1 / deviations, float(amplification))
+        return cls(root, None, 1 / deviations, float(amplification))
 
     @property
     def rank(self) -> int:
@@ -72,18 +69,6 @@ class Preconditioner:
         return replace(self, root=root, amplification=float(np.linalg.norm(scaled, 2)) if scaled.size else 1.0)
 
 
-def from_normal_equations(equations: Gram, rows: RowSet[object], factor: Factor) -> Preconditioner:
-    """`factor` is that of their Gram matrix. The first guess is still to be made, by `solving`."""
-    # The rounding of a first pass, which a second one only lessens.
-    noise = worst_noise(rows, equations, factor.correlation)
-    return Preconditioner.of(factor, equations.right, noise * factor.amplification**2)
-
-
-def solving(preconditioner: Preconditioner, right: Array) -> Preconditioner:
-    """With its inverse times `right` as the first guess."""
-    return replace(preconditioner, start=preconditioner.root.times(right))
-
-
 @dataclass(frozen=True)
 class SketchedProblem:
     """S·A and S·b, and the factor of the former."""
@@ -93,9 +78,9 @@ class SketchedProblem:
     factor: Factor
     is_careful: bool  # whether A may be ill-conditioned
 
-    def started(self, preconditioner: Preconditioner, ridge: float, pull: HostArray | None) -> Preconditioner:
-        """With the sketched problem's solution as the first guess. Without it, the refinement is not stable."""
-        algebra, root = preconditioner.root.algebra, preconditioner.root
+    def solution(self, root: InverseRoot, ridge: float, pull: HostArray | None = None) -> Array:
+        """The first guess. Without it, the refinement is not stable."""
+        algebra = root.algebra
         sketch = algebra.put(self.matrix)
         targets = algebra.put(self.targets)
         sketch = sketch.astype(FLOAT64, copy=False) if self.is_careful else sketch
@@ -107,7 +92,7 @@ class SketchedProblem:
         x = solved(targets, 0.0)
         if self.is_careful:  # seminormal equations lose digits, which one refinement brings back
             x += solved(targets - algebra.plain_product(sketch, x), -ridge * x)
-        return replace(preconditioner, start=x)
+        return x
 
 
 def _spread_of(rows: Rows[object], batch: Batch) -> Array:

@@ -17,6 +17,7 @@ from ..._base.threads import thin_algebra
 from ..._base.types import Array, HostArray
 from ..._data.rows import RowSet
 from ..._linalg.factor import EPSILON
+from ..._linalg.iteration import Iterated, conjugate_gradients
 from .passes import gradient_of
 from .preconditioners import Preconditioner
 
@@ -67,17 +68,10 @@ class _Residual(NamedTuple):
     wanted: HostArray
 
 
-class _Progress(NamedTuple):
-    """Of one round of conjugate gradients, as their own recurrences tell it."""
-
-    change: Array  # of x, in whitened coordinates
-    error: HostArray
-    fall: Array  # of ‖b - A·x‖² + ridge·‖x‖² - 2·pullᵀx
-
-
-def refine(problem: Problem, preconditioner: Preconditioner) -> Refined:
-    with thin_algebra(*preconditioner.start.shape):
-        return _Refinement(problem, preconditioner).run()
+def refine(problem: Problem, preconditioner: Preconditioner, start: Array) -> Refined:
+    """`start` has a column for each target."""
+    with thin_algebra(*start.shape):
+        return _Refinement(problem, preconditioner).run(start)
 
 
 class _Refinement:
@@ -90,8 +84,8 @@ class _Refinement:
         self._xp: Any = self._algebra.xp
         self._steps = 0
 
-    def run(self) -> Refined:
-        x = self._algebra.put(self._preconditioner.start)
+    def run(self, start: Array) -> Refined:
+        x = self._algebra.put(start)
         previous = np.full(x.shape[1], np.inf)
         for round_number in range(_ROUNDS + 1):
             residual = self._residual_at(x)
@@ -107,8 +101,8 @@ class _Refinement:
                 break
 
             previous = residual.error
-            progress = self._conjugate_gradients(residual)
-            step = self._times_root(progress.change)
+            progress = self._iterated(residual)
+            step = self._times_root(progress.solution)
             if (found := self._without_a_check(x, step, residual, progress)) is not None:
                 return found
             x = x + step
@@ -167,7 +161,7 @@ class _Refinement:
         """As far as one round can get."""
         return np.maximum(start.floor, EPSILON * self._preconditioner.amplification * start.error)
 
-    def _without_a_check(self, x: Array, step: Array, start: _Residual, progress: _Progress) -> Refined | None:
+    def _without_a_check(self, x: Array, step: Array, start: _Residual, progress: Iterated) -> Refined | None:
         """Far above rounding, a fresh residual would only repeat what the recurrences say."""
         problem, put = self._problem, self._algebra.put
         if problem.share_of_fit or not (start.wanted > _FAR_ABOVE_ROUNDING * self._reach(start)).all():
@@ -181,31 +175,14 @@ class _Refinement:
             return None
         return Refined(x, True, self._steps, np.sqrt(squares), progress.error)
 
-    def _conjugate_gradients(self, start: _Residual) -> _Progress:
-        """Each column goes on by itself, and leaves the passes once it has become accurate enough."""
-        xp, put = self._xp, self._algebra.put
+    def _iterated(self, start: _Residual) -> Iterated:
+        """One round, in whitened coordinates."""
+
+        def times(whitened: Array) -> Array:
+            point = self._times_root(whitened)
+            return self._whitened(self._problem.ridge * point - self._pass(point, with_target=False)[:-1])
+
         wanted = np.maximum(self._reach(start), _OVERSHOOT * start.wanted)
-        residual = start.whitened.copy()
-        direction = start.whitened.copy()
-        error = start.error.copy()
-        change = xp.zeros_like(residual)
-        fall = xp.zeros(len(error))
-        for _ in range(_STEPS_PER_ROUND):
-            if not len(unfinished := np.flatnonzero(error > wanted)):
-                break
-            active = slice(None) if len(unfinished) == len(error) else put(unfinished)
-            squares = put(error[unfinished] ** 2)
-            along = direction[:, active]
-            point = self._times_root(along)
-            image = self._whitened(self._problem.ridge * point - self._pass(point, with_target=False)[:-1])
-            curvature = (along * image).sum(axis=0)
-            with np.errstate(all="ignore"):
-                length = xp.where(curvature > 0, squares / curvature, 0.0)
-            change[:, active] += length * along
-            fall[active] += length * squares
-            residual[:, active] -= length * image
-            norms = self._norms(residual[:, active])
-            direction[:, active] = residual[:, active] + norms**2 / squares * along
-            error[unfinished] = to_host(norms)
-            self._steps += 1
-        return _Progress(change, error, fall)
+        found = conjugate_gradients(times, start.whitened, wanted, _STEPS_PER_ROUND)
+        self._steps += found.steps
+        return found

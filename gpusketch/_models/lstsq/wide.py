@@ -5,12 +5,15 @@ import math
 import numpy as np
 import scipy.linalg
 
+from ..._backends.algebra import HOST
 from ..._base.device import to_host
 from ..._base.memory import host_memory, require_memory
 from ..._base.types import FLOAT64, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, Targets
-from ..._linalg.graded import QR_NOISE, GradedQR, graded_qr
+from ..._linalg.factor import factor_from_axes
+from ..._linalg.graded import GradedQR, graded_qr
+from ..._linalg.rank import numerical_rank, without_noise
 from .refinement import Refined
 
 _EVEN_COLUMNS = 100.0  # up to this ratio of their sizes, the SVD resolves every column
@@ -18,24 +21,35 @@ _COPIES = 6  # of A, which a factorisation and its workspace take
 
 
 def solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int]:
+    """And the rank."""
     matrix.require_finite()
     needed = _COPIES * FLOAT64.itemsize * rows.n * rows.d
     require_memory("a direct solve of this wide A", needed, host_memory(), "use scipy.sparse.linalg.lsmr")
-    everything = range(rows.n)
-    ridge = matrix.ridge
-    A = to_host(rows.dense_block(everything, FLOAT64))
-    b = to_host(rows.weighting(rows.facts.values).dense_block(everything, FLOAT64))
-    # Without a ridge, float32 data have their own rounding to tell from rank.
-    noise = float(np.finfo(FLOAT64 if ridge else rows.dtype).eps) * math.sqrt(rows.d)
+    A = to_host(rows.dense_block(range(rows.n), FLOAT64))
+    b = to_host(rows.weighting(rows.facts.values).dense_block(range(rows.n), FLOAT64))
 
-    column_peaks = np.abs(A).max(axis=0)
+    # The rank is that of unit columns, as for a tall A. A light row counts as much as a heavy one.
     row_peaks = np.abs(A).max(axis=1)
-    if _are_even(column_peaks) and _are_even(row_peaks):
-        x, rank = _by_svd(A, b, ridge, noise)
+    has_even_rows = _are_even(row_peaks)
+    balanced = A if has_even_rows else A / np.where(row_peaks > 0, row_peaks, 1.0)[:, None]
+    lengths = np.hypot.reduce(balanced, axis=0, initial=0.0)
+    scale = np.where(lengths > 0, lengths, 1.0)
+    axes, values, left = np.linalg.svd((balanced / scale).T, full_matrices=False)
+    resolved = numerical_rank(values, rows, matrix.ridge)
+    axes = axes[:, :resolved] * (lengths > 0)[:, None]
+    factor = factor_from_axes(HOST, axes, values[:resolved], np.empty((rows.d, 0)), scale)
+    factor = without_noise(factor, matrix.input_precision, matrix.ridge, matrix.labels.name)
+
+    if has_even_rows and _are_even(lengths) and factor.rank == resolved:
+        unit = scale[lengths > 0].max(initial=0.0) or 1.0
+        qr = GradedQR(left[:resolved].T, values[:resolved] * unit, axes.T * (scale / unit))
+        x, rank = _least_norm(qr, b, matrix.ridge), resolved
     else:
-        order = np.argsort(-row_peaks)  # Householder's method wants heavy rows first
-        x, rank = _by_graded_qr(graded_qr(A[order], max(noise, QR_NOISE)), b[order], ridge)
-    return Refined.direct(x, np.linalg.norm(A @ x - b, axis=0)), rows.d if ridge else rank
+        order = np.argsort(-row_peaks)  # Householder's method wants heavy rows first.
+        is_noisy = factor.rank < numerical_rank(values, rows.promoted(), 0.0)
+        qr = graded_qr((A @ factor.whitener @ factor.root if is_noisy else A)[order])
+        x, rank = _least_norm(qr, b[order], matrix.ridge), len(qr.sizes)
+    return Refined.direct(x, np.linalg.norm(A @ x - b, axis=0)), rows.d if matrix.ridge else rank
 
 
 def _are_even(peaks: HostArray) -> bool:
@@ -43,17 +57,10 @@ def _are_even(peaks: HostArray) -> bool:
     return bool(positive.max(initial=0) <= _EVEN_COLUMNS * positive.min(initial=math.inf))
 
 
-def _by_svd(A: HostArray, b: HostArray, ridge: float, noise: float) -> tuple[HostArray, int]:
-    left, values, right = np.linalg.svd(A, full_matrices=False)
-    kept = values > noise * values[0]
-    gains = 1 / (values[kept] + ridge / values[kept])
-    return right[kept].T @ (gains[:, None] * (left[:, kept].T @ b)), int(kept.sum())
-
-
-def _by_graded_qr(qr: GradedQR, b: HostArray, ridge: float) -> tuple[HostArray, int]:
+def _least_norm(qr: GradedQR, b: HostArray, ridge: float) -> HostArray:
     """With A = Q·D·U, x = Uᵀ·v for (U·Uᵀ + ridge·D⁻²)·v = D⁻¹·Qᵀ·b, which is well-conditioned once it is scaled."""
     lengths = np.hypot(qr.sizes, math.sqrt(ridge))
     rows = qr.rows * (qr.sizes / lengths)[:, None]
     right = qr.basis.T @ b / lengths[:, None]
     system = scipy.linalg.cho_factor(rows @ rows.T + np.diag((math.sqrt(ridge) / lengths) ** 2))
-    return rows.T @ scipy.linalg.cho_solve(system, right), len(rows)
+    return rows.T @ scipy.linalg.cho_solve(system, right)

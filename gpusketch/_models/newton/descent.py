@@ -21,8 +21,8 @@ from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_squares_of
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import EPSILON, Factor
-from ..._linalg.row_space import may_be_dependent, projected
-from .directions import Curvature, curvature_at
+from ..._linalg.null_space import may_be_dependent, projected
+from .directions import Curvature, absorbed_curvature_at, curvature_at
 from .hessian import SketchedInverse, SketchedInverseHessians
 from .line_search import Ray, backtrack
 from .losses import Loss
@@ -44,7 +44,7 @@ _PREDICTION_ROUNDING = 1e-13  # of the largest prediction: some hundreds of eps
 _NEARLY_FULL_STEP = 2.0  # a quadratic model holds if the best step is within this factor of 1
 
 
-class Outcome(Enum):
+class Ending(Enum):
     """Why the iteration has stopped. The values say it to the caller."""
 
     CONVERGED = "it has converged"
@@ -58,7 +58,7 @@ class Outcome(Enum):
 
     def complaint(self, max_iter: int) -> str | None:
         """None if there is nothing to complain of."""
-        return None if self is Outcome.CONVERGED else self.value.format(max_iter=max_iter)
+        return None if self is Ending.CONVERGED else self.value.format(max_iter=max_iter)
 
 
 @public
@@ -97,15 +97,19 @@ class Descent:
         tol: float,
         max_iter: int,
         watch: Callable[[HostArray], object],
+        explicit: HostArray | None = None,
     ) -> None:
+        """With a mask of `explicit` columns, the others are absorbed."""
+        self._explicit = explicit
         self._matrix = matrix
         self._loss = loss
         self._tol = tol
         self._max_iter = max_iter
         self._watch = watch
-        self._structure = Structure(rows, matrix)
+        self._structure = Structure(rows, matrix, explicit)
         self._keeps_to_row_space = False
         self.history: list[NewtonStep] = []
+        self.resting = rows  # After separation, the rows that did not slide.
         self.point = evaluate(rows, start, loss, matrix.ridge)
         if not math.isfinite(self.point.value):
             matrix.require_finite()
@@ -116,9 +120,9 @@ class Descent:
         # The objective is quadratic in a step, so a gap of tol goes with a movement of its root.
         self._settled_movement = 10 * math.sqrt(tol)
 
-    def run(self, hessians: SketchedInverseHessians | None) -> Outcome:
+    def run(self, hessians: SketchedInverseHessians | None) -> Ending:
         if hessians is not None and self._sketched_steps_converge(hessians):
-            return Outcome.CONVERGED
+            return Ending.CONVERGED
         return self._exact_steps()
 
     def _sketched_steps_converge(self, hessians: SketchedInverseHessians) -> bool:
@@ -157,17 +161,17 @@ class Descent:
         size = np.abs(inverse.factor.scale * self.point.x).max()
         return movement.relative <= self._settled_movement and change <= self._settled_movement * size
 
-    def _exact_steps(self) -> Outcome:
+    def _exact_steps(self) -> Ending:
         loss, ridge = self._loss, self._matrix.ridge
         movements: list[float] = []
         while len(self.history) < self._max_iter:
-            curvature = curvature_at(self.point, self._matrix, self._row_space_for)
+            curvature = self._curvature_at(self.point)
             deficient = [factor for factor in curvature.factors if self._structure.is_lost_in(factor)]
             direction = self._exact_direction(curvature, deficient)
             gap = -float(np.vdot(self.point.gradient, direction)) / 2
             ray = Ray(self.point, direction, loss, ridge)
             if not math.isfinite(ray.movement.absolute):
-                return Outcome.LOST_IN_ROUNDING
+                return Ending.LOST_IN_ROUNDING
 
             # Rows that slide down a flat tail are either separable from the others, or outliers that hold them back.
             is_separable = loss.is_logarithmic and not ridge and self._structure.is_separated_along(ray)
@@ -179,21 +183,27 @@ class Descent:
             step = ray.best_step().length
             point = evaluate(self.point.rows, self.point.x + step * direction, loss, ridge)
             if not step or not math.isfinite(point.value):
-                return Outcome.NO_DESCENT
+                return Ending.NO_DESCENT
             self._advance(point, gap, step, refreshed=False)
             if is_separable:
-                return Outcome.SEPARABLE
+                self.resting = resting_rows(ray)
+                return Ending.SEPARABLE
 
             # It ends once the movement is within the tolerance, or is small and rounding keeps it from shrinking.
             movements.append(ray.movement.relative)
             has_settled = is_close and ray.movement.relative <= self._settled_movement
             if has_settled or (_has_stalled(movements, _EXACT_PATIENCE) and self._is_negligible(ray.movement)):
                 is_lost = bool(deficient) or self._rounding_moves_predictions(curvature.factors, curvature.solve)
-                return Outcome.LOST_IN_ROUNDING if is_lost else Outcome.CONVERGED
+                return Ending.LOST_IN_ROUNDING if is_lost else Ending.CONVERGED
             is_stuck = _has_stalled(movements, _FAR_PATIENCE)
             if is_stuck and self._rounding_moves_predictions(curvature.factors, curvature.solve):
-                return Outcome.LOST_IN_ROUNDING
-        return Outcome.OUT_OF_STEPS
+                return Ending.LOST_IN_ROUNDING
+        return Ending.OUT_OF_STEPS
+
+    def _curvature_at(self, point: Point) -> Curvature:
+        if self._explicit is None:
+            return curvature_at(point, self._matrix, self._row_space_for)
+        return absorbed_curvature_at(point, self._matrix, self._explicit)
 
     def _exact_direction(self, curvature: Curvature, deficient: list[Factor]) -> HostArray:
         """`deficient` are the Hessian's factors that lack a direction which X has.
@@ -214,7 +224,7 @@ class Descent:
         """
         loss, ridge = self._loss, self._matrix.ridge
         others = evaluate(resting_rows(slow_ray), self.point.x, loss, ridge)
-        direction = -curvature_at(others, self._matrix, self._row_space_for).solve(others.gradient)
+        direction = -self._curvature_at(others).solve(others.gradient)
         best = Ray(self.point, direction, loss, ridge).best_step()
         if not (best.is_measured and 1 / _NEARLY_FULL_STEP <= best.length <= _NEARLY_FULL_STEP):
             return False
@@ -251,7 +261,7 @@ class Descent:
 
     def _rounding_moves_predictions(self, factors: list[Factor], solve: Callable[[HostArray], HostArray]) -> bool:
         """Whether a step for noise of the size of the gradient's rounding is too large. It can erase a light group."""
-        if max(factor.amplification for factor in factors) <= _SAFE_AMPLIFICATION:
+        if max((factor.amplification for factor in factors), default=0.0) <= _SAFE_AMPLIFICATION:
             return False
         terms = self.point.rows.map(_with_gradient_terms, self._loss, self.point.rows.n)
         roundings = EPSILON * np.sqrt(to_host(terms.sum(column_squares_of)))

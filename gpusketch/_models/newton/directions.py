@@ -15,8 +15,10 @@ from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
+from ..._linalg.absorbed import Absorbed
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize
+from ..._linalg.iteration import conjugate_gradients
 from ..._linalg.roots import InverseRoot
 from .losses import softmax
 from .objective import Fitted, Point
@@ -47,8 +49,16 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
     scales = np.column_stack([factor.scale for factor in factors])
     shares = (scales / np.hypot.reduce(scales, axis=1, keepdims=True)) ** 2
     return Curvature(
-        factors, partial(_conjugate_gradients, point.rows.map(_with_probabilities), matrix.ridge, roots, shares)
+        factors, partial(_solved_for_classes, point.rows.map(_with_probabilities), matrix.ridge, roots, shares)
     )
+
+
+def absorbed_curvature_at(point: Point, matrix: CheckedMatrix, explicit: HostArray) -> Curvature:
+    """With no d×d matrix."""
+    inverse = Absorbed(replace(matrix, rows=point.rows), explicit)
+    # The gradient is Aᵀ times weighted residuals, whose length is about the root of the objective's size.
+    lengths = np.sqrt([point.magnitude])
+    return Curvature([], lambda gradient: inverse.solve(gradient[:, None], lengths)[:, 0])
 
 
 def _of_class(rows: Rows[Fitted], k: int, total_rows: int) -> Rows[Fitted]:
@@ -88,36 +98,23 @@ def _hessian_times(rows: Rows[_Probabilities], vector: HostArray) -> HostArray:
     return np.asarray(to_host(backend.sum(work, range(rows.n), 2 * rows.block_rows())))
 
 
-def _conjugate_gradients(
+def _solved_for_classes(
     rows: RowSet[_Probabilities], ridge: float, roots: list[InverseRoot], shares: HostArray, right: HostArray
 ) -> HostArray:
-    """Among coefficients that add up to zero over the classes, as those of least norm do."""
+    """Among coefficients that add up to zero over the classes, as those of least norm do. They are one long column."""
 
-    def centred(vector: HostArray) -> HostArray:
-        return vector - vector.mean(axis=1, keepdims=True)
-
-    def balanced(vector: HostArray) -> HostArray:
+    def balanced(gradient: HostArray) -> HostArray:
         """A gradient adds up to zero too. Its rounding is taken from the classes that it came from."""
-        return vector - shares * vector.sum(axis=1, keepdims=True)
+        return gradient - shares * gradient.sum(axis=1, keepdims=True)
 
-    def preconditioned(vector: HostArray) -> HostArray:
-        return np.column_stack(list(map(InverseRoot.solve, roots, vector.T)))
+    def precondition(residual: HostArray) -> HostArray:
+        solved = np.column_stack(list(map(InverseRoot.solve, roots, balanced(residual.reshape(right.shape)).T)))
+        return (solved - solved.mean(axis=1, keepdims=True)).reshape(-1, 1)
 
-    solution = np.zeros_like(right)
-    residual = balanced(right)
-    direction = preconditioned(residual)
-    squared_norm = first_squared_norm = np.vdot(residual, direction)
-    for _ in range(_MOST_STEPS):
-        direction = centred(direction)
-        image = rows.sum(_hessian_times, direction) / rows.n + ridge * direction
-        curvature = np.vdot(direction, image)
-        if not (squared_norm > _FORCING**2 * first_squared_norm and curvature > 0):
-            break
-        step = squared_norm / curvature
-        solution = solution + step * direction
-        residual = balanced(residual - step * image)
-        steepest = preconditioned(residual)
-        previous = squared_norm
-        squared_norm = np.vdot(residual, steepest)
-        direction = steepest + squared_norm / previous * direction
-    return solution
+    def times(direction: HostArray) -> HostArray:
+        vector = direction.reshape(right.shape)
+        return balanced(rows.sum(_hessian_times, vector) / rows.n + ridge * vector).reshape(-1, 1)
+
+    column = balanced(right).reshape(-1, 1)
+    found = conjugate_gradients(times, column, _FORCING, _MOST_STEPS, precondition=precondition, relative=True)
+    return found.solution.reshape(right.shape)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..._base.checks import check_choice
 from ..._base.types import Array
+from ..._data.foreign import two_level_codes
 from ..._data.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
@@ -21,6 +22,7 @@ class Loss:
     check_targets: Callable[[RowSet[Targets]], None] | None = None
     # For a loss on the log scale, which can fall for ever: how far a change of z moves each row towards a rising side.
     uphill: Callable[[Any, Array, Array], Array] | None = None
+    coded: Callable[[Any, str], Any] = lambda y, name: y  # Turns labels into numbers.
 
     @property
     def is_logarithmic(self) -> bool:
@@ -121,7 +123,7 @@ def _check_counts(rows: RowSet[Targets]) -> None:
 
 _LOSSES = {
     "squared": Loss(_squared),
-    "logistic": Loss(_logistic, _check_labels, _logistic_uphill),
+    "logistic": Loss(_logistic, _check_labels, _logistic_uphill, two_level_codes),
     "poisson": Loss(_poisson, _check_counts, _poisson_uphill),
 }
 MULTINOMIAL = Loss(_multinomial, uphill=_multinomial_uphill)

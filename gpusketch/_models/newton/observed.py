@@ -39,7 +39,7 @@ def _with_offsets(rows: Rows[tuple[Observed, Targets]]) -> Rows[Observed]:
 
 
 def observed_rows(rows: RowSet[object], y: Any, offset: Any, loss: Loss) -> RowSet[Observed]:
-    targets = rows.with_targets(y, "y", columns=loss is MULTINOMIAL)[0]
+    targets = rows.with_targets(loss.coded(y, "y"), "y", columns=loss is MULTINOMIAL)[0]
     if loss.check_targets:
         loss.check_targets(targets)
     observed = targets.map(_observed)

@@ -16,9 +16,10 @@ from ..._data.passes import column_peaks_of, rows_at
 from ..._data.precision import EXACT_ENTRIES
 from ..._data.rows import Rows, RowSet
 from ..._data.samples import stratified
+from ..._linalg.absorbed import Absorbed
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize
-from ..._linalg.row_space import row_space_of
+from ..._linalg.null_space import row_space_of
 from .line_search import Moving, Ray
 from .observed import Observed
 
@@ -43,6 +44,11 @@ def _equilibrated(rows: Rows[Observed], scales: HostArray) -> Rows[Observed]:
 
 def _unweighted(rows: Rows[Observed]) -> Rows[Observed]:
     return replace(rows, root_weights=None)
+
+
+def _counted_once(rows: Rows[Observed]) -> Rows[Observed]:
+    weights = rows.facts.weights
+    return replace(rows, root_weights=None if weights is None else (weights > 0) * 1.0)
 
 
 def _is_sliding(moving: Moving, limit: float) -> Array:
@@ -70,8 +76,10 @@ def _resting(rows: Rows[tuple[Observed, Moving]], limit: float) -> Rows[None]:
 class Structure:
     """Its passes over X are made only for a problem that needs them."""
 
-    def __init__(self, rows: RowSet[Observed], matrix: CheckedMatrix) -> None:
-        self._observed, self._matrix = rows, matrix
+    def __init__(self, rows: RowSet[Observed], matrix: CheckedMatrix, explicit: HostArray | None) -> None:
+        self._observed = rows
+        self._matrix = matrix
+        self._explicit = explicit
 
     @lazy
     def _rows(self) -> RowSet[Observed]:
@@ -104,5 +112,9 @@ class Structure:
         """Whether the rows that slide down along the ray have a direction to themselves. An outlier has none."""
         if not ray.movement.is_down_a_flat_tail:
             return False
+        if self._explicit is not None:
+            views = self._observed, resting_rows(ray)
+            before, after = (Absorbed(replace(self._matrix, rows=x.map(_counted_once)), self._explicit) for x in views)
+            return after.nullity.high > before.nullity.low
         resting = self._rows.beside(ray.rows).map(_resting, _RESTING * ray.movement.uphill)
         return self._factor_of(resting).rank < self._factor.rank

@@ -26,7 +26,7 @@ _GLANCE_ROWS = 64  # that rule out nearly every column that is not constant
 
 
 @dataclass(frozen=True)
-class Layout:
+class Coding:
     labels: tuple[Any, ...] | None  # of X's columns
     levels: tuple[Levels, ...]  # for each of them
     intercept: bool  # whether one has been added
@@ -74,7 +74,7 @@ class Layout:
 
 class Design(NamedTuple):
     matrix: CheckedMatrix
-    layout: Layout
+    coding: Coding
 
 
 def design_of(X: Any, intercept: bool, weights: Any, backend: str) -> Design:
@@ -82,7 +82,7 @@ def design_of(X: Any, intercept: bool, weights: Any, backend: str) -> Design:
         rows = check_matrix(X, backend=backend, name="X").rows
         constants = rows.each(_constants_in_part) if intercept else [np.zeros(1)]
         has_constant = bool(((np.array(constants) == constants[0]).all(axis=0) & (constants[0] != 0)).any())
-        return _checked(X, Layout(None, (None,) * rows.d, intercept and not has_constant), weights, backend)
+        return _checked(X, Coding(None, (None,) * rows.d, intercept and not has_constant), weights, backend)
     if has_factors(X):
         check_matrix_shape(X.shape, "X")
         matrix, levels = with_dummies(X, "X")
@@ -90,41 +90,41 @@ def design_of(X: Any, intercept: bool, weights: Any, backend: str) -> Design:
     else:
         given = without_zeros(X, "X", requested_backend(backend))
         levels = (None,) * given.data.shape[1]
-    layout = Layout(column_names(X), levels, intercept and not _constants_in(given.data).any())
-    if len(set(layout.names)) < len(layout.names):
-        repeated = Counter(layout.names).most_common(1)[0][0]
+    coding = Coding(column_names(X), levels, intercept and not _constants_in(given.data).any())
+    if len(set(coding.names)) < len(coding.names):
+        repeated = Counter(coding.names).most_common(1)[0][0]
         raise ValueError(f"two coefficients would be called {repeated!r}; rename that column of X")
-    if not layout.names:
+    if not coding.names:
         raise ValueError("X gives no coefficient, since each of its factors has only one level; pass intercept=True")
-    return _checked(given, layout, weights, backend)
+    return _checked(given, coding, weights, backend)
 
 
-def design_for(X: Any, layout: Layout, backend: str) -> CheckedMatrix:
+def design_for(X: Any, coding: Coding, backend: str) -> CheckedMatrix:
     """New rows, in the columns of a fit. A DataFrame's are picked by their labels."""
-    if is_pandas(X, "DataFrame") and layout.labels is not None and set(layout.labels) <= set(X.columns):
-        X = X[list(layout.labels)]
-    check_names(column_names(X), layout.labels, "X")
-    if any(levels is not None for levels in layout.levels):
-        if len(table_columns(X) or ()) != len(layout.levels):
-            raise TypeError(f"X must be a table with the columns {list(layout.labels or ())}, as in the fit")
+    if is_pandas(X, "DataFrame") and coding.labels is not None and set(coding.labels) <= set(X.columns):
+        X = X[list(coding.labels)]
+    check_names(column_names(X), coding.labels, "X")
+    if any(levels is not None for levels in coding.levels):
+        if len(table_columns(X) or ()) != len(coding.levels):
+            raise TypeError(f"X must be a table with the columns {list(coding.labels or ())}, as in the fit")
         check_matrix_shape(X.shape, "X")
-        given = Input(with_dummies(X, "X", layout.levels).matrix, Labels("X"), Residence())
-        return _checked(given, layout, None, backend).matrix
+        given = Input(with_dummies(X, "X", coding.levels).matrix, Labels("X"), Residence())
+        return _checked(given, coding, None, backend).matrix
     given = X if is_dask_array(X) else as_input(X, "X")
     shape = (given.data if isinstance(given, Input) else given).shape
-    if shape[1:] != (len(layout.levels),):
-        raise ValueError(f"X must have {len(layout.levels)} columns, as in the fit, got shape {shape}")
-    return _checked(given, layout, None, backend).matrix
+    if shape[1:] != (len(coding.levels),):
+        raise ValueError(f"X must have {len(coding.levels)} columns, as in the fit, got shape {shape}")
+    return _checked(given, coding, None, backend).matrix
 
 
-def _checked(given: Any, layout: Layout, weights: Any, backend: str) -> Design:
+def _checked(given: Any, coding: Coding, weights: Any, backend: str) -> Design:
     if isinstance(given, Input) and not given.data.shape[1]:  # factors of one level leave only the intercept
         columns: Any = np.ones((given.data.shape[0], 1))
     else:
-        columns = WithConstant(given, 1.0) if layout.intercept else given
+        columns = WithConstant(given, 1.0) if coding.intercept else given
     matrix = check_matrix(columns, weights=weights, backend=backend, name="X")
-    matrix = replace(matrix, labels=Labels("X", layout.names))
-    return Design(matrix.suited_to(16 * compiled_scores_work(matrix.rows)), layout)
+    matrix = replace(matrix, labels=Labels("X", coding.names))
+    return Design(matrix.suited_to(16 * compiled_scores_work(matrix.rows)), coding)
 
 
 def _constants_in_part(rows: Rows[object]) -> HostArray:

@@ -18,10 +18,10 @@ from ..._base.types import FLOAT64, HostArray, lazy
 from ..._data.passes import rows_at, squared_norms_of
 from ..._data.rows import RowSet
 from ..._linalg.factor import EPSILON
-from ..._linalg.roots import InverseRoot
+from ..._linalg.roots import InverseColumns, InverseRoot
 from ..lstsq.preconditioners import Preconditioner
 from ..lstsq.refinement import Problem, refine
-from .sandwich import InverseColumns, largest_gain, robust_errors
+from .sandwich import largest_gain, robust_errors
 from .statistic import Bounded
 
 # The power of 1 - leverage that each kind divides a residual by.
@@ -91,7 +91,7 @@ class FittedRows:
         if self.is_exact:
             return _Suspects(numbers, to_host(solutions), self.plain_leverage[numbers], self.error)
         problem = Problem(self.rows, self.ridge, vectors, share_of_residual=_SOLVED_TO, has_targets=False)
-        found = refine(problem, Preconditioner.from_estimate(self.root, solutions))
+        found = refine(problem, Preconditioner.from_estimate(self.root), solutions)
         # This form of aᵀQa is off only by the square of the solution's error.
         values = (found.x * (2 * vectors - self.ridge * found.x)).sum(axis=0) - found.residual_norm**2
         values = values if self.intercept_leverage is None else values + self.intercept_leverage[numbers]

@@ -4,60 +4,121 @@ That step is the working problem of iteratively reweighted least squares. It giv
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..._base.device import to_host
 from ..._base.threads import small_algebra
 from ..._base.types import HostArray
 from ..._data.checked import CheckedMatrix
+from ..._data.passes import column_squares_of, product_of
 from ..._data.rows import Rows, RowSet, Targets
 from ..._estimate.loop import run_locally
 from ..._estimate.sizes import chosen_m
+from ..._linalg.absorbed import Dependence, explicit_columns
 from ..._sketch.families.sampled import LESS
 from ..lstsq.costs import has_thin_rows, is_small
-from ..newton.descent import Descent, Outcome
+from ..lstsq.request import Request, Solution, Variances
+from ..lstsq.solve import absorbs, solve
+from ..newton.descent import Descent, Ending
 from ..newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
-from ..newton.line_search import backtrack
 from ..newton.losses import Loss
-from ..newton.objective import Fitted, Point, evaluate
+from ..newton.objective import Fitted
 from ..newton.observed import Observed
-from .absorbed import sparse_equations
-from .fit import FitOptions
-from .linear import absorbs
 
 # Of the objective. The weights in the Hessian, and so the errors, are then right to about its root.
 _TOL = 1e-18
-_ABSORBED_TOL = 1e-15  # a fixed effect whose rows are all 0 falls for ever, and gains only a factor e a step
 _MOST_STEPS = 100  # as in newton_sketch; a fit takes about ten
 _LEAST_CURVATURE = 1e-60  # far below any that shows in a Hessian, and its reciprocal's square is within range
-# The outcomes' own words advise arguments that only newton_sketch has.
+_INVOLVED = 1e-6  # of a null vector's largest entry, for unit columns: a column with less is there only by rounding
+
+# The endings' own words advise arguments that only newton_sketch has.
 _COMPLAINTS = {
-    Outcome.SEPARABLE: (
-        "the data are separable, so some coefficients grow without bound; drop the columns that separate them"
-    ),
-    Outcome.LOST_IN_ROUNDING: "rounding hides some of the coefficients",
-    Outcome.NO_DESCENT: "no step lowers the objective",
-    Outcome.OUT_OF_STEPS: f"it stopped after {_MOST_STEPS} steps",
+    Ending.LOST_IN_ROUNDING: "rounding hides some of the coefficients",
+    Ending.NO_DESCENT: "no step lowers the objective",
+    Ending.OUT_OF_STEPS: f"it stopped after {_MOST_STEPS} steps",
 }
 
 
-class Working(NamedTuple):
-    matrix: CheckedMatrix
-    targets: RowSet[Targets]
-    complaint: str | None = None  # what kept Newton's method from converging
+class Optimum(NamedTuple):
+    rows: RowSet[Targets]  # of the last least-squares problem
+    solution: Solution  # of that problem, which gives the errors
+    whole: Solution  # the coefficients. It differs from that only after separation
+    diverging: HostArray  # the columns whose coefficients grow without bound
+    complaint: str | None = None  # what else kept Newton's method from converging
+
+    @classmethod
+    def plain(cls, rows: RowSet[Targets], solution: Solution, complaint: str | None = None) -> "Optimum":
+        return cls(rows, solution, solution, np.empty(0, np.int64), complaint)
 
 
-class _Optimum(NamedTuple):
-    point: Point
-    outcome: Outcome
+def fit_generalised(matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, request: Request) -> Optimum:
+    wanted = cast(Variances, request.variances)
+    if absorbs(matrix.rows, wanted):
+        found = _optimum(matrix, observed, loss, request, explicit_columns(matrix.rows, wanted.positions))
+        # Otherwise the last step has shown an effect that the iteration cannot resolve.
+        if found.solution.route == "absorbed":
+            return found
+    return _optimum(matrix, observed, loss, request, None)
 
 
-def working_problem(matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, options: FitOptions) -> Working:
-    optimise = _by_iteration if absorbs(matrix.rows, options) else _by_factors
-    point, outcome = optimise(matrix, observed, loss, options)
-    targets = point.rows.map(_working, loss)
-    return Working(replace(matrix, rows=targets), targets, _COMPLAINTS.get(outcome))
+def _optimum(
+    matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, request: Request, explicit: HostArray | None
+) -> Optimum:
+    """Rows that are separated are predicted perfectly, and say nothing more. The fit then goes on without them."""
+    rows = matrix.rows
+
+    def descend(some: RowSet[Observed]) -> tuple[Descent, Ending]:
+        hessians = None
+        if explicit is None and not is_small(rows.n, rows.d) and not has_thin_rows(rows):
+            m = chosen_m(LESS(), rows, None)
+            hessians = SketchedInverseHessians(LESS(), request.seeding.key, m, SKETCHES_PER_STEP, "auto", run_locally)
+        descent = Descent(
+            matrix,
+            some,
+            np.zeros(rows.d),
+            loss,
+            tol=_TOL,
+            max_iter=_MOST_STEPS,
+            watch=lambda _: request.after_pass(1),
+            explicit=explicit,
+        )
+        with small_algebra(rows.d):
+            return descent, descent.run(hessians)
+
+    descent, ending = descend(observed)
+    x = descent.point.x
+    was_separated = ending is Ending.SEPARABLE
+    while ending is Ending.SEPARABLE:
+        descent, ending = descend(descent.resting.beside(descent.point.rows).map(_from_here))
+        x = x + descent.point.x
+    working = descent.point.rows.map(_working, loss)
+    solution = solve(replace(matrix, rows=working), working, request)
+    if not was_separated:
+        return Optimum.plain(working, solution, _COMPLAINTS.get(ending))
+
+    # A fit to x's own predictions, on all rows, tells which columns are dependent for X's sake alone.
+    whole = solve(matrix, rows.map(_with_predictions, x), request)
+    lengths = np.sqrt(to_host(rows.sum(column_squares_of)))
+    diverging = _involved(solution.dependence, lengths) & ~_involved(whole.dependence, lengths)
+    diverging[np.setdiff1d(solution.dependence.exchange.dropped, whole.dependence.exchange.dropped)] = True
+    return Optimum(working, solution, whole, np.flatnonzero(diverging), _COMPLAINTS.get(ending))
+
+
+def _involved(dependence: Dependence, lengths: HostArray) -> HostArray:
+    parts = np.abs(dependence.null) * lengths[:, None]
+    return (parts > _INVOLVED * parts.max(axis=0)).any(axis=1)
+
+
+def _from_here(rows: Rows[tuple[Observed, Fitted]]) -> Rows[Observed]:
+    """The predictions so far become the offsets."""
+    observed, fitted = rows.facts
+    return rows.knowing(replace(observed, offsets=fitted.predictions))
+
+
+def _with_predictions(rows: Rows[object], x: HostArray) -> Rows[Targets]:
+    return rows.knowing(Targets(product_of(replace(rows, root_weights=None), x[:, None])))
 
 
 def _working(rows: Rows[Fitted], loss: Loss) -> Rows[Targets]:
@@ -71,45 +132,3 @@ def _working(rows: Rows[Fitted], loss: Loss) -> Rows[Targets]:
         targets = observed.masked(xp, linear - slope / curvature)
         weights = observed.weighted(xp, curvature)
     return replace(rows, root_weights=xp.sqrt(weights)).knowing(Targets(targets))
-
-
-def _by_factors(matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, options: FitOptions) -> _Optimum:
-    rows, hessians = matrix.rows, None
-    if not is_small(rows.n, rows.d) and not has_thin_rows(rows):
-        m = chosen_m(LESS(), rows, None)
-        hessians = SketchedInverseHessians(LESS(), options.seeding.key, m, SKETCHES_PER_STEP, "auto", run_locally)
-    with small_algebra(rows.d):
-        start = np.zeros(rows.d)
-        descent = Descent(
-            matrix, observed, start, loss, tol=_TOL, max_iter=_MOST_STEPS, watch=lambda _: options.after_pass(1)
-        )
-        outcome = descent.run(hessians)
-    return _Optimum(descent.point, outcome)
-
-
-def _by_iteration(matrix: CheckedMatrix, observed: RowSet[Observed], loss: Loss, options: FitOptions) -> _Optimum:
-    """Damped Newton steps, each solved without a d×d matrix."""
-    point = evaluate(observed, np.zeros(matrix.rows.d), loss, 0.0)
-    matrix.require_finite()
-    for _ in range(_MOST_STEPS):
-        equations = sparse_equations(replace(matrix, rows=point.rows), left_out=[])
-        # The gradient is Aᵀ times weighted residuals, whose length is about the root of the objective's size.
-        direction = -equations.solve_precisely(point.gradient[:, None], np.sqrt([point.magnitude]))[:, 0]
-        gap = -float(point.gradient @ direction) / 2
-        found = backtrack(point, direction, loss, 0.0)
-        point = point if found is None else found.point
-        options.after_pass(1)
-        if gap <= _ABSORBED_TOL * point.magnitude:
-            return _Optimum(
-                point, Outcome.SEPARABLE if _focus_diverges(point, direction, options) else Outcome.CONVERGED
-            )
-        if found is None:
-            return _Optimum(point, Outcome.NO_DESCENT)
-    return _Optimum(point, Outcome.OUT_OF_STEPS)
-
-
-def _focus_diverges(point: Point, direction: HostArray, options: FitOptions) -> bool:
-    """That some fixed effects grow without bound is usual, and does the focus no harm."""
-    moves = np.abs(direction[options.positions])
-    sizes = np.abs(point.x[options.positions])
-    return point.movement.is_down_a_flat_tail and bool((moves > sizes / _MOST_STEPS).any())

@@ -11,7 +11,8 @@ from ..._base.errors import import_extra
 from ..._base.types import Array, HostArray, public
 from ..._data.foreign import check_same_index, is_dask_array, is_pandas
 from ..._data.rows import Rows, Targets
-from .design import Layout, design_for
+from .design import Coding, design_for
+from .families import MODEL_FAMILIES
 from .statistic import Statistic, two_sided_quantile
 
 if TYPE_CHECKING:
@@ -27,10 +28,8 @@ def _means_of(rows: Rows[Any], x: HostArray, family: str) -> Array:
         z[span.start : span.stop] += rows.times(span, right)[:, 0]
 
     rows.backend.run(work, range(rows.n), 4 * rows.block_rows())
-    if family == "gaussian":
-        return z
     with np.errstate(over="ignore"):
-        return xp.exp(z) if family == "poisson" else 1 / (1 + xp.exp(-z))
+        return MODEL_FAMILIES[family].mean(xp, z)
 
 
 @public
@@ -50,6 +49,8 @@ class Regression:
         The names, or positions in X, of the columns that depend on earlier ones.
     family, errors : str
         As they were asked for; `errors` is "clustered" after ``cluster=``.
+    route : str
+        "exact", "sketch" or "absorbed". A fit from an earlier release has "unknown".
     """
 
     coefficients: "Array | Series"
@@ -64,6 +65,7 @@ class Regression:
     _layout: dict[str, Any] = field(compare=False)
     _focus: tuple[int, ...] = field(compare=False)
     _backend: str = field(compare=False)
+    route: str = "unknown"
 
     def summary(self, level: float = 0.95) -> "DataFrame":
         """A DataFrame with a row for each coefficient in the focus, and intervals at this level.
@@ -72,9 +74,9 @@ class Regression:
         """
         from scipy.special import ndtr, stdtr
 
-        df = self.df_resid if (self.family, self.errors) == ("gaussian", "classical") else None
+        df = self.df_resid if MODEL_FAMILIES[self.family].has_scale and self.errors == "classical" else None
         quantile = two_sided_quantile(level, df)
-        names = Layout(**self._layout).names
+        names = Coding(**self._layout).names
         estimates = np.asarray(to_host(self.coefficients))[list(self._focus)]
         errors = np.asarray(to_host(self.standard_errors.value))
         with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit has errors of 0
@@ -93,7 +95,7 @@ class Regression:
     def predict(self, X: Any, *, offset: Any = None) -> "Array | Series":
         """The mean of y for each row of X: a probability for a logistic fit, and a count for a Poisson one."""
         check_same_index(X=X, offset=offset)
-        matrix = design_for(X, Layout(**self._layout), self._backend)
+        matrix = design_for(X, Coding(**self._layout), self._backend)
         rows = matrix.require_finite()
         rows = rows if offset is None else rows.with_targets(offset, "offset")[0]
         means = rows.collect(_means_of, np.nan_to_num(np.asarray(to_host(self.coefficients))), self.family)
@@ -103,6 +105,6 @@ class Regression:
 
     def __repr__(self) -> str:
         return (
-            f"Regression(family={self.family!r}, errors={self.errors!r}, n={self.n}, "
+            f"Regression(family={self.family!r}, errors={self.errors!r}, route={self.route!r}, n={self.n}, "
             f"coefficients={len(self.coefficients)}, dropped={len(self.dropped)}, converged={self.converged})"
         )

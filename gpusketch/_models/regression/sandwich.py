@@ -5,11 +5,10 @@ squares of Σ uᵢ·eᵢ over each cluster.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..._backends.algebra import Algebra
 from ..._backends.costs import gram_cost, product_cost
 from ..._base.device import fetch, to_host
 from ..._base.threads import small_algebra
@@ -17,35 +16,17 @@ from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.rows import Rows, RowSet, Targets
 from ..._linalg.factor import EPSILON
 from ..._linalg.gram import gram_of
-from ..._linalg.roots import InverseRoot
+from ..._linalg.roots import InverseColumns, InverseRoot
 from .statistic import Bounded
 
 _MEAT_ROUNDING = 1e-10  # relative; a variance that the d×d sum would give less well is worked out row by row
 _CLUSTER_ENTRIES = 2**24  # in the sums of all clusters at once
 
 
-@dataclass(frozen=True)
-class InverseColumns:
-    """Some columns of Q, each divided by the root of its diagonal entry, so that A times it has length 1."""
-
-    algebra: Algebra
-    matrix: Array
-    deviations: HostArray  # those roots
-    error: float  # the most that A times a column is off by, in length
-
-    @classmethod
-    def of(cls, root: InverseRoot, positions: HostArray, error: float) -> "InverseColumns":
-        algebra = root.algebra
-        chosen = root.matrix[algebra.put(positions)].astype(FLOAT64, copy=False)
-        deviations = InverseRoot(algebra, chosen).deviations()
-        chosen /= algebra.put(np.where(deviations > 0, deviations, 1.0))[:, None]
-        with small_algebra(len(root.matrix)):
-            return cls(algebra, algebra.product(root.matrix, chosen.T), deviations, error)
-
-    def bounded(self, lengths: HostArray, doubt: HostArray | float) -> Bounded:
-        """Standard errors, from those of columns with a deviation of 1."""
-        ends = np.maximum(lengths - doubt, 0.0), lengths + doubt
-        return Bounded(*(self.deviations * x for x in (lengths, *ends)))
+def _bounded(columns: InverseColumns, lengths: HostArray, doubt: HostArray | float) -> Bounded:
+    """Standard errors, from those of columns with a deviation of 1."""
+    ends = np.maximum(lengths - doubt, 0.0), lengths + doubt
+    return Bounded(*(columns.deviations * x for x in (lengths, *ends)))
 
 
 def _reweighted(rows: Rows[Targets]) -> Rows[Targets]:
@@ -96,7 +77,7 @@ def robust_errors(
         squares[unsure], rounding[unsure] = scaled.sum(_squared_lengths_of, columns.matrix[:, algebra.put(unsure)]), 0
     lengths = np.sqrt(squares)
     doubt = rounding / np.where(lengths > 0, lengths, 1.0)
-    return columns.bounded(unit * lengths, unit * doubt + columns.error * (unit if largest is None else largest))
+    return _bounded(columns, unit * lengths, unit * doubt + columns.error * (unit if largest is None else largest))
 
 
 def largest_gain(rows: RowSet[object], root: InverseRoot, sizes: HostArray) -> float:
@@ -147,4 +128,4 @@ def clustered_errors(
         )
         squares = np.concatenate([to_host((part * part).sum(axis=0)) for part in parts])
     longest = math.sqrt(np.bincount(clusters, (residuals / unit) ** 2).max())
-    return columns.bounded(unit * np.sqrt(squares), unit * longest * columns.error)
+    return _bounded(columns, unit * np.sqrt(squares), unit * longest * columns.error)
