@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 
 import pytest
 
@@ -82,3 +83,9 @@ def test_nothing_is_half_built():
         for node in ast.walk(tree):
             name = getattr(node, "id", None) or getattr(node, "attr", None)
             assert not isinstance(node, ast.Assert) and name not in ("vars", "__new__"), (path, node.lineno)
+
+
+def test_no_name_stands_for_two_classes():
+    classes = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []

@@ -5,12 +5,12 @@ import scipy.sparse
 
 from .._base.random import Batch, Law, Stream, random_bits, random_buckets, random_spread, random_values, signs_of
 from .._base.types import HostArray, SparseMatrix
-from .protocol import MASS_BITS, Table
+from .protocol import MASS_BITS, Sampler
 
 _CACHED_DRAWS = 2**15  # Philox's temporaries for that many stay in the L2 cache
 
 
-def draw_entries(table: Table, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
+def draw_entries(table: Sampler, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
     """The columns and values, each (len(rows), nnz), of rows of a sampled sketch."""
     columns = np.empty((len(rows), nnz), np.int32)
     values = np.empty((len(rows), nnz))
@@ -20,7 +20,7 @@ def draw_entries(table: Table, batch: Batch, rows: range, nnz: int, law: Law) ->
     return columns, values
 
 
-def _draw(table: Table, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
+def _draw(table: Sampler, batch: Batch, rows: range, nnz: int, law: Law) -> tuple[HostArray, HostArray]:
     bits = random_bits(batch, rows, nnz)
     point = (bits >> np.uint64(64 - MASS_BITS)).view(np.int64).ravel()
     low, high = table.edges[[0, -1]]

@@ -19,7 +19,7 @@ from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, Scalar, Spar
 from .algebra import HOST
 from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns, spread_columns
-from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Table, ignore
+from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Sampler, ignore
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23  # of a temporary; it hides Python's overhead, and still fits a last-level cache
@@ -213,7 +213,7 @@ class NumpyBackend(Backend):
             return digest, np.empty(0)
         return digest, self.squared_norms(block @ probes if weights is None else block @ probes * weights[:, None])
 
-    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+    def gather(self, operand: Operand, table: Sampler, batch: Batch, nnz: int, law: Law) -> Array:
         out = np.empty((batch.n_rows, operand.d), operand.dtype)
 
         def work(rows: range) -> None:
@@ -222,7 +222,7 @@ class NumpyBackend(Backend):
         self.run(work, range(batch.n_rows), max(1, _PIECE_DRAWS // nnz))
         return out.reshape(batch.count, batch.m, operand.d)
 
-    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+    def draws(self, table: Sampler, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
         return draw_entries(table, batch, rows, nnz, law)
 
     def combine(self, operand: Operand, columns: Array, values: Array) -> Array:

@@ -13,7 +13,7 @@ from .._base.random import Batch, Law
 from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, known_dense, known_sparse
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
-from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Table
+from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Sampler
 
 _N = 16  # rows of the self-check's matrix
 _BATCH = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)  # its numbers use all 64 bits
@@ -51,8 +51,8 @@ class _Trial:
         return self.backend.block(self.operand.data, range(_N), self.case.product_dtype)
 
     @property
-    def table(self) -> Table:
-        return Table(self.edges, self.backend.asarray(np.array([0, _N]), np.int32), MASS_BITS)
+    def table(self) -> Sampler:
+        return Sampler(self.edges, self.backend.asarray(np.array([0, _N]), np.int32), MASS_BITS)
 
     def _dense(self, rows: int, columns: int, dtype: DType) -> Array:
         return self.backend.asarray(np.random.default_rng(1).standard_normal((rows, columns)), dtype)

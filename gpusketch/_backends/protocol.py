@@ -27,7 +27,7 @@ SUM_RUN = 32  # terms added one after another, where rounding matters
 
 
 @dataclass(frozen=True)
-class Table:
+class Sampler:
     """An inverse CDF in integers: a draw u below 2**MASS_BITS picks i with edges[i] <= u < edges[i + 1].
 
     i lies from guide[k] to guide[k + 1], for k = (u - edges[0]) >> shift. A draw outside the edges picks no row here.
@@ -204,11 +204,11 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+    def gather(self, operand: Operand, table: Sampler, batch: Batch, nnz: int, law: Law) -> Array:
         """(count, m, d): each row sums nnz rows drawn from `table`, times x / sqrt(nnz·p·m) with x from `law`."""
 
     @abstractmethod
-    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+    def draws(self, table: Sampler, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
         """What `gather` draws for some rows of a batch, as the columns and values that `combine` takes."""
 
     @abstractmethod

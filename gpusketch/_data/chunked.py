@@ -59,7 +59,7 @@ class _Coordinator(NumpyBackend):
 
 
 @dataclass(frozen=True)
-class _Placement:
+class _ChunkSetting:
     """What a worker needs to know to take up a chunk."""
 
     dtype: DType
@@ -70,7 +70,7 @@ class _Placement:
 class _Call:
     """A function of one part, with its arguments. Dask does not look inside a plain class."""
 
-    def __init__(self, function: Callable[..., object], args: tuple[object, ...], placement: _Placement) -> None:
+    def __init__(self, function: Callable[..., object], args: tuple[object, ...], placement: _ChunkSetting) -> None:
         self.function, self.args, self.placement = function, args, placement
 
 
@@ -177,7 +177,7 @@ class ChunkedRows(RowSet[Facts]):
     d: int
     width: float
     sparse: bool
-    placement: _Placement
+    placement: _ChunkSetting
     client: Client | None
     signatures: Signatures
     backend: Backend = _Coordinator()  # noqa: RUF009  (it has no state)
@@ -362,7 +362,7 @@ def chunked_rows(
         d=d,
         width=float(d),
         sparse=is_sparse(A._meta),
-        placement=_Placement(working_dtype(A.dtype), name, backend_name),
+        placement=_ChunkSetting(working_dtype(A.dtype), name, backend_name),
         client=client,
         signatures=Signatures(are_needed=is_lazy(A)),
     )

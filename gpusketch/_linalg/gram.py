@@ -40,7 +40,7 @@ def gram_of(
     Draws may depend on a `reproducible` one, so the CPU backends round it alike.
     """
     precision = Precision.FLOAT64 if rows.sparse else precision
-    request = _Request(
+    task = _GramPass(
         precision=precision,
         sum_dtype=precision.dtype if rows.n <= _SINGLE_PRECISION_ROWS else FLOAT64,
         basis=basis,
@@ -51,10 +51,10 @@ def gram_of(
         # A matrix in memory has been searched for zeros already.
         skips_zeros=not isinstance(rows, Rows) and not reproducible and basis is None,
     )
-    return rows.sum(_gram_of_part, request)
+    return rows.sum(_gram_of_part, task)
 
 
-class _Request(NamedTuple):
+class _GramPass(NamedTuple):
     precision: Precision
     sum_dtype: DType
     basis: Array | None
@@ -65,29 +65,29 @@ class _Request(NamedTuple):
     skips_zeros: bool
 
 
-def _gram_of_part(rows: Rows[Any], request: _Request) -> Gram:
-    if request.skips_zeros:
+def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
+    if task.skips_zeros:
         rows = part_without_zeros(rows)
-    if request.precision is Precision.TF32:
+    if task.precision is Precision.TF32:
         rows = replace(rows, backend=rows.backend.with_tf32() or rows.backend)
-    total = _with_plain_columns(rows, request) if request.basis is None else _in_basis(rows, request, request.basis)
+    total = _with_plain_columns(rows, task) if task.basis is None else _in_basis(rows, task, task.basis)
     put = rows.algebra.put
-    right = put(total.right) if request.targets else 0.0
-    return Gram(put(total.matrix), request.precision, total.longest_sum, right, later(total.digest))
+    right = put(total.right) if task.targets else 0.0
+    return Gram(put(total.matrix), task.precision, total.longest_sum, right, later(total.digest))
 
 
-def _with_plain_columns(rows: Rows[Any], request: _Request) -> Gram:
+def _with_plain_columns(rows: Rows[Any], task: _GramPass) -> Gram:
     backend = rows.backend
-    dtype = FLOAT64 if rows.sparse else request.precision.dtype
+    dtype = FLOAT64 if rows.sparse else task.precision.dtype
     is_unweighted = rows.is_plain and rows.root_weights is None
-    if request.digest and is_unweighted and (fused := backend.fused_gram_and_digest(rows, dtype)):
+    if task.digest and is_unweighted and (fused := backend.fused_gram_and_digest(rows, dtype)):
         return fused
-    keys = backend.asarray(digest_keys(rows.stored.d)) if request.digest else None
+    keys = backend.asarray(digest_keys(rows.stored.d)) if task.digest else None
 
     def work(span: range) -> Gram:
         right: Array | float = 0.0
         digest: Digest = 0
-        if request.targets:
+        if task.targets:
             matrix, right = rows.gram_and_product(span, weighted_targets(rows, span), fastest=True)
         elif keys is not None:
             # The digest takes the rows as they are: on a GPU, widening would flush subnormal values.
@@ -95,17 +95,17 @@ def _with_plain_columns(rows: Rows[Any], request: _Request) -> Gram:
             matrix = part.gram(range(len(span)), fastest=True, dtype=dtype)
             digest = backend.survey(part.stored, range(len(span)), keys)[0]
         else:
-            matrix = rows.gram(span, fastest=request.fastest, dtype=dtype)
-        matrix = matrix.astype(request.sum_dtype, copy=False)
-        return Gram(matrix, request.precision, backend.longest_sum(len(span)), right, digest)
+            matrix = rows.gram(span, fastest=task.fastest, dtype=dtype)
+        matrix = matrix.astype(task.sum_dtype, copy=False)
+        return Gram(matrix, task.precision, backend.longest_sum(len(span)), right, digest)
 
     return _sum_of_blocks(rows, work, dtype)
 
 
-def _in_basis(rows: Rows[object], request: _Request, basis: Array) -> Gram:
+def _in_basis(rows: Rows[object], task: _GramPass, basis: Array) -> Gram:
     backend = rows.backend
     right = backend.asarray(basis, FLOAT64)
-    places = None if request.columns is None else backend.asarray(request.columns)
+    places = None if task.columns is None else backend.asarray(task.columns)
 
     def work(span: range) -> Gram:
         matrix = backend.gram(rows.times(span, right), None) if places is None else _replaced(rows, span, right, places)

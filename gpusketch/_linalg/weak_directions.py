@@ -39,7 +39,7 @@ class Noise(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Directions:
     """What the pass multiplies by, in whitened coordinates."""
 
     weak: Array  # orthonormal columns
@@ -116,7 +116,7 @@ def mended(
     )
 
 
-def _plan(factor: Factor, noise: Noise, allowed: float) -> _Plan | None:
+def _plan(factor: Factor, noise: Noise, allowed: float) -> _Directions | None:
     """The pass with the fewest columns that is likely to do. None if a second Gram matrix would cost less."""
     d = len(factor.scale)
     most = min(_MOST_DIRECTIONS, d // 8)
@@ -134,12 +134,12 @@ def _plan(factor: Factor, noise: Noise, allowed: float) -> _Plan | None:
     usually_enough = spoilt_by(noise.usual)
     probed_columns = _GROUP * math.ceil((usually_enough + _FEWEST_PROBES) / _GROUP)
     if surely_enough <= min(most, probed_columns):
-        return _Plan(weakest[:, :surely_enough], probes[:, :0], float(amplifications[surely_enough]))
+        return _Directions(weakest[:, :surely_enough], probes[:, :0], float(amplifications[surely_enough]))
     # A column of the pass takes 2·d multiply-adds a row, and the Gram matrix d²/2.
     if usually_enough > most or 4 * probed_columns > d:
         return None
     probes = probes[:, : probed_columns - usually_enough]
-    return _Plan(weakest[:, :usually_enough], probes, float(amplifications[usually_enough]))
+    return _Directions(weakest[:, :usually_enough], probes, float(amplifications[usually_enough]))
 
 
 def _weakest_directions(factor: Factor, starts: Array) -> tuple[Array, HostArray]:

@@ -8,7 +8,7 @@ import pytest
 
 import gpusketch as gs
 from gpusketch._backends.cuda.backend import CudaBackend
-from gpusketch._backends.protocol import MASS_BITS, Operand, Table
+from gpusketch._backends.protocol import MASS_BITS, Operand, Sampler
 from gpusketch._base.random import Batch, Law
 from gpusketch._base.types import FLOAT32, FLOAT64
 from gpusketch._estimate.goal import StoppingRule
@@ -131,7 +131,7 @@ def test_a_draw_among_rows_without_mass_takes_few_steps(emulated):
     cuda, scores = CudaBackend(), np.r_[1.0, np.zeros(200_000), 1.0]
     edges = cuda.edges(cuda.asarray(scores), 2.0, len(scores), 0)
     table, operand = (
-        Table(edges, cuda.guide(edges, MASS_BITS, 2), MASS_BITS),
+        Sampler(edges, cuda.guide(edges, MASS_BITS, 2), MASS_BITS),
         Operand(cuda.asarray(scores[:, None]), FLOAT64),
     )
     emulated.records_accesses = True

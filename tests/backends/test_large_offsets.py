@@ -15,7 +15,7 @@ from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
 from gpusketch._backends.cuda.sources import Variant
 from gpusketch._backends.digest import block_digest, digest_keys
-from gpusketch._backends.protocol import MASS_BITS, Operand, Table
+from gpusketch._backends.protocol import MASS_BITS, Operand, Sampler
 from gpusketch._base.random import Batch, Law
 from gpusketch._base.types import FLOAT32
 
@@ -51,7 +51,7 @@ def test_far_rows_are_mixed(far_rows):
     mixed = cuda.combine(operand, np.int32([[operand.n - LAST, operand.n - 1]]), np.array([[2.0, -1.0]]))
     assert_close(mixed.get()[0], 2 * rows[0] - rows[-1], 1e-6)
     edges = cuda.asarray(np.r_[np.zeros(operand.n, np.int64), 2**MASS_BITS])
-    table = Table(edges, cuda.guide(edges, MASS_BITS, 2), MASS_BITS)
+    table = Sampler(edges, cuda.guide(edges, MASS_BITS, 2), MASS_BITS)
     assert_close(cuda.gather(operand, table, Batch(0, 1), 1, Law.ONE).get()[0, 0], rows[-1], 1e-6)
 
 

@@ -16,7 +16,7 @@ from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T
 from ..numpy_backend import NumpyBackend
-from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Table, ignore
+from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Sampler, ignore
 from .algebra import DeviceAlgebra
 from .csr import DeviceCsr, device_csr
 from .grams import gram, grams, longest_sum
@@ -76,7 +76,7 @@ def _stream_arguments(batch: Batch) -> dict[str, int]:
     return {"key": batch.key, "stream": batch.stream, "start": batch.start, "m": batch.m}
 
 
-def _sampler_arguments(table: Table, batch: Batch, nnz: int, law: Law) -> dict[str, Any]:
+def _sampler_arguments(table: Sampler, batch: Batch, nnz: int, law: Law) -> dict[str, Any]:
     lookup = {"edges": table.edges, "n": len(table.edges) - 1, "guide": table.guide, "bits": table.shift}
     return (
         lookup
@@ -346,11 +346,11 @@ class CudaBackend(Backend):
         self._launch(variant, n_rows * threads_per_row, shared_bytes=shared, **arguments, **source)
         return out
 
-    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+    def gather(self, operand: Operand, table: Sampler, batch: Batch, nnz: int, law: Law) -> Array:
         source = _sampler_arguments(table, batch, nnz, law)
         return self._mix("gather", operand, batch.n_rows, **source).reshape(batch.count, batch.m, operand.d)
 
-    def draws(self, table: Table, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
+    def draws(self, table: Sampler, batch: Batch, rows: range, nnz: int, law: Law, dtype: DType) -> tuple[Array, Array]:
         indices = self.xp.empty((len(rows), nnz), np.int32)
         weights = self.xp.empty((len(rows), nnz))
         window = {"indices": indices, "weights": weights, "first_row": rows.start, "n_rows": len(rows)}

@@ -33,7 +33,7 @@ def _for_blas(matrix: Array) -> tuple[Array, bool, int]:
     return matrix.copy(), False, columns
 
 
-class _Layout(NamedTuple):
+class _Strides(NamedTuple):
     """A C-ordered matrix or stack, as cuBLAS takes it."""
 
     address: int
@@ -49,9 +49,9 @@ class _Layout(NamedTuple):
         return self.address + k * self.step * self.dtype.itemsize, _CUDA_TYPES[self.dtype], self.pitch
 
 
-def _layout(matrix: Array, transposed: bool, pitch: int) -> _Layout:
+def _layout(matrix: Array, transposed: bool, pitch: int) -> _Strides:
     step = matrix.strides[0] // matrix.itemsize if matrix.ndim == 3 else 0
-    return _Layout(address_of(matrix), matrix.dtype, transposed, pitch, step)
+    return _Strides(address_of(matrix), matrix.dtype, transposed, pitch, step)
 
 
 def _compute_type(dtype: DType, tf32: bool) -> int:
@@ -61,7 +61,7 @@ def _compute_type(dtype: DType, tf32: bool) -> int:
     return int(blas.CUBLAS_COMPUTE_32F_FAST_TF32 if tf32 else blas.CUBLAS_COMPUTE_32F)
 
 
-def _multiply(out: Array, left: _Layout, right: _Layout, inner: int, *, tf32: bool = False) -> None:
+def _multiply(out: Array, left: _Strides, right: _Strides, inner: int, *, tf32: bool = False) -> None:
     """out = left @ right. cuBLAS is column-major, so it gets outᵀ = rightᵀ·leftᵀ."""
     cuda = import_cupy().cuda
     m, n = out.shape[-2:]
@@ -128,11 +128,11 @@ class Slabs:
         self.n, self.d = rows.shape
         self.height = height
         self.sum_dtype = FLOAT64 if rows.dtype == FLOAT64 else FLOAT32
-        self._first = _Layout(
+        self._first = _Strides(
             address_of(self._held), rows.dtype, transposed, pitch, height * (1 if transposed else pitch)
         )
 
-    def _slab(self, k: int) -> tuple[_Layout, int]:
+    def _slab(self, k: int) -> tuple[_Strides, int]:
         """And its number of rows."""
         return self._first._replace(address=self._first.arguments(k)[0]), min(self.height, self.n - k * self.height)
 

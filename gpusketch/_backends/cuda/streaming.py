@@ -10,7 +10,7 @@ from ..._base.memory import require_memory
 from ..._base.random import Batch, Law
 from ..._base.types import Array, DType, Matrix
 from ..numpy_backend import NumpyBackend
-from ..protocol import Backend, Balance, Digest, Operand, Table, ignore
+from ..protocol import Backend, Balance, Digest, Operand, Sampler, ignore
 from .backend import CudaBackend, stored_dtype, working_memory
 from .sources import Variant
 
@@ -59,7 +59,7 @@ class StreamingBackend(CudaBackend):
     def residual_gradient(self, operand: Operand, span: range, x: Array, target: Array | None) -> Array:
         return super().residual_gradient(self._part(operand, span), range(len(span)), x, target)
 
-    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+    def gather(self, operand: Operand, table: Sampler, batch: Batch, nnz: int, law: Law) -> Array:
         if on_device(operand.data):
             return super().gather(operand, table, batch, nnz, law)
         out = self.xp.empty((batch.n_rows, operand.d), operand.dtype)

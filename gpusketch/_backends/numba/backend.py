@@ -12,7 +12,7 @@ from ..._base.threads import even_share, thread_count
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
-from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Table
+from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Sampler
 from .arguments import (
     frozen,
     is_by_columns,
@@ -154,7 +154,7 @@ class NumbaBackend(NumpyBackend):
             return data[rows.start : rows.stop]
         return self.block(data, rows, dtype)
 
-    def gather(self, operand: Operand, table: Table, batch: Batch, nnz: int, law: Law) -> Array:
+    def gather(self, operand: Operand, table: Sampler, batch: Batch, nnz: int, law: Law) -> Array:
         matrix = shifted_matrix(operand)
         if matrix is None:
             return super().gather(operand, table, batch, nnz, law)

@@ -18,7 +18,7 @@ from .binary.workbook import read_workbook
 from .dataset import Dataset, dataset_of
 from .keys import refuse_key
 from .options import ReadOptions
-from .source import STANDARD_INPUT, Scratch, Source, opened, unpacked, zip_format
+from .source import STANDARD_INPUT, ByteSource, Scratch, opened, unpacked, zip_format
 from .table import Table, table_of
 from .text.decoding import Text, read_as_text
 from .text.delimited import read_table
@@ -69,7 +69,7 @@ def _read(path: Path, options: ReadOptions, scratch: Scratch) -> Table:
     return _by_library(read, scratch.on_disk(source), options)
 
 
-def _binary_reader(source: Source) -> _Reader | None:
+def _binary_reader(source: ByteSource) -> _Reader | None:
     start = source.start()
     if start.startswith(b"PK\x03\x04") and source.path is not None:
         with zipfile.ZipFile(source.path) as archive:

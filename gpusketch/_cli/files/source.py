@@ -37,7 +37,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 
 
 @dataclass(frozen=True)
-class Source:
+class ByteSource:
     open: Callable[[], AbstractContextManager[Any]]  # starts again each time
     size: int  # an estimate behind compression
     path: Path | None = None  # if the bytes lie in a file as they are
@@ -47,8 +47,8 @@ class Source:
             return bytes(file.read(count))
 
 
-def from_file(path: Path) -> Source:
-    return Source(lambda: path.open("rb"), path.stat().st_size, path)
+def from_file(path: Path) -> ByteSource:
+    return ByteSource(lambda: path.open("rb"), path.stat().st_size, path)
 
 
 class Scratch:
@@ -71,7 +71,7 @@ class Scratch:
                 f"allow {format_bytes(room)}; save it as a plain file, or set TMPDIR"
             )
 
-    def on_disk(self, source: Source) -> Path:
+    def on_disk(self, source: ByteSource) -> Path:
         if source.path is not None:
             return source.path
         with source.open() as stream:
@@ -82,7 +82,7 @@ class Scratch:
             self.folder.cleanup()
 
 
-def opened(path: Path, scratch: Scratch) -> Source:
+def opened(path: Path, scratch: Scratch) -> ByteSource:
     if path == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
             raise ValueError("nothing is piped in; pipe a table, or name a file")
@@ -95,7 +95,7 @@ def opened(path: Path, scratch: Scratch) -> Source:
     return from_file(path)
 
 
-def unpacked(source: Source, key: str | None, scratch: Scratch) -> tuple[Source, str | None]:
+def unpacked(source: ByteSource, key: str | None, scratch: Scratch) -> tuple[ByteSource, str | None]:
     """The innermost file, and `key` unless an archive has used it."""
     packed = source.size
     for _ in range(_MOST_LAYERS + 1):
@@ -138,7 +138,7 @@ def _check_expansion(size: int, packed: int) -> None:
         )
 
 
-def _member(members: dict[str, Source], key: str | None) -> tuple[Source, str | None]:
+def _member(members: dict[str, ByteSource], key: str | None) -> tuple[ByteSource, str | None]:
     if len(members) == 1 and key not in members:
         return next(iter(members.values())), key
     return members[chosen_key({name: format_bytes(file.size) for name, file in members.items()}, key, "files")], None
@@ -153,8 +153,8 @@ def _check_distinct(names: list[str]) -> None:
         raise ValueError("it holds two files of one name; unpack the one that is wanted")
 
 
-def _zip_members(path: Path) -> dict[str, Source]:
-    def source(entry: zipfile.ZipInfo) -> Source:
+def _zip_members(path: Path) -> dict[str, ByteSource]:
+    def source(entry: zipfile.ZipInfo) -> ByteSource:
         @contextmanager
         def open_member() -> Iterator[Any]:
             if entry.flag_bits & 1:
@@ -162,7 +162,7 @@ def _zip_members(path: Path) -> dict[str, Source]:
             with zipfile.ZipFile(path) as archive, archive.open(entry) as file:
                 yield file
 
-        return Source(open_member, entry.file_size)
+        return ByteSource(open_member, entry.file_size)
 
     with zipfile.ZipFile(path) as archive:
         entries = [entry for entry in archive.infolist() if _is_content(entry.filename)]
@@ -170,14 +170,14 @@ def _zip_members(path: Path) -> dict[str, Source]:
     return {entry.filename: source(entry) for entry in entries}
 
 
-def _tar_members(path: Path) -> dict[str, Source]:
-    def source(entry: tarfile.TarInfo) -> Source:
+def _tar_members(path: Path) -> dict[str, ByteSource]:
+    def source(entry: tarfile.TarInfo) -> ByteSource:
         @contextmanager
         def open_member() -> Iterator[Any]:
             with tarfile.open(path, "r:") as archive:
                 yield archive.extractfile(entry)
 
-        return Source(open_member, entry.size)
+        return ByteSource(open_member, entry.size)
 
     with tarfile.open(path, "r:") as archive:
         entries = [entry for entry in archive if entry.isfile() and _is_content(entry.name)]
@@ -200,7 +200,7 @@ class _Metered(io.RawIOBase):
         return bytes(data)
 
 
-def _decompressed(source: Source, decompress: Callable[[Any], Any]) -> Source:
+def _decompressed(source: ByteSource, decompress: Callable[[Any], Any]) -> ByteSource:
     @contextmanager
     def open_stream() -> Iterator[Any]:
         with source.open() as packed, decompress(packed) as file:
@@ -212,5 +212,5 @@ def _decompressed(source: Source, decompress: Callable[[Any], Any]) -> Source:
         while chunk := file.read(_CHUNK_BYTES):
             size += len(chunk)
             if size >= _LONGEST_PROBE or _FIRST_PROBE <= size <= _ORDINARY_RATIO * meter.count:
-                return Source(open_stream, max(size, size * source.size // meter.count))
-    return Source(open_stream, size)
+                return ByteSource(open_stream, max(size, size * source.size // meter.count))
+    return ByteSource(open_stream, size)

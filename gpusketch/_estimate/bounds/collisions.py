@@ -16,7 +16,7 @@ import numpy as np
 from ..._base.types import HostArray
 from .bound import smallest_error
 from .laws import Laws, centred_laws
-from .measures import Leverage, Measures
+from .measures import Measures, WitnessLeverage
 from .pooled import HIGHEST_LEVERAGE, Pooled
 
 _NEARLY_NORMAL = 0.01  # an excess kurtosis that moves a quantile at 10⁻⁶ by less than 1%
@@ -91,7 +91,7 @@ def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
     return Entries(np.minimum(excess.clip(0) / pooled.m / share**2, measures.shares / share), share)
 
 
-def _partner_jumps(pooled: Pooled, leverage: Leverage, entries: Entries) -> Jumps:
+def _partner_jumps(pooled: Pooled, leverage: WitnessLeverage, entries: Entries) -> Jumps:
     """An entry that meets a row of high leverage is partly taken for that row. This is of second order in 1/q."""
     unit = _leverage_unit(pooled, leverage.mean)
     heaviest = max(min(unit * (leverage.largest - leverage.mean), _heaviest(pooled)), _TINY)

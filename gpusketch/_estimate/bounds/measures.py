@@ -25,7 +25,7 @@ _TINY = 1e-300  # keeps the ratios of moments defined for a value that no witnes
 _STANDARD_ERRORS = 4  # by which the witness must fall short of a value's share; chance does that 1 time in 30,000
 
 
-class Leverage(NamedTuple):
+class WitnessLeverage(NamedTuple):
     """Of the witness's rows, among all sketched rows."""
 
     mean: float
@@ -47,7 +47,7 @@ class Measures:
     third: HostArray  # of T³
     shifts: HostArray  # the pooled inverse's relative bias, if the rows are independent
     count: int  # of the witness's rows
-    leverage: Leverage
+    leverage: WitnessLeverage
     dimension: float
 
     @property
@@ -121,7 +121,7 @@ def measure(pooled: Pooled, sums: Sums | OneSketch, target: Target) -> Measures 
         third=moments.third,
         shifts=_inversion_bias(moments, pooled.n_rows),
         count=len(sample),
-        leverage=Leverage(*found.leverage.tolist()),
+        leverage=WitnessLeverage(*found.leverage.tolist()),
         dimension=max(float(found.dimension), 0.0),
     )
 

@@ -47,7 +47,7 @@ class Replicates:
 
 
 @dataclass(frozen=True)
-class _Centre:
+class _Midpoint:
     """The logarithm of estimate / truth without any noise, as a symmetric matrix."""
 
     algebra: Algebra
@@ -108,17 +108,17 @@ def replicate(pooled: Pooled, sums: Sums | OneSketch) -> Replicates | None:
     )
 
 
-def _centre(pooled: Pooled, log_ratios: Array, shares: Array | None, mean_leverage: Array) -> _Centre:
+def _centre(pooled: Pooled, log_ratios: Array, shares: Array | None, mean_leverage: Array) -> _Midpoint:
     xp = pooled.algebra.xp
     # Each row counts for 1 - its leverage in an inverse, and γ times in the Gram matrix.
     log_bias = -xp.log(pooled.gamma * (1 - mean_leverage))
     if shares is None:
-        return _Centre(pooled.algebra, log_ratios + log_bias, None)
+        return _Midpoint(pooled.algebra, log_ratios + log_bias, None)
     whole = (xp.diag(log_ratios) + log_bias * shares).astype(FLOAT32)
-    return _Centre(pooled.algebra, log_ratios + log_bias * shares.diagonal(), whole)
+    return _Midpoint(pooled.algebra, log_ratios + log_bias * shares.diagonal(), whole)
 
 
-def _spikes(algebra: Algebra, sample: Array, leverage: Array, shares: Array | None, centre: _Centre) -> Array:
+def _spikes(algebra: Algebra, sample: Array, leverage: Array, shares: Array | None, centre: _Midpoint) -> Array:
     """The fields of `Spikes`, as the rows of one array."""
     directions = heavy_directions(algebra, sample, leverage)
     on_data = directions if shares is None else algebra.plain_product(shares.astype(FLOAT32), directions)

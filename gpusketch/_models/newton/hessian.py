@@ -55,7 +55,7 @@ class SketchedInverse:
     refreshed: bool  # whether that is this one
 
 
-class _Scored(NamedTuple):
+class _EarlierHessian(NamedTuple):
     """An earlier Hessian, whose whitener and scores serve for as long as they fit."""
 
     prepared: PreparedMatrix
@@ -70,7 +70,7 @@ class SketchedInverseHessians:
         self._q = q
         self._correction = correction
         self._runner = runner
-        self._earlier: _Scored | None = None
+        self._earlier: _EarlierHessian | None = None
         self._drawn = 0
 
     def __call__(self, matrix: CheckedMatrix) -> SketchedInverse | None:
@@ -97,7 +97,7 @@ class SketchedInverseHessians:
             return None
 
         if earlier is None:
-            self._earlier = _Scored(prepared, prepared.rows.map(_without_weights))
+            self._earlier = _EarlierHessian(prepared, prepared.rows.map(_without_weights))
         elif self._has_drifted(spectrum, earlier.prepared):
             self._earlier = None
         return SketchedInverse(root, prepared.factor, refreshed=earlier is None)

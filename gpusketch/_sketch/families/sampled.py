@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 from ..._backends.costs import DRAW_WORK
 from ..._backends.draws import draw_entries, padded_to_csr
-from ..._backends.protocol import Table
+from ..._backends.protocol import Sampler
 from ..._base.checks import check_choice, check_integer
 from ..._base.device import to_host
 from ..._base.random import Batch, Law
@@ -81,10 +81,10 @@ class Sampled(Family):
     def _overlap(self, d: int) -> float:
         return self._nnz(d)
 
-    def _apply(self, rows: Rows[Table], batch: Batch) -> Array:
+    def _apply(self, rows: Rows[Sampler], batch: Batch) -> Array:
         return rows.mixed(rows.backend.gather, rows.facts, batch, self._nnz(rows.d), self._law)
 
-    def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Sampler], batch: Batch) -> Operator:
         table = replace(rows.facts, edges=to_host(rows.facts.edges), guide=to_host(rows.facts.guide))
         operator = padded_to_csr(*draw_entries(table, batch, range(batch.m), self._nnz(rows.d), self._law), rows.n)
         operator.sum_duplicates()
@@ -95,7 +95,7 @@ class Sampled(Family):
 
 
 class _ByScore(Scored, Sampled):
-    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Sampler]:
         return with_sampler(self._scored_rows(prepared()))
 
     def _correction(self, prepared: PreparedMatrix, m: int) -> float:
@@ -116,7 +116,7 @@ class _ByScore(Scored, Sampled):
 
 
 class _Uniformly(Sampled, ScoreDependent):
-    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Sampler]:
         return with_uniform_sampler(matrix.require_finite())
 
     def _excess(self, prepared: PreparedMatrix, m: int, leverage: HostArray) -> HostArray:

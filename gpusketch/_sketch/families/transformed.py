@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._backends.numpy_backend import NumpyBackend
-from ..._backends.protocol import Backend, Table
+from ..._backends.protocol import Backend, Sampler
 from ..._base.device import is_sparse
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
@@ -47,15 +47,15 @@ def transform(rows: Rows[object], key: int) -> Rows[None]:
 
 
 class _Transformed(Sampled):
-    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Table]:
+    def _prepare(self, matrix: CheckedMatrix, key: int, prepared: Callable[[], PreparedMatrix]) -> RowSet[Sampler]:
         require_one_part(matrix.rows, f"method={self._name!r}")
         return with_uniform_sampler(matrix.require_finite().map(transform, key))
 
-    def _promoted(self, matrix: CheckedMatrix, key: int, rows: RowSet[Table]) -> RowSet[Table]:
+    def _promoted(self, matrix: CheckedMatrix, key: int, rows: RowSet[Sampler]) -> RowSet[Sampler]:
         # The float32 transform has already been rounded.
         return with_uniform_sampler(matrix.rows.promoted().map(transform, key))
 
-    def _operator(self, matrix: CheckedMatrix, rows: Rows[Table], batch: Batch) -> Operator:
+    def _operator(self, matrix: CheckedMatrix, rows: Rows[Sampler], batch: Batch) -> Operator:
         from scipy.sparse.linalg import LinearOperator
 
         sampling = super()._operator(matrix, rows, batch)

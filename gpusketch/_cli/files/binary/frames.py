@@ -104,7 +104,7 @@ def _files_below(folder: Path, seen: set[Path]) -> list[Path]:
     return [file for path in entries for file in (_files_below(path, seen) if path.is_dir() else [path])]
 
 
-class _Contents(NamedTuple):
+class _FrameContents(NamedTuple):
     """The columns to choose from: first those that the parts store, and then the partition keys."""
 
     stored: list[str]  # without a stored index
@@ -114,7 +114,7 @@ class _Contents(NamedTuple):
     unwanted: list[int]  # the positions of those that are read only if they are asked for
 
 
-def _contents(schema: Any, partitions: dict[str, list[str]]) -> _Contents:
+def _contents(schema: Any, partitions: dict[str, list[str]]) -> _FrameContents:
     if len(set(schema.names)) < len(schema.names):
         raise ValueError("two of its columns have one name; rename one")
     # pandas describes a range index by a dictionary, and stores no column for it.
@@ -127,10 +127,10 @@ def _contents(schema: Any, partitions: dict[str, list[str]]) -> _Contents:
         unwanted.append(j)
         if None in map(plain_value, keys):
             texts.append(j)
-    return _Contents(stored, index, [*_labels(schema, stored), *partitions], texts, unwanted)
+    return _FrameContents(stored, index, [*_labels(schema, stored), *partitions], texts, unwanted)
 
 
-def _select(contents: _Contents, options: ReadOptions) -> Selection:
+def _select(contents: _FrameContents, options: ReadOptions) -> Selection:
     names = list(map(str, contents.labels))
     selection = Columns(len(names), names, contents.texts, contents.unwanted).select(options)
     for j in contents.unwanted:

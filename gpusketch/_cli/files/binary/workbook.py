@@ -16,7 +16,7 @@ from ...._base.progress import progress_bar
 from ..keys import chosen_key
 from ..limits import check_room
 from ..options import ReadOptions
-from ..source import Source
+from ..source import ByteSource
 from ..table import Table
 from ..text.decoding import Text
 from ..text.delimited import read_table
@@ -56,7 +56,7 @@ def _as_text(lines: list[bytes]) -> Text:
     tabs = max(line.count(b"\t") for line in lines)
     check_room(f"its sheet of {len(lines):,}×{tabs + 1:,} cells", 8 * len(lines) * (tabs + 1))
     data = b"".join(line + b"\t" * (tabs - line.count(b"\t")) + b"\n" if line else b"\n" for line in lines)
-    return Text(Source(lambda: nullcontext(io.BytesIO(data)), len(data)), "utf-8", "strict", None)
+    return Text(ByteSource(lambda: nullcontext(io.BytesIO(data)), len(data)), "utf-8", "strict", None)
 
 
 def _is_filled(sheet: Any) -> bool:

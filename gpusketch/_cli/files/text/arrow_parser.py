@@ -22,7 +22,7 @@ _NO_COMMENT = r"^ *([^ #]|$)"
 _PROVES_NOTHING = {None: r"^[^.]*$", ",": r"^[^.]*$", ".": r"^[^.]*$|^[ \t]*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}[ \t]*$"}
 
 
-class State(NamedTuple):
+class ParserState(NamedTuple):
     """What the rows so far have shown, as far as it bears on the next."""
 
     mark: str | None
@@ -36,8 +36,8 @@ class Parsed(NamedTuple):
     suspects: dict[int, str]  # the labels of the rows that may be totals
 
 
-def state_of(body: Body) -> State:
-    return State(*body.numerals.belief, body.numbered)
+def state_of(body: Body) -> ParserState:
+    return ParserState(*body.numerals.belief, body.numbered)
 
 
 class QuickParser:
@@ -58,7 +58,7 @@ class QuickParser:
         self.texts = sorted({0, *self.label_columns, *self.labelled.values(), *self.layout.void} - set(self.read))
         self.truths = self.layout.truths & set(self.read)
 
-    def parse(self, block: bytes, state: State) -> Parsed | None:
+    def parse(self, block: bytes, state: ParserState) -> Parsed | None:
         if self.gaps and _has_blank_line(block):  # pyarrow would give it a row of missing values
             return None
         if len(self.read) < self.layout.width and not self._splits_alike(block):
@@ -114,7 +114,7 @@ class QuickParser:
             ),
         )
 
-    def _parsed(self, block: bytes, state: State) -> Parsed | None:
+    def _parsed(self, block: bytes, state: ParserState) -> Parsed | None:
         types = {j: self.arrow.bool_() if j in self.truths else self.arrow.float64() for j in self.read}
         types |= dict.fromkeys(self.texts, self.arrow.string())
         table = self._table(block, types, state.mark or ".")
@@ -128,14 +128,14 @@ class QuickParser:
         words = {k: _words(table[self.names[j]]) for k, j in self.labelled.items()}
         return Parsed(values, words, self._suspects(table))
 
-    def _bears_on_decimal_mark(self, block: bytes, state: State) -> bool:
+    def _bears_on_decimal_mark(self, block: bytes, state: ParserState) -> bool:
         """While the mark is open, `Body` must see every cell that could settle it."""
         if state.mark is not None or b"." not in block:
             return False
         cells = self._table(block, dict.fromkeys(self.read, self.arrow.string()), ".")
         return not all(_matches(column, _PROVES_NOTHING[state.assumed_mark]).all() for column in cells.columns)
 
-    def _has_plain_unread_cells(self, table: Any, block: bytes, state: State) -> bool:
+    def _has_plain_unread_cells(self, table: Any, block: bytes, state: ParserState) -> bool:
         """Void columns must be blank. An unread first column must keep its row numbers, and start no comment."""
         patterns = dict.fromkeys(self.layout.void, _BLANK)
         if 0 in self.texts and 0 not in patterns:

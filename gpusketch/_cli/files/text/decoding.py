@@ -12,7 +12,7 @@ from ...._base.progress import Bar, progress_bar
 from ...._base.types import T
 from ..limits import MAX_LINE_BYTES
 from ..options import ReadOptions
-from ..source import Source
+from ..source import ByteSource
 
 _MARKS = {  # UTF-32's begin like UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,7 +34,7 @@ def lines_of(block: bytes) -> list[str]:
 
 @dataclass(frozen=True)
 class Text:
-    source: Source
+    source: ByteSource
     encoding: str
     errors: str
     bar: Bar | None
@@ -121,7 +121,7 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def read_as_text(source: Source, options: ReadOptions, read: Callable[[Text, ReadOptions], T]) -> T:
+def read_as_text(source: ByteSource, options: ReadOptions, read: Callable[[Text, ReadOptions], T]) -> T:
     try:
         "0".encode(options.encoding or "utf-8")
     except LookupError as error:

@@ -16,7 +16,7 @@ from ..row_numbers import counts_rows, holds_coordinates, note_row_numbers
 from ..selection import Columns, Selection
 from ..table import Table
 from ..totals import without_totals
-from .arrow_parser import Parsed, State, quick_parser, state_of
+from .arrow_parser import Parsed, ParserState, quick_parser, state_of
 from .body import Body
 from .decoding import Text, lines_of
 from .delimiter import guess_delimiter
@@ -106,7 +106,7 @@ def _selection(layout: Layout, usable: list[int], options: ReadOptions) -> Selec
 
 class _Pending(NamedTuple):
     block: bytes
-    state: State  # of `Body` when the block was handed to a thread
+    state: ParserState  # of `Body` when the block was handed to a thread
     job: Future[Parsed | None] | None
 
 
