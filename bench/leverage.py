@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import gpusketch as gs
-from gpusketch._sketch.leverage.accuracy import Accuracy
+from gpusketch._sketch.leverage.scores import Accuracy
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, sparse_matrix, timed
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ._api.drawing import draw_sketches
-from ._backends.fallback import within_device_memory
+from ._backends.choice import within_device_memory
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
 from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
 from ._data.checked import check_matrix
 from ._data.inputs import as_real_array
+from ._estimate.inversion import chosen_m
 from ._estimate.job import Stages, require_sketching
-from ._estimate.sizes import chosen_m
 from ._estimate.sums import error_of_spectrum
 from ._linalg.factorize import exact_factor
 from ._sketch.families.base import Family

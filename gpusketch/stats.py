@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ._backends.fallback import within_device_memory
+from ._backends.choice import within_device_memory
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
 from ._base.errors import import_extra

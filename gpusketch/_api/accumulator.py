@@ -5,16 +5,14 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from .._backends.choice import requested_backend
-from .._backends.fallback import within_device_memory
+from .._backends.choice import requested_backend, within_device_memory
 from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
 from .._base.device import to_host
 from .._base.files import PathLike, as_path, replacing
 from .._base.random import seeding_from
 from .._base.types import Array, DType, Seed, public
 from .._data.checked import check_matrix
-from .._data.inputs import column_names
-from .._data.residence import Residence
+from .._data.inputs import Residence, column_names
 from .._estimate.results.estimate import Estimate
 from .._estimate.streams.batches import flattened
 from .._estimate.streams.gram import GramSum

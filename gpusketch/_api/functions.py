@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.fallback import within_device_memory
+from .._backends.choice import within_device_memory
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.device import to_host
 from .._base.files import PathLike

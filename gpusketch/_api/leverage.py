@@ -2,22 +2,20 @@
 
 from typing import Any
 
-from .._backends.fallback import within_device_memory
+from .._backends.choice import within_device_memory
 from .._base.checks import check_choice, check_confidence, check_flag, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import CheckedMatrix, check_matrix
-from .._data.empty_columns import without_empty_columns
 from .._data.rows import Rows, RowSet
+from .._data.zeros import without_empty_columns
 from .._linalg.factor import has_room, require_room
 from .._models.lowrank.svd import top_basis
-from .._sketch.leverage.accuracy import MOST_PROBES, Accuracy
 from .._sketch.leverage.costs import compiled_scores_work, iterating_pays
 from .._sketch.leverage.many_columns import probed_scores
-from .._sketch.leverage.preparation import prepare, prepare_within
-from .._sketch.leverage.prepared import PreparedMatrix
-from .._sketch.leverage.scores import Scores, with_scores
+from .._sketch.leverage.preparation import PreparedMatrix, prepare, prepare_within
+from .._sketch.leverage.scores import MOST_PROBES, Accuracy, Scores, with_scores
 
 
 @within_device_memory

@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Any
 
+from .._backends.choice import within_device_memory
 from .._backends.costs import product_cost, sparse_sign_cost
-from .._backends.fallback import within_device_memory
 from .._base.checks import check_flag, check_integer, check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.random import seeding_from

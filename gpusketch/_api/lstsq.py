@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.fallback import within_device_memory
+from .._backends.choice import within_device_memory
 from .._base.checks import check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.errors import warn

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.fallback import within_device_memory
+from .._backends.choice import within_device_memory
 from .._base.checks import check_client, check_correction, check_integer, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
@@ -15,7 +15,7 @@ from .._base.types import Array, HostArray, Seed, public
 from .._data.checked import check_matrix
 from .._data.foreign import check_same_index
 from .._estimate.cluster import runner_for
-from .._estimate.sizes import chosen_m
+from .._estimate.inversion import chosen_m
 from .._models.newton.descent import Descent, NewtonStep
 from .._models.newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
 from .._models.newton.losses import MULTINOMIAL, Terms, loss_from

@@ -5,11 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backends.fallback import within_device_memory
+from .._backends.choice import within_device_memory
 from .._base.checks import check_choice, check_flag, check_number, check_switch
 from .._base.device import to_host
-from .._base.errors import import_extra, warn
-from .._base.phrases import listing
+from .._base.errors import import_extra, listing, warn
 from .._base.progress import progress_bar
 from .._base.random import seeding_from
 from .._base.types import Array, HostArray, Seed

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._backends.fallback import MemoryFallback
+from .._backends.choice import MemoryFallback
 from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
 from .._base.files import PathLike
 from .._base.random import seeding_from

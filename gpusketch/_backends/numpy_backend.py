@@ -11,11 +11,10 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import is_sparse, to_host
-from .._base.halves import is_half
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, Scalar, SparseMatrix, T, known_sparse
+from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, Scalar, SparseMatrix, T, is_half, known_sparse
 from .algebra import HOST
 from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns, spread_columns

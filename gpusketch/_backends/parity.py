@@ -8,9 +8,19 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.device import to_host
-from .._base.halves import BFLOAT16, FLOAT16, from_bits
 from .._base.random import Batch, Law
-from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, known_dense, known_sparse
+from .._base.types import (
+    BFLOAT16,
+    FLOAT16,
+    FLOAT32,
+    FLOAT64,
+    Array,
+    DType,
+    Matrix,
+    from_bits,
+    known_dense,
+    known_sparse,
+)
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
 from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Sampler

@@ -1,4 +1,4 @@
-"""Exceptions and warnings."""
+"""Exceptions and warnings, and the phrases that they share."""
 
 import importlib
 import inspect
@@ -53,3 +53,13 @@ def import_extra(module: str, extra: str) -> Any:
         raise ImportError(
             f"this feature needs {module}, which failed to import ({error}); install gpusketch with its '{extra}' extra"
         ) from error
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def listing(shown: Sequence[str], total: int) -> str:
+    """The first few of `total` items, with dots for any others."""
+    return ", ".join([*shown, "..."] if total > len(shown) else shown)

@@ -8,8 +8,8 @@ from .._api.regress import ERRORS
 from .._backends.choice import LOADERS
 from .._base.version import __version__
 from .._estimate.goal import TARGET_NAMES
+from .._models.regression.families import MODEL_FAMILIES
 from .._sketch.families.registry import FAMILIES
-from .._sketch.families.registry import FAMILIES as REGRESSION_FAMILIES
 from . import commands, regression
 from .doctor import doctor
 from .terminal import printable
@@ -132,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     regress = command("regress", regression.regress, "fit a linear, logistic or Poisson model, with standard errors")
     add = regress.add_argument
     add("--y", required=True, metavar="COLUMN", help="the response")
-    add("--family", default="gaussian", choices=REGRESSION_FAMILIES)
+    add("--family", default="gaussian", choices=MODEL_FAMILIES)
     add("--errors", default="classical", choices=ERRORS)
     add("--cluster", metavar="COLUMN", help="labels, for clustered errors")
     add("--focus", metavar="LIST", help="the columns whose errors are wanted; by default all")

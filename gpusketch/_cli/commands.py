@@ -15,17 +15,17 @@ from .._api.functions import inverse_covariance
 from .._api.leverage import leverage_scores
 from .._api.study.bias import bias_study
 from .._backends.choice import requested_backend
-from .._backends.thresholds import is_done_before_kernels_load
+from .._backends.costs import is_done_before_kernels_load
 from .._base.checks import check_confidence, check_number, check_optional_integer
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import replacing
 from .._base.types import Client, HostArray, Matrix
 from .._estimate.goal import TARGET_NAMES
+from .._estimate.inversion import default_m
 from .._estimate.job import open_job
 from .._estimate.results import merging
 from .._estimate.results.estimate import Estimate
-from .._estimate.sizes import default_m
 from .files.dataset import Dataset
 from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
 from .outputs import check_output, check_result_output

@@ -1,6 +1,7 @@
-"""A checked matrix with its ridge and weights, placed on a backend."""
+"""A checked matrix with its ridge and weights, its fingerprint, and the rounding of its entries."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, SupportsFloat
@@ -10,24 +11,107 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._backends.choice import place, requested_backend
+from .._backends.costs import is_tiny, repays_kernels
 from .._backends.protocol import Digest
-from .._backends.thresholds import is_tiny, repays_kernels
 from .._base.checks import check_number, check_switch
-from .._base.device import is_sparse, to_host
+from .._base.device import is_sparse, later, to_host
 from .._base.errors import RankDeficientError
 from .._base.types import FLOAT64, Array, Client, HostArray, Matrix, SparseMatrix, lazy
 from .centring import Centre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
-from .fingerprint import Fingerprints, digest_of, fingerprints_from, weights_digest_of
 from .foreign import check_same_index, is_dask_array
-from .inputs import Input, Labels, as_input, as_non_negative, as_stored_array, column_names, epsilon_of, working_dtype
-from .passes import require_finite, squared_length_of
-from .precision import EXACT_ENTRIES, InputPrecision, whole_columns_in
-from .residence import Residence
+from .inputs import (
+    Input,
+    Labels,
+    Residence,
+    as_input,
+    as_non_negative,
+    as_stored_array,
+    column_names,
+    epsilon_of,
+    working_dtype,
+)
+from .passes import kurtosis, require_finite, squared_length_of
 from .rows import Rows, RowSet, plain_rows, require_one_part
-from .samples import kurtosis
 from .transport import detached
 from .zeros import without_zeros
+
+
+class Fingerprints(NamedTuple):
+    """64-bit hashes of the values, whatever their layout, sparsity, chunks or backend.
+
+    They guard against mix-ups, and are not cryptographic. Stored results hold them, so they must not change.
+    """
+
+    matrix: str
+    weights: str | None  # None if there are no weights
+
+
+def digest_of(rows: Rows[object]) -> Digest:
+    return later(rows.backend.digest(rows.stored))
+
+
+def weights_digest_of(rows: Rows[object]) -> Digest:
+    if rows.root_weights is None:
+        return 0
+    return digest_of(rows.weighting(rows.root_weights[:, None]))
+
+
+def fingerprints_from(digest: Digest, weights_digest: Digest) -> Fingerprints:
+    matrix = int(digest) % 2**64
+    weights = int(weights_digest) % 2**64
+    return Fingerprints(f"{matrix:016x}", f"{weights:016x}" if weights else None)
+
+
+_GLANCE_ROWS = 32  # that rule out nearly every column that does not hold whole numbers
+
+
+@dataclass(frozen=True)
+class InputPrecision:
+    """How finely the entries of A were rounded before they came, which limits the rank that they can show."""
+
+    epsilons: HostArray  # of the input's own dtype: one, or one for each column
+    find_whole_columns: Callable[[], HostArray]
+    mean_lengths: HostArray | float = 0.0  # of what centring has taken from each column
+
+    @lazy
+    def whole_columns(self) -> HostArray:
+        """Which columns hold only whole numbers. Counts and dummies carry no rounding. It may take a pass."""
+        return self.find_whole_columns()
+
+    def centred(self, mean: HostArray, weight: float) -> "InputPrecision":
+        return replace(self, mean_lengths=np.abs(mean) * np.sqrt(weight))
+
+    def of_columns(self, chosen: HostArray) -> "InputPrecision":
+        def picked(values: HostArray | float) -> HostArray:
+            return np.asarray(values)[chosen] if np.ndim(values) else np.asarray(values)
+
+        return InputPrecision(picked(self.epsilons), lambda: picked(self.whole_columns), picked(self.mean_lengths))
+
+
+EXACT_ENTRIES = InputPrecision(np.array(0.0), partial(np.array, True))
+
+
+def whole_columns_in(rows: RowSet[object], candidates: HostArray | None = None) -> HostArray:
+    chosen = np.ones(rows.d, bool) if candidates is None else candidates
+    return np.all(rows.each(_whole_columns_of, chosen), axis=0) if chosen.any() else chosen
+
+
+def _whole_columns_of(rows: Rows[object], candidates: HostArray) -> HostArray:
+    rows, xp = replace(rows, root_weights=None, shift=None, rest=None), rows.backend.xp
+
+    def fractions_in(span: range) -> Array:
+        block = rows.block(span, rows.dtype)
+        if is_sparse(block):
+            block = to_host(block)
+            return np.bincount(block.indices[block.data != np.rint(block.data)], minlength=rows.d)
+        return (block != xp.rint(block)).sum(axis=0)
+
+    whole = candidates & (to_host(fractions_in(range(min(rows.n, _GLANCE_ROWS)))) == 0)
+    if not whole.any() or rows.n <= _GLANCE_ROWS:
+        return whole
+    return whole & (to_host(rows.backend.sum(fractions_in, range(rows.n), rows.block_rows())) == 0)
+
 
 _LEAST_DAMPING = 1e-22  # of d times the trace: a hundred times the square of what the test of rank can see
 

@@ -19,7 +19,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from .._backends import choice
-from .._backends.fallback import MemoryFallback
+from .._backends.choice import MemoryFallback
 from .._backends.numpy_backend import NumpyBackend, tuned_balance
 from .._backends.protocol import Backend, Balance, ignore
 from .._base.device import is_sparse, to_host
@@ -32,8 +32,7 @@ from .foreign import is_dask_series
 from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
 from .lazy_chunks import Place, Signature, Signatures, cut_like, is_lazy, share_steps, warn_of_separate_shuffles
 from .rows import Args, Facts, Other, Rows, RowSet, Targets
-from .shares import share_of, stack_of
-from .transport import Detached, aligned, detached, on_host
+from .transport import Detached, aligned, detached, on_host, share_of, stack_of
 
 _SHARE_BYTES = 2**24  # what a chunk sends for a batch
 _CLIENT_BYTES = 2**31  # what the client receives for one

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base.device import as_cupy
-from .._base.halves import BFloat16Matrix
+from .._base.types import BFloat16Matrix
 
 _NUMERIC_TYPES = ("int", "uint", "float", "double", "halffloat", "bool", "decimal", "array", "object")
 

@@ -8,12 +8,41 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.device import as_cupy, fetch, is_device_sparse, is_sparse, on_device, to_host
-from .._base.halves import BFLOAT16, BFloat16Matrix, from_bits
+from .._base.device import as_cupy, fetch, import_cupy, is_device_sparse, is_sparse, on_device, to_host, wait_for_device
 from .._base.labels import plain_label
-from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix
+from .._base.types import (
+    BFLOAT16,
+    FLOAT32,
+    FLOAT64,
+    Array,
+    BFloat16Matrix,
+    DType,
+    HostArray,
+    Matrix,
+    SparseMatrix,
+    from_bits,
+)
 from .foreign import check_column_types, computed, from_tensor, is_instance_if_loaded, is_pandas, without_wide_integers
-from .residence import Residence
+
+
+@dataclass(frozen=True)
+class Residence:
+    """Where the caller's matrix lives, and so where results go."""
+
+    device: bool = False
+
+    @property
+    def xp(self) -> Any:
+        return import_cupy() if self.device else np
+
+    def deliver(self, result: Array) -> Array:
+        """It is complete, so the caller may use it on any stream."""
+        if not self.device:
+            return to_host(result)
+        result = import_cupy().asarray(result)
+        wait_for_device()
+        return result
+
 
 _MAX_ROWS = 2**31 - 1  # the kernels' row numbers have 32 bits
 _BFLOAT16_EPSILON = 2.0**-7  # it keeps 7 bits of the mantissa

@@ -1,11 +1,13 @@
-"""Passes over the rows of one part."""
+"""Passes over the rows of one part, and samples of them."""
 
 from dataclasses import replace
+from typing import SupportsFloat
 
 import numpy as np
 
-from .._base.device import on_device, to_host
+from .._base.device import later, on_device, to_host
 from .._base.errors import NotFiniteError
+from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import even_share
 from .._base.types import FLOAT64, Array, DType, HostArray, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
@@ -181,3 +183,32 @@ def weighted_targets(rows: Rows[Targets], span: range) -> Array:
     targets = rows.facts.values[span.start : span.stop]
     roots = rows.weights_in(span)
     return targets if roots is None else targets * roots[:, None]
+
+
+_SAMPLE_ROWS = 1024  # they meet a level that 1 row in 200 has, 99 times in 100
+_NO_ROW = 1e-30  # a probability that stands for a row of zeros, and is still within float32's range
+
+
+def stratified(n: int, count: int, key: int) -> HostArray:
+    """One row number from each of `count` equal stretches, so that sorted input is covered evenly."""
+    edges = np.arange(count + 1) * n // count
+    places = random_values(Batch(key, 1, stream=Stream.SUBSAMPLE), Law.UNIFORM, range(1), range(count))[0]
+    return edges[:-1] + (places * np.diff(edges)).astype(np.int64)
+
+
+def kurtosis(rows: RowSet[object]) -> SupportsFloat:
+    """Roughly the largest kurtosis that a column has when single rows are drawn by leverage.
+
+    It is 3 for Gaussian columns, and near d for a rare dummy. It depends on no seed, so runs with different seeds
+    make the same plan, and can be merged.
+    """
+    xp = rows.algebra.xp
+    sample = abs(rows.algebra.put(rows_at(rows, stratified(rows.n, min(rows.n, _SAMPLE_ROWS), key=0))))
+    peaks = sample.max(axis=0)
+    with np.errstate(all="ignore"):
+        shares = xp.square(sample / peaks)
+        shares /= shares.sum(axis=0)
+        probabilities = shares.mean(axis=1, keepdims=True)
+        largest = (shares * shares / xp.where(probabilities > _NO_ROW, probabilities, 1.0)).sum(axis=0).max()
+    # A column that the sample has missed altogether is as rare as can be.
+    return later(xp.where(peaks.min() > 0, largest, rows.d))

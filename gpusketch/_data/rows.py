@@ -8,9 +8,8 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 from .._backends.algebra import Algebra
 from .._backends.protocol import Backend, Operand
 from .._base.device import is_sparse
-from .._base.halves import is_half
 from .._base.random import Batch
-from .._base.types import FLOAT64, Array, DType, Matrix, T, lazy
+from .._base.types import FLOAT64, Array, DType, Matrix, T, is_half, lazy
 from .inputs import as_values
 
 Facts = TypeVar("Facts", covariant=True)

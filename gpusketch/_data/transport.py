@@ -1,7 +1,7 @@
-"""Rows travel in host form, and each worker places them on a backend of its own choice."""
+"""What travels between Dask workers: rows in host form, and each chunk's share of a batch of sketches."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Generic, cast
@@ -9,9 +9,10 @@ from typing import Generic, cast
 import numpy as np
 import scipy.sparse
 
-from .._backends.fallback import Placement, current_fallback
+from .._backends.choice import Placement, current_fallback
 from .._backends.protocol import Backend
 from .._base.device import Later, is_sparse, on_device, to_host
+from .._base.random import Batch
 from .._base.types import Array, DType, HostArray, Matrix, T
 from .constant import Bordered, bordered
 from .rows import Facts, Other, Rows
@@ -126,3 +127,46 @@ def _converted(value: T, convert: Callable[[Array], Array]) -> T:
         return cast(T, tuple(_converted(item, convert) for item in value))
     is_array = isinstance(value, np.ndarray) or on_device(value)
     return cast(T, convert(cast(Array, value))) if is_array else value
+
+
+_PIECE_BYTES = 2**24  # of sketches that a worker holds in dense form at a time
+
+
+@dataclass(frozen=True)
+class Share:
+    places: HostArray  # rising, among the batch's rows laid end to end
+    values: HostArray
+
+    def __add__(self, other: "Share") -> "Share":
+        if np.array_equal(self.places, other.places):
+            return Share(self.places, self.values + other.values)
+        places = np.union1d(self.places, other.places)
+        values = np.zeros((len(places), self.values.shape[1]), self.values.dtype)
+        for share in (self, other):
+            values[np.searchsorted(places, share.places)] += share.values
+        return Share(places, values)
+
+    def __sizeof__(self) -> int:
+        """Dask spills and moves data by size."""
+        return bytes_in(self)
+
+
+def share_of(rows: Rows[Other], function: Callable[[Rows[Other], Batch], Array], batch: Batch) -> Share:
+    step = max(1, _PIECE_BYTES // (batch.m * rows.d * rows.dtype.itemsize))
+    places = []
+    values = []
+    for k in range(0, batch.count, step):
+        part = function(rows, replace(batch, start=batch.start + k, count=min(step, batch.count - k))).reshape(
+            -1, rows.d
+        )
+        touched = rows.backend.xp.flatnonzero(part.any(axis=1))
+        places.append(to_host(touched) + k * batch.m)
+        values.append(to_host(part[touched]))
+    return Share(np.concatenate(places), np.concatenate(values))
+
+
+def stack_of(shares: Sequence[Share], batch: Batch) -> HostArray:
+    stack = np.zeros((batch.n_rows, shares[0].values.shape[1]), shares[0].values.dtype)
+    for share in shares:
+        stack[share.places] += share.values
+    return stack.reshape(batch.count, batch.m, -1)

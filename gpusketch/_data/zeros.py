@@ -5,19 +5,19 @@ Dummies are the usual case. A sample of the rows decides, so a matrix without ze
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 
 from .._backends.choice import host_backend
+from .._backends.costs import may_skip_zeros, skipping_zeros_pays
 from .._backends.numpy_backend import Nonzeros, NumpyBackend
-from .._backends.thresholds import may_skip_zeros, skipping_zeros_pays
+from .._base.device import is_sparse, on_device, to_host
 from .._base.memory import host_memory
-from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix
+from .._base.types import FLOAT32, FLOAT64, DType, HostArray, Matrix, known_sparse
 from .foreign import check_column_types, is_pandas, table_columns
-from .inputs import Input, Labels, as_input, column_names, epsilons_of, working_dtype
-from .residence import Residence
+from .inputs import Input, Labels, Residence, as_input, column_names, epsilons_of, working_dtype
 from .rows import Other, Rows
 
 _SAMPLE_ROWS = 256  # they tell the share of zeros well enough for a choice of route
@@ -137,3 +137,22 @@ def _as_csr(found: Nonzeros, shape: tuple[int, int], by_columns: bool) -> Matrix
     matrix = layout((found.values, found.places, pointers), shape=shape).tocsr()
     matrix.has_canonical_format = True
     return matrix
+
+
+_MANY_COLUMNS = 4096  # with fewer, d×d work takes about a second even with the empty ones
+
+
+def without_empty_columns(A: Any, least: int) -> Any:
+    """At least `least` columns stay. A itself if there is little to gain, or an entry whose column must be named."""
+    if not is_sparse(A) or A.shape[-1] <= max(least, _MANY_COLUMNS):
+        return A
+    csr = known_sparse(as_input(A).data)
+    indices = to_host(csr.indices)
+    used = np.zeros(A.shape[1], bool)
+    used[indices] = True
+    width = max(int(used.sum()), least)
+    if 2 * width > A.shape[1] or not np.isfinite(to_host(csr.data)).all():
+        return csr
+    renumbered = (np.cumsum(used, dtype=indices.dtype) - 1)[indices]
+    narrow = scipy.sparse.csr_array((to_host(csr.data), renumbered, to_host(csr.indptr)), (A.shape[0], width))
+    return cast(Any, type(csr))(narrow) if on_device(csr) else narrow

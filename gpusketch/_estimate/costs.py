@@ -24,10 +24,10 @@ from .._sketch.families.sampled import FEWEST_NONZEROS, LESS
 from .._sketch.families.spread import LESSIC, default_nonzeros
 from .bounds.spectral import bootstrap_products
 from .goal import StoppingRule
+from .inversion import DEFAULT_Q, chosen_m
 from .job import Job
 from .plan import Plan, fewest_nonzeros, fewest_sketches, one_sketch_rows, usual_largest_m
-from .sizes import DEFAULT_Q, chosen_m
-from .witness import witness_size
+from .sums import witness_size
 
 _DOUBT = 1.4  # the exact product's cost is sure, and LESS's rests on data that have not been read
 _CHEAP_GRAM = 2  # in reads of A; any sketch takes one, and has work of its own

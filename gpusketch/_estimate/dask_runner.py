@@ -10,8 +10,7 @@ from typing import Generic, NamedTuple
 
 from distributed import Future
 
-from .._backends.choice import note_placement, place
-from .._backends.fallback import MemoryFallback
+from .._backends.choice import MemoryFallback, note_placement, place
 from .._backends.protocol import Backend
 from .._base.device import to_host
 from .._base.threads import confined_to_this_thread
@@ -21,8 +20,7 @@ from .._data.transport import Detached, aligned, bytes_in, detached, on_host
 from .._sketch.families.base import Family, Source
 from .inversion import Inverter, Whitening
 from .loop import sums_of
-from .sums import HostSums, Sums
-from .witness import WitnessSampler
+from .sums import HostSums, Sums, WitnessSampler
 
 _TASKS_PER_THREAD = 16  # evens out the workers' finishing times
 _SMALLEST_TASK, _LARGEST_TASK = 2e7, 2e10  # multiply-adds: the scheduler's overhead, and what a lost worker costs

@@ -11,7 +11,7 @@ from .._base.types import FLOAT64, Array
 from .._data.checked import check_vectors
 from .._data.inputs import check_names
 from .._data.passes import rows_at
-from .bounds.bound import HOPELESS, Bound
+from .bounds.laws import HOPELESS, Bound
 
 TARGET_NAMES = ("spectral", "diagonal", "trace")
 _MOST_ENTRIES = 1e7  # each costs a multiply-add for every row of the witness

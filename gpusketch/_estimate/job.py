@@ -16,18 +16,15 @@ from .._base.checks import (
 from .._base.files import as_path
 from .._base.random import Batch, Seeding
 from .._base.types import Array, Client, T, lazy
-from .._data.checked import CheckedMatrix
-from .._data.fingerprint import Fingerprints
+from .._data.checked import CheckedMatrix, Fingerprints
 from .._linalg.factorize import factorize
 from .._linalg.null_space import invertible
 from .._sketch.families.base import Family, Source, make_source, scoring_of, sketch_work
-from .._sketch.leverage.preparation import prepare
-from .._sketch.leverage.prepared import PreparedMatrix
+from .._sketch.leverage.preparation import PreparedMatrix, prepare
 from .goal import SPECTRAL, StoppingRule, Target, check_target
-from .inversion import Inverter, checked_inverter
+from .inversion import Inverter, checked_inverter, chosen_m
 from .results.checkpoint import Checkpoint, open_checkpoint
 from .results.record import EXACT, Record, Run, Settings, problem_of
-from .sizes import chosen_m
 
 
 @dataclass(frozen=True, kw_only=True)

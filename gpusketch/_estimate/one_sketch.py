@@ -24,11 +24,10 @@ from .._sketch.families.base import Source
 from .._sketch.families.spread import LESSIC, unscored_sketch_of
 from .._sketch.leverage.pilot import keeps_every_direction
 from .goal import StoppingRule
-from .inversion import ROUNDING_SHARE, correction_for, inverse_factor, resolving
+from .inversion import ROUNDING_SHARE, check_sketch_size, correction_for, inverse_factor, resolving
 from .job import Job, Stages
 from .plan import Plan
 from .results.record import Record
-from .sizes import check_sketch_size
 from .sums import OneSketch
 
 _ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out

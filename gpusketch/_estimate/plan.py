@@ -12,20 +12,18 @@ from dataclasses import dataclass, replace
 from .._backends.costs import one_sketch_fits, sampled_row_work
 from .._base.tails import Tails
 from .._base.types import Array
-from .._data.checked import CheckedMatrix
-from .._data.fingerprint import Fingerprints
+from .._data.checked import CheckedMatrix, Fingerprints
 from .._data.rows import Rows
 from .._sketch.families.base import Source, family_name, scoring_of, size_range
 from .._sketch.families.sampled import FEWEST_NONZEROS
 from .._sketch.families.spread import LESSIC
-from .._sketch.leverage.prepared import PreparedMatrix
+from .._sketch.leverage.preparation import PreparedMatrix
 from .bounds.independent_rows import unseen_hits
 from .goal import StoppingRule, spectral_rows
+from .inversion import DEFAULT_Q, check_sketch_size, chosen_m
 from .job import Job, Stages, record_without_sketches, settings_of
 from .results.record import Record, Settings, StoredRule
-from .sizes import DEFAULT_Q, check_sketch_size, chosen_m
-from .sums import HostSums, OneSketch
-from .witness import USUAL_RISK, WitnessSampler, witness_size
+from .sums import USUAL_RISK, HostSums, OneSketch, WitnessSampler, witness_size
 
 BIAS_SHARE = 0.2  # of tol; the noise gets the rest, which then takes about 1.5 times the rows
 WORTHWHILE_FALL = 0.75  # of a bias when m doubles: half way between falling like 1/m and not at all

@@ -19,7 +19,7 @@ from .._sketch.families.registry import FAMILIES, family_from
 from .._sketch.families.sampled import LESS
 from .._sketch.families.spread import LESSIC
 from .._sketch.leverage.preparation import prepare_under
-from .bounds.bound import UNKNOWN, Bound
+from .bounds.laws import UNKNOWN, Bound
 from .cluster import runner_for
 from .costs import automatic_family, drawing_pays
 from .goal import StoppingRule

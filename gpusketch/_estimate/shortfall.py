@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from .._backends.costs import one_sketch_fits
 from .._base.errors import warn
 from .._sketch.families.base import Family, Source, scoring_of, size_range
-from .bounds.bound import Bound
+from .bounds.laws import Bound
 from .goal import StoppingRule
 from .job import Job, Stages
 from .plan import BIAS_SHARE, WORTHWHILE_FALL, Plan, has_open_density, largest_m, resized

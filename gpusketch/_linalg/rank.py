@@ -14,7 +14,7 @@ from .._base.device import fetch, to_host
 from .._base.errors import warn
 from .._base.threads import small_algebra
 from .._base.types import FLOAT32, FLOAT64, HostArray
-from .._data.precision import EXACT_ENTRIES, InputPrecision
+from .._data.checked import EXACT_ENTRIES, InputPrecision
 from .._data.rows import RowSet
 from .factor import Factor, deviations_of
 from .gram import gram_of

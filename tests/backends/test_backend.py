@@ -34,7 +34,7 @@ def gpu(emulated):
 
 @pytest.fixture
 def nothing_is_tiny(monkeypatch):
-    monkeypatch.setattr("gpusketch._backends.thresholds._TINY_ENTRIES", 0)
+    monkeypatch.setattr("gpusketch._backends.costs._TINY_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("make", [heavy_tailed, sparse])

@@ -16,8 +16,8 @@ from gpusketch._backends.cuda.streaming import StreamingBackend
 from gpusketch._backends.digest import digest_keys
 from gpusketch._backends.numpy_backend import NumpyBackend
 from gpusketch._base.device import to_host
-from gpusketch._base.halves import BFLOAT16, BFloat16Matrix
 from gpusketch._base.random import Batch, Law
+from gpusketch._base.types import BFLOAT16, BFloat16Matrix
 from gpusketch._data.rows import Rows
 from gpusketch._sketch.leverage.sampler import _with_table
 from gpusketch._sketch.leverage.scores import Scores

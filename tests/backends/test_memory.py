@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 def gpu(emulated, monkeypatch):
     import cupy
 
-    monkeypatch.setattr("gpusketch._backends.thresholds._TINY_ENTRIES", 0)
+    monkeypatch.setattr("gpusketch._backends.costs._TINY_ENTRIES", 0)
     cupy.get_default_memory_pool().free_all_blocks()
     with cupy.cuda.using_allocator(None):
         yield emulated

@@ -27,7 +27,7 @@ LAYOUTS = {
     ("d", "dtype", "shifted"), [(5, np.float64, True), (37, np.float32, False), (48, np.float64, False)]
 )
 def test_spread_and_digest(monkeypatch, layout, d, dtype, shifted):
-    monkeypatch.setattr("gpusketch._backends.numba.spreading._SLAB_ROWS", 90)
+    monkeypatch.setattr("gpusketch._backends.numba.spread._SLAB_ROWS", 90)
     n, batch, dtype = 203, Batch(2**63 + 5, 11, start=3), np.dtype(dtype)
     A = LAYOUTS[layout](gaussian(n, d).astype(dtype))
     shift = np.linspace(-1, 1, d, dtype=dtype) if shifted else None

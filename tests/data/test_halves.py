@@ -9,8 +9,7 @@ import torch
 import gpusketch as gs
 from gpusketch._backends.choice import LOADERS
 from gpusketch._base.device import to_host
-from gpusketch._base.halves import BFLOAT16, FLOAT16, BFloat16Matrix, from_bits
-from gpusketch._base.types import FLOAT32
+from gpusketch._base.types import BFLOAT16, FLOAT16, FLOAT32, BFloat16Matrix, from_bits
 
 from ..emulator.device import used_bytes
 from ..helpers import assert_close, conditioned, gaussian, student

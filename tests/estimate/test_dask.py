@@ -14,8 +14,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpusketch as gs
 from gpusketch._cli import main
-from gpusketch._data.shares import Share
-from gpusketch._data.transport import bytes_in
+from gpusketch._data.transport import Share, bytes_in
 from gpusketch._estimate import dask_runner
 from gpusketch._estimate.dask_runner import _Payload
 from gpusketch._estimate.sums import HostSums

@@ -7,8 +7,8 @@ import scipy.sparse
 import gpusketch as gs
 from gpusketch._base.device import to_host
 from gpusketch._data.checked import check_matrix
-from gpusketch._sketch.leverage.accuracy import Accuracy
 from gpusketch._sketch.leverage.preparation import prepare, prepare_within
+from gpusketch._sketch.leverage.scores import Accuracy
 
 from ..helpers import coherent, conditioned, gaussian, heavy_tailed, rare_levels, sparse, student, true_scores
 

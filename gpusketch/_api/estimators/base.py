@@ -7,8 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from ..._base.halves import is_half
-from ..._base.types import Class, Matrix
+from ..._base.types import Class, Matrix, is_half
 from ..._data.inputs import as_input
 
 

@@ -9,7 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..._backends.fallback import within_device_memory
+from ..._backends.choice import within_device_memory
 from ..._base.checks import check_integer, check_switch
 from ..._base.device import array_module, on_device, to_host
 from ..._base.random import seeding_from

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.fallback import within_device_memory
+from ..._backends.choice import within_device_memory
 from ..._base.checks import check_client, check_correction, check_flag, check_integer
 from ..._base.device import to_host
 from ..._base.progress import Bar, progress_bar
@@ -15,10 +15,9 @@ from ..._base.random import seeding_from
 from ..._base.types import Array, HostArray, Seed
 from ..._data.checked import check_matrix
 from ..._estimate.cluster import runner_for
-from ..._estimate.inversion import Inverter
+from ..._estimate.inversion import Inverter, check_sketch_size, chosen_m
 from ..._estimate.job import Stages
 from ..._estimate.loop import Runner, average
-from ..._estimate.sizes import check_sketch_size, chosen_m
 from ..._estimate.sums import HostSums, Sums, error_of_spectrum
 from ..._linalg.factorize import exact_factor
 from ..._sketch.families.base import Family, sketch_work

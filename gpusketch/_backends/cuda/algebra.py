@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._base.device import import_cupy, on_device, wait_for_device
 from ..._base.types import Array, DType, T
-from ..algebra import HOST, Algebra
-from ..products import POWER_STEPS
+from ..algebra import HOST, POWER_STEPS, Algebra
 from .grams import gram
 from .libraries import factor_in_place, matmul, power_steps, triangular_inverses
 from .memory import upload

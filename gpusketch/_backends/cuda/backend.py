@@ -11,10 +11,23 @@ import numpy as np
 
 from ..._base.device import address_of, as_cupy, entries_of, import_cupy, is_sparse, on_device, to_host, wait_for_device
 from ..._base.errors import TooLargeError
-from ..._base.halves import BFLOAT16, FLOAT16, bits_of, from_bits, is_half
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T
+from ..._base.types import (
+    BFLOAT16,
+    FLOAT16,
+    FLOAT32,
+    FLOAT64,
+    Array,
+    DType,
+    Matrix,
+    Scalar,
+    SparseMatrix,
+    T,
+    bits_of,
+    from_bits,
+    is_half,
+)
 from ..numpy_backend import NumpyBackend
 from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Sampler, ignore
 from .algebra import DeviceAlgebra

@@ -7,8 +7,7 @@ cut into slabs, whose products are added up afterwards.
 from collections.abc import Callable
 
 from ..._base.device import import_cupy
-from ..._base.halves import is_half
-from ..._base.types import FLOAT64, Array, Matrix, known_dense
+from ..._base.types import FLOAT64, Array, Matrix, is_half, known_dense
 from .libraries import Slabs, are_few_and_large, matmul
 from .sources import Variant
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.device import address_of, import_cupy
-from ..._base.halves import BFLOAT16, FLOAT16, bits_of, is_half
-from ..._base.types import FLOAT32, FLOAT64, Array, DType
+from ..._base.types import BFLOAT16, FLOAT16, FLOAT32, FLOAT64, Array, DType, bits_of, is_half
 
 _CUDA_TYPES = {FLOAT32: 0, FLOAT64: 1, FLOAT16: 2, BFLOAT16: 14}  # cudaDataType
 # cuBLAS takes its scalars by address.

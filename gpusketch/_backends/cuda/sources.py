@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.halves import BFLOAT16, FLOAT16, is_half
-from ..._base.types import FLOAT32, FLOAT64, DType
+from ..._base.types import BFLOAT16, FLOAT16, FLOAT32, FLOAT64, DType, is_half
 
 OPTIONS = ("--std=c++17",)
 LOAD_BYTES = 16  # the widest load

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.device import is_sparse
-from ..._base.halves import is_half
-from ..._base.types import FLOAT64, DType, HostArray, Matrix
+from ..._base.types import FLOAT64, DType, HostArray, Matrix, is_half
 from ..numpy_backend import is_plain
 from ..protocol import Operand
 from .gather import MAX_LOOKAHEAD

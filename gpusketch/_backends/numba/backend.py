@@ -6,10 +6,20 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._base.device import is_sparse
-from ..._base.halves import is_half
 from ..._base.random import Batch, Law
 from ..._base.threads import even_share, thread_count
-from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix, SparseMatrix, known_dense, known_sparse
+from ..._base.types import (
+    FLOAT32,
+    FLOAT64,
+    Array,
+    DType,
+    HostArray,
+    Matrix,
+    SparseMatrix,
+    is_half,
+    known_dense,
+    known_sparse,
+)
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Sampler
@@ -37,7 +47,7 @@ from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
 from .scatter import QUEUE, scatter, scatter_queued
-from .spreading import spread_rows
+from .spread import spread_rows
 from .stream import fill_values
 from .survey import digest_columns, digest_dense, survey_dense, survey_sparse
 

@@ -7,8 +7,7 @@ from llvmlite import ir
 from numba import float32, int32, types, uint32, uint64
 from numba.extending import intrinsic, overload
 
-from ..._base.halves import BFLOAT16, bits_of
-from ..._base.types import HostArray, Matrix
+from ..._base.types import BFLOAT16, HostArray, Matrix, bits_of
 from .jit import kernel
 
 _FLOAT16_RECORD = np.dtype([("float16", np.uint16)])

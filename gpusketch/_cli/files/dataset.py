@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._base.device import is_sparse
-from ..._base.phrases import counted
+from ..._base.errors import counted
 from ..._base.types import FLOAT64, HostArray, Matrix
 from ..._data.dummies import Coded, design_matrix, dummy_names, recoded
 from ..._data.inputs import NamedArray

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..._base.phrases import listing
+from ..._base.errors import listing
 
 _MOST_LISTED = 40  # in a message
 

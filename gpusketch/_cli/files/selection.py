@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._base.phrases import listing
+from ..._base.errors import listing
 from .limits import check_columns
 from .options import ReadOptions, Role
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.phrases import counted
+from ..._base.errors import counted
 from ..._base.types import FLOAT64, HostArray, known_dense
 from .options import ReadOptions
 from .table import Table

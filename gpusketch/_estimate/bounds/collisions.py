@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import HostArray
-from .bound import smallest_error
-from .laws import Laws, centred_laws
+from .laws import Laws, centred_laws, smallest_error
 from .measures import Measures, WitnessLeverage
 from .pooled import HIGHEST_LEVERAGE, Pooled
 

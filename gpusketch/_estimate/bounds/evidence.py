@@ -9,10 +9,9 @@ from ..._backends.algebra import HOST, Algebra
 from ..._base.threads import small_algebra
 from ..._base.types import Array
 from ..goal import Target
-from ..sums import OneSketch, Sums, noise_and_bias
-from ..witness import Witness
+from ..sums import OneSketch, Sums, Witness, noise_and_bias
 from . import collisions, independent_rows
-from .bound import HOPELESS, UNKNOWN, Bound, smallest_error
+from .laws import HOPELESS, UNKNOWN, Bound, smallest_error
 from .measures import measure
 from .pooled import Pooled, pool
 from .spectral import outlier, replicate, spectral_bound

@@ -14,8 +14,7 @@ import numpy as np
 
 from ..._backends.algebra import Algebra
 from ..._base.types import FLOAT32, FLOAT64, Array, Count, DType, lazy
-from ..sums import OneSketch, Sums
-from ..witness import Witness
+from ..sums import OneSketch, Sums, Witness
 
 SINGLE_PRECISION_FROM = 256  # columns; below, the products cost too little to matter
 HIGHEST_LEVERAGE = 0.9  # of a witness row; it keeps a row that is alone in its direction finite

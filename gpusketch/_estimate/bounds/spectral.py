@@ -18,7 +18,7 @@ from ..._base.device import fetch_named
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray, lazy
 from ..sums import OneSketch, Sums
 from . import collisions, independent_rows
-from .bound import Bound
+from .laws import Bound
 from .pooled import HIGHEST_LEVERAGE, Pooled
 from .spikes import Spikes, heavy_directions, row_variances, spike_sizes
 

@@ -10,8 +10,7 @@ from pathlib import Path
 from ..._backends.algebra import HOST
 from ..._base.device import on_device
 from ..._base.errors import warn
-from ..._base.files import check_writable, remove_leftovers
-from ..._base.locks import locked
+from ..._base.files import check_writable, locked, remove_leftovers
 from ..._base.random import Seeding
 from .record import Record, Run, Settings, differences, problem_differences
 from .storage import read_record, write_record

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends.algebra import Algebra
-from ..._backends.fallback import within_device_memory
+from ..._backends.choice import within_device_memory
 from ..._base.checks import check_confidence, check_switch
 from ..._base.device import device_of, to_host
 from ..._base.files import PathLike, as_path
@@ -19,9 +19,8 @@ from ..._data.centring import about_mean
 from ..._data.checked import Vectors, check_vectors
 from ..._data.foreign import is_dask_array, is_pandas, pandas_index
 from ..._data.forms import Form, converted, form_of
-from ..._data.inputs import as_values, check_names, column_names
+from ..._data.inputs import Residence, as_values, check_names, column_names
 from ..._data.passes import rows_at, squared_norms_of
-from ..._data.residence import Residence
 from ..goal import Target, check_target
 from .distances import distances_of, whitened_of
 from .record import Record, Run, beside

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..._backends.algebra import HOST
 from ..._base.device import are_together, device_of, on_device, wait_for_device
 from ..._base.files import PathLike, as_path
-from ..._data.residence import Residence
+from ..._data.inputs import Residence
 from ..sums import HostSums, Sums
 from .estimate import Estimate
 from .record import Record, Run, differences, problem_differences

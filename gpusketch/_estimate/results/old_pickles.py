@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from ..._data.residence import Residence
+from ..._data.inputs import Residence
 from ..sums import HostSums
 from .estimate import Estimate
 from .record import Record

@@ -15,11 +15,11 @@ from ..._base.tails import SCORE_DOUBT
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, DType, HostArray, T, lazy, public
 from ..._base.version import __version__
-from ..._data.fingerprint import Fingerprints
+from ..._data.checked import Fingerprints
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import lower_root
-from ..bounds.bound import Bound
 from ..bounds.evidence import Evidence
+from ..bounds.laws import Bound
 from ..goal import Target
 from ..sums import HostSums, OneSketch, Sums, error_of_spectrum, noise_and_bias
 

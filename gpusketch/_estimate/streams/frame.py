@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..._backends.algebra import HOST, Algebra
-from ..._backends.products import spectral_norm
+from ..._backends.algebra import HOST, Algebra, spectral_norm
 from ..._backends.protocol import Gram
 from ..._base.types import Array, HostArray
 from ..._data.rows import RowSet

@@ -11,7 +11,7 @@ from ..._base.labels import plain_label, restored_label
 from ..._data.centring import Centre
 from ..._sketch.families.base import family_settings
 from ..._sketch.families.registry import family_described
-from ..results.archive import dump_archive, finite_array, parse_archive
+from ..results.storage import dump_archive, finite_array, parse_archive
 from .gram import GramSum
 from .lean import LeanSum
 from .sketches import Drawing, SketchSum

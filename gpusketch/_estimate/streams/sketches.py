@@ -15,18 +15,15 @@ from ..._base.errors import warn
 from ..._base.memory import require_memory
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.inputs import Labels
-from ..._data.residence import Residence
+from ..._data.inputs import Labels, Residence
 from ..._data.rows import RowSet, plain_rows
 from ..._linalg.factorize import factorize
 from ..._linalg.null_space import invertible
 from ..._sketch.families.base import Family, Source, family_settings, oblivious_tails, size_range, sketch_work
-from ..inversion import Inversion, whitening_for
+from ..inversion import DEFAULT_Q, Inversion, check_sketch_size, default_m, whitening_for
 from ..loop import report_rejections
 from ..results.record import EXACT, Record, Run, Settings
-from ..sizes import DEFAULT_Q, check_sketch_size, default_m
-from ..sums import HostSums, Sums, noise_and_bias
-from ..witness import WitnessSampler, witness_size
+from ..sums import HostSums, Sums, WitnessSampler, noise_and_bias, witness_size
 from .tally import Tally
 
 _MOST_ROWS = 2**34  # the random stream has no more columns

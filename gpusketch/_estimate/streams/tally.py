@@ -12,9 +12,7 @@ from ..._base.compensated import Compensated
 from ..._base.labels import plain_label
 from ..._base.types import Array, DType, HostArray
 from ..._data.centring import Centre
-from ..._data.checked import CheckedMatrix
-from ..._data.fingerprint import Fingerprints, digest_of
-from ..._data.precision import InputPrecision, whole_columns_in
+from ..._data.checked import CheckedMatrix, Fingerprints, InputPrecision, digest_of, whole_columns_in
 from ..._data.rows import Rows
 from ..results.record import Record, Settings, problem_of
 

@@ -16,9 +16,8 @@ from ..._base.random import Batch
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import rows_at
+from ..._data.passes import rows_at, stratified
 from ..._data.rows import Rows, RowSet, Targets, plain_rows
-from ..._data.samples import stratified
 from ..._linalg.factor import Factor, require_room
 from ..._linalg.factorize import factor_from, queued_factor
 from ..._linalg.gram import gram_of

@@ -17,16 +17,14 @@ from ..._base.device import fetch, to_host
 from ..._base.errors import RankDeficientError
 from ..._base.random import Batch
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
-from ..._data.checked import CheckedMatrix
-from ..._data.precision import EXACT_ENTRIES
+from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
 from ..._data.rows import Rows, RowSet, Targets
 from ..._estimate.goal import StoppingRule, Target
-from ..._estimate.inversion import make_inverter
+from ..._estimate.inversion import check_sketch_size, chosen_m, make_inverter
 from ..._estimate.job import Job, Stages
 from ..._estimate.loop import report_rejections, sums_of
 from ..._estimate.plan import tuned_to_noise
 from ..._estimate.routes import fastest_record
-from ..._estimate.sizes import check_sketch_size, chosen_m
 from ..._estimate.sums import OneSketch
 from ..._linalg.absorbed import Absorbed, Dependence, explicit_columns
 from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, has_room, require_room

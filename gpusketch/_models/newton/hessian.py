@@ -21,8 +21,7 @@ from ..._estimate.plan import tuned_to_noise
 from ..._linalg.factor import Factor
 from ..._linalg.roots import InverseRoot
 from ..._sketch.families.base import Family, make_source, scoring_of
-from ..._sketch.leverage.preparation import prepare
-from ..._sketch.leverage.prepared import PreparedMatrix
+from ..._sketch.leverage.preparation import PreparedMatrix, prepare
 from ..._sketch.leverage.scores import Scores
 
 SKETCHES_PER_STEP = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth

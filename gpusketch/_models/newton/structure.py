@@ -11,11 +11,9 @@ import numpy as np
 
 from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray, lazy
-from ..._data.checked import CheckedMatrix
-from ..._data.passes import column_peaks_of, rows_at
-from ..._data.precision import EXACT_ENTRIES
+from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
+from ..._data.passes import column_peaks_of, rows_at, stratified
 from ..._data.rows import Rows, RowSet
-from ..._data.samples import stratified
 from ..._linalg.absorbed import Absorbed
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize

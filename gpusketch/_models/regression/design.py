@@ -15,8 +15,7 @@ from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.constant import WithConstant
 from ..._data.dummies import Levels, dummy_names, has_factors, with_dummies
 from ..._data.foreign import is_dask_array, is_pandas, table_columns
-from ..._data.inputs import Input, Labels, as_input, check_matrix_shape, check_names, column_names
-from ..._data.residence import Residence
+from ..._data.inputs import Input, Labels, Residence, as_input, check_matrix_shape, check_names, column_names
 from ..._data.rows import Rows
 from ..._data.zeros import without_zeros
 from ..._sketch.leverage.costs import compiled_scores_work

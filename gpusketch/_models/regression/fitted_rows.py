@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.device import to_host
-from ..._base.errors import warn
-from ..._base.phrases import listing
+from ..._base.errors import listing, warn
 from ..._base.types import FLOAT64, HostArray, lazy
 from ..._data.passes import rows_at, squared_norms_of
 from ..._data.rows import RowSet

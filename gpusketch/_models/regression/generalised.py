@@ -14,8 +14,8 @@ from ..._base.types import HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_squares_of, product_of
 from ..._data.rows import Rows, RowSet, Targets
+from ..._estimate.inversion import chosen_m
 from ..._estimate.loop import run_locally
-from ..._estimate.sizes import chosen_m
 from ..._linalg.absorbed import Dependence, explicit_columns
 from ..._sketch.families.sampled import LESS
 from ..lstsq.costs import has_thin_rows, is_small

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._backends.fallback import within_device_memory
+from ..._backends.choice import within_device_memory
 from ..._base.device import to_host
 from ..._base.errors import import_extra
 from ..._base.types import Array, HostArray, public

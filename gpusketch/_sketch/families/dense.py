@@ -14,7 +14,7 @@ from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array, DType, HostArray, Operator, known_dense, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from .base import SignBased, Streamed
 
 _TILES_PER_TASK = 16  # so that adding up the tasks' results costs little beside making them

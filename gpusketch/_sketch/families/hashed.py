@@ -11,7 +11,7 @@ from ..._base.tails import SCORE_DOUBT
 from ..._base.types import Array, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from .base import Family, SignBased, Streamed
 
 _DEFAULT_NONZEROS = 8  # with these, rows of leverage 1 no longer make a sketch singular: see docs/sketches.md

@@ -21,12 +21,11 @@ from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array, HostArray, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet, require_one_part
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from ..leverage.scores import Scores, score_total_of
-from .base import ScoreDependent
+from .base import Scored, ScoreDependent
 from .hashed import PerColumn
 from .sampled import PerRow
-from .scored import Scored
 
 
 @dataclass(frozen=True)

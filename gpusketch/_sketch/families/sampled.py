@@ -18,10 +18,9 @@ from ..._base.random import Batch, Law
 from ..._base.types import Array, HostArray, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from ..leverage.sampler import with_sampler, with_uniform_sampler
-from .base import Family, ScoreDependent
-from .scored import Scored
+from .base import Family, Scored, ScoreDependent
 
 _LAWS = {"rademacher": Law.SIGN, "gaussian": Law.NORMAL}
 # With fewer, rows of high leverage make the average noisier: see docs/sketches.md.

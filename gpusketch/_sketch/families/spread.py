@@ -22,9 +22,9 @@ from ..._base.tails import SCORE_DOUBT
 from ..._base.types import Array, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from ..leverage.scores import Scores, score_total_of
-from .scored import Scored
+from .base import Scored
 
 _MOST_NONZEROS = 2**24  # the random stream has no more for a column
 # Scores are often simple fractions. With this taken off, their last digits cannot change a count.

@@ -19,7 +19,7 @@ from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array, DType, HostArray, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet, plain_rows, require_one_part
-from ..leverage.prepared import PreparedMatrix
+from ..leverage.preparation import PreparedMatrix
 from ..leverage.sampler import with_uniform_sampler
 from .sampled import PerRow, Sampled, widened
 

@@ -7,30 +7,31 @@ than the rank, and the next, more careful way is then tried.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ..._backends.costs import pairs_are_few
-from ..._backends.protocol import PROBE_GROUP
+from ..._backends.protocol import PROBE_GROUP, Digest
 from ..._base.random import Batch, Law, Stream, random_values
 from ..._base.threads import small_algebra
-from ..._base.types import Array
-from ..._data.checked import CheckedMatrix
+from ..._base.types import Array, HostArray, lazy
+from ..._data.checked import CheckedMatrix, Fingerprints
 from ..._data.rows import RowSet
 from ..._linalg.factor import ONE_PASS_LIMIT, Factor, has_room, require_room
 from ..._linalg.factorize import factor_from, factorize
 from ..._linalg.gram import gram_of
 from ..._linalg.rank import is_clear_of_noise
-from .accuracy import MOST_PROBES, Accuracy
 from .costs import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .pilot import factor_of_sketch, pilot_batch, resolves, rough_factor, scatter_of
-from .prepared import PreparedMatrix
 from .scores import (
+    MOST_PROBES,
+    Accuracy,
     Scores,
     digest_in,
+    histogram_of,
     score_total_of,
     surveyed,
     with_projected_scores,
@@ -38,6 +39,52 @@ from .scores import (
     with_scores_from_inverse,
 )
 from .subsample import factor_of_subsample, subsample_size
+
+
+@dataclass(frozen=True)
+class PreparedMatrix:
+    """A finite matrix with a whitener, and rows that carry scores proportional to their leverage."""
+
+    matrix: CheckedMatrix
+    factor: Factor
+    rows: RowSet[Scores]
+    rank: float  # with a ridge, the effective dimension
+    exact: bool
+    probes: int = 0  # random directions behind each score; 0 if it is a whole row norm
+    digest: Digest | None = None  # of the rows, if the scores' pass found it too
+    known_total: float | None = None  # of the scores, if that has been added up already
+    to_scale: bool = False  # whether the scores are leverage scores as they stand
+
+    @property
+    def fingerprints(self) -> Fingerprints:
+        return self.matrix.fingerprints if self.digest is None else self.matrix.fingerprints_with(self.digest)
+
+    @lazy
+    def score_total(self) -> float:
+        return self.rows.sum(score_total_of) if self.known_total is None else self.known_total
+
+    @property
+    def dimension(self) -> float:
+        """d, or with a ridge the effective dimension, or for a pseudo-inverse the rank."""
+        return self.rank if self.matrix.ridge or self.matrix.pinv else self.rows.d
+
+    @property
+    def score_scale(self) -> float:
+        """Turns the rows' scores into leverage scores."""
+        if self.to_scale:
+            return 1.0
+        return self.rank / self.score_total if self.score_total else 0.0
+
+    @lazy
+    def profile(self) -> tuple[HostArray, HostArray]:
+        """Levels of leverage, and the share of the total that rows at each level hold."""
+        mass, moment = self.rows.sum(histogram_of, self.score_scale)
+        used = mass > 0
+        if not used.any():
+            return np.zeros(1), np.ones(1)
+        noise = 1 + 2 / self.probes if self.probes else 1
+        return np.minimum(moment[used] / mass[used] / noise, 1.0), mass[used] / mass.sum()
+
 
 Scoring: TypeAlias = Literal["auto", "exact", "sketch", "given"]
 

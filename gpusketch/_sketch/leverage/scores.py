@@ -5,6 +5,7 @@ a few random probes first gives rough scores for n·d a probe, and only the rows
 product. See "Scores and whitening" in docs/method.md.
 """
 
+import bisect
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,3 +100,25 @@ def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:
     scores = rows.facts.values * scale
     level = (-_BINS_PER_OCTAVE * xp.log2(scores + 2.0**-63)).clip(0, _PROFILE_BINS - 1).astype(np.int32)
     return np.array(fetch(*(xp.bincount(level, x, _PROFILE_BINS) for x in (scores, scores * scores))))
+
+
+MOST_PROBES = 10**7  # only the end of the search: so many would take days
+_SPENT = 0.8  # of the allowed risk; the rest is for what the distributions leave out
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Each score is within a factor 1 + tol of the true one, with probability `confidence`."""
+
+    tol: float
+    confidence: float
+
+    def probes(self, spare_rows: float = 1e12) -> int:
+        """With k probes, a score is the true one times χ²_k / k. A sketch of d + spare_rows rows divides by another."""
+        from scipy.special import fdtr, fdtrc
+
+        def is_enough(k: int) -> bool:
+            risk = fdtr(k, spare_rows, 1 / (1 + self.tol)) + fdtrc(k, spare_rows, 1 + self.tol)
+            return bool(risk <= _SPENT * (1 - self.confidence))
+
+        return bisect.bisect_left(range(MOST_PROBES), True, lo=4, key=is_enough)

@@ -13,9 +13,8 @@ from ..._base.device import later, to_host
 from ..._base.random import Batch, Law, Stream
 from ..._base.types import FLOAT64, Array
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import rows_at
+from ..._data.passes import rows_at, stratified
 from ..._data.rows import Rows, plain_rows
-from ..._data.samples import stratified
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import as_coordinates, factorize, queued_factor
 from ..._linalg.gram import gram_of

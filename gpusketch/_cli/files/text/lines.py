@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ...._base.phrases import counted
+from ...._base.errors import counted
 from ..numerals import is_number
 from ..options import ReadOptions
 from .cells import is_sheet_error
