@@ -10,7 +10,6 @@ from .._backends.choice import within_device_memory
 from .._base.checks import check_number, check_optional_integer
 from .._base.device import to_host
 from .._base.errors import warn
-from .._base.random import seeding_from
 from .._base.types import Array, Seed, public
 from .._data.checked import check_matrix
 from .._data.foreign import check_same_index
@@ -102,7 +101,7 @@ def lstsq(
     family = None if automatic else family_from(method)
     if automatic and q is not None:
         family = LESS()
-    request = Request(seeding=seeding_from(rng), accuracy=accuracy, automatic=automatic, family=family, m=m, q=q)
+    request = Request(rng=rng, accuracy=accuracy, automatic=automatic, family=family, m=m, q=q)
     matrix = check_matrix(A, ridge=ridge, weights=weights, backend=backend, skip_zeros=True)
     check_same_index(A=A, b=b, weights=weights)
     targets, shape = matrix.rows.with_targets(b, "b", columns=True)

@@ -10,7 +10,6 @@ from .._base.checks import check_choice, check_flag, check_number, check_switch
 from .._base.device import to_host
 from .._base.errors import import_extra, listing, warn
 from .._base.progress import progress_bar
-from .._base.random import seeding_from
 from .._base.types import Array, HostArray, Seed
 from .._data.checked import CheckedMatrix
 from .._data.dummies import coded
@@ -87,7 +86,6 @@ def regress(
     family = check_choice("family", family, MODEL_FAMILIES)
     errors = _checked_errors(errors, cluster)
     tol = None if tol is None else check_number("tol", tol)
-    seeding = seeding_from(rng)
     check_same_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
     design = design_of(X, check_switch("intercept", intercept), weights, backend)
     matrix = design.matrix
@@ -101,7 +99,7 @@ def regress(
     _require_a_route(matrix.rows, wanted)
 
     with progress_bar(check_flag("progress", progress), total=0, unit="pass") as bar:
-        request = Request(seeding=seeding, variances=wanted, after_pass=bar.update)
+        request = Request(rng=rng, variances=wanted, after_pass=bar.update)
         optimum = _fitted(matrix, y, offset, model, request)
         fit = Fit(
             rows=optimum.rows,

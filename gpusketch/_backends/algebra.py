@@ -65,9 +65,10 @@ def outer_product(root: HostArray) -> HostArray:
 def spectral_norm(matrix: HostArray) -> float:
     """Roughly, by power iteration from the longest row."""
     vector = matrix[np.einsum("ij,ij->i", matrix, matrix).argmax()]
+    matrix = matrix if matrix.flags.forc else matrix.copy()  # `dot` would copy it each time.
     for _ in range(POWER_STEPS):
-        vector = (matrix @ (vector / np.linalg.norm(vector))) @ matrix
-    return float(np.sqrt(np.linalg.norm(vector)))
+        vector = matrix.dot(vector / np.sqrt(vector.dot(vector))).dot(matrix)
+    return float(vector.dot(vector) ** 0.25)
 
 
 _QUANTILE_BITS = 10  # 1,024 quantiles reach out to 3.3 deviations, which is enough for starting vectors

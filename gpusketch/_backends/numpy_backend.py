@@ -129,10 +129,16 @@ class NumpyBackend(Backend):
         return -(-total // (rounds * threads))
 
     def sum(self, work: Callable[[range], Any], whole: range, size: int) -> Any:
+        if len(whole) <= size:
+            with np.errstate(all="ignore"):
+                return work(whole)
         add_up = super().sum
         return add_up(lambda group: add_up(work, group, size), whole, _task_size(whole, size))
 
     def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
+        if 0 < len(whole) <= size:
+            consume(self.sum(work, whole, size))
+            return
         if consume is ignore and _task_size(whole, size) > size:
             return self.run(lambda group: self.run(work, group, size), whole, _task_size(whole, size), id)
 

@@ -187,7 +187,7 @@ def _in_one_copy(arrays: list[Array]) -> list[HostArray]:
 
 
 def is_sparse(value: object) -> "TypeIs[SparseMatrix]":
-    return bool(scipy.sparse.issparse(value)) or is_device_sparse(value)
+    return type(value) is not np.ndarray and (bool(scipy.sparse.issparse(value)) or is_device_sparse(value))
 
 
 # DLPack's numbers for CUDA's two default streams.

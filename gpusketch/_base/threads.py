@@ -18,6 +18,8 @@ import threadpoolctl
 
 from .types import T, lazy
 
+_UNTHREADED = 32  # columns; OpenBLAS and MKL start no thread for d×d work of this size
+
 
 def _set_threads(library: Any, count: int) -> None:
     library.set_num_threads(count)
@@ -141,13 +143,13 @@ def small_algebra(d: int) -> AbstractContextManager[None]:
     BLAS threads gain little on small ones, and afterwards spin on the cores that the pool needs. NumPy and SciPy
     each bring their own, which also spin against each other.
     """
-    return _blas.single_threaded() if d <= 1024 else nullcontext()
+    return _blas.single_threaded() if _UNTHREADED < d <= 1024 else nullcontext()
 
 
 def thin_algebra(d: int, columns: int) -> AbstractContextManager[None]:
     """`small_algebra` for products of a d×d matrix with a few columns, which are little more than a read of it."""
     # At d = 2,048, threads save a few ms and their spinning costs the next pass 30. The saving grows as d².
-    return _blas.single_threaded() if d <= 4096 and columns <= 16 else nullcontext()
+    return _blas.single_threaded() if _UNTHREADED < d <= 4096 and columns <= 16 else nullcontext()
 
 
 def even_share(n: int, fewest_pieces: float) -> int:

@@ -115,6 +115,8 @@ def _whole_columns_of(rows: Rows[object], candidates: HostArray) -> HostArray:
 
 _LEAST_DAMPING = 1e-22  # of d times the trace: a hundred times the square of what the test of rank can see
 
+_COPIED_ENTRIES = 2**14  # Up to here, a copy takes less time than the steps that avoid one.
+
 
 @dataclass(frozen=True)
 class CheckedMatrix:
@@ -310,13 +312,13 @@ def _column_epsilons(given: Input, constant: float | None) -> HostArray:
 def _placed_rows(given: Input, weights: Any, constant: float | None, backend: str, any_order: bool) -> Rows[Any]:
     """The rows on their backend, after a column of `constant` if there is one."""
     data = given.data
-    # A sparse matrix stores that column. A dense one would have to be copied, so there it stays implicit.
-    if constant is not None and is_sparse(data):
-        data = with_first_column(_host_csr(data), constant)
+    # A sparse matrix stores that column. A dense one has to be copied for it, so in a large one it stays implicit.
+    if constant is not None and (is_sparse(data) or (isinstance(data, np.ndarray) and data.size <= _COPIED_ENTRIES)):
+        data = with_first_column(_host_csr(data) if is_sparse(data) else data, constant)
         constant = None
     if weights is not None:
         weights = as_non_negative(weights, "weights", data.shape[0])
-    dtype = working_dtype(data.dtype)
+    dtype = working_dtype(given.data.dtype)
     tiny = not given.scanned and _is_tiny(data, given.residence, backend)
     chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny, any_order=any_order)
     root_weights = None if weights is None else chosen.xp.sqrt(chosen.asarray(weights))

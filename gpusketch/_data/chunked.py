@@ -328,10 +328,7 @@ class ChunkedRows(RowSet[Facts]):
 
 
 def _with_constant(chunk: Matrix, value: float) -> Matrix:
-    chunk = to_host(as_input(aligned(chunk)).data)
-    if is_sparse(chunk):
-        return with_first_column(chunk, value)
-    return np.concatenate([np.full((len(chunk), 1), value, working_dtype(chunk.dtype)), chunk], axis=1)
+    return with_first_column(to_host(as_input(aligned(chunk)).data), value)
 
 
 def _beside_a_constant(array: Any, value: float) -> Any:

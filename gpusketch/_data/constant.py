@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from .._backends.protocol import Operand
-from .._base.types import FLOAT64, Array, DType, Matrix, SparseMatrix, lazy
+from .._base.device import is_sparse
+from .._base.types import FLOAT64, Array, DType, Matrix, lazy
+from .inputs import working_dtype
 from .rows import Args, Facts, Other, Rows
 
 
@@ -90,9 +92,11 @@ def bordered(rows: Rows[Other], constant: float) -> Rows[Other]:
     return Bordered(**{field.name: getattr(rows, field.name) for field in fields(rows)}, constant=constant)
 
 
-def with_first_column(matrix: SparseMatrix, value: float) -> SparseMatrix:
-    """A host CSR matrix, with the constant stored."""
+def with_first_column(matrix: Matrix, value: float) -> Matrix:
+    """A dense or CSR matrix on the host, with the constant stored."""
     n, d = matrix.shape
+    if not is_sparse(matrix):
+        return np.concatenate([np.full((n, 1), value, working_dtype(matrix.dtype)), matrix], axis=1)
     index_type: Any = np.int32 if matrix.nnz + n < 2**31 else np.int64
     pointers = matrix.indptr.astype(index_type) + np.arange(n + 1, dtype=index_type)
     is_old = np.ones(matrix.nnz + n, bool)

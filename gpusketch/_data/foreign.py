@@ -65,6 +65,8 @@ def check_column_types(table: Any, name: str) -> None:
 
 def table_columns(table: Any) -> list[Any] | None:
     """The columns of a pandas, polars or Arrow table. None for anything else."""
+    if isinstance(table, np.ndarray):
+        return None
     if is_pandas(table, "DataFrame"):
         return [series for _, series in table.items()]
     if is_instance_if_loaded(table, "polars", "DataFrame"):
@@ -96,7 +98,8 @@ def pandas_index(*values: Any) -> Any:
 
 def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, so pandas objects must agree about which row is which."""
-    labelled = {name: x for name, x in arguments.items() if pandas_index(x) is not None or is_dask_series(x)}
+    indexed = {name: x for name, x in arguments.items() if hasattr(x, "index")}
+    labelled = {name: x for name, x in indexed.items() if pandas_index(x) is not None or is_dask_series(x)}
     for first, second in itertools.pairwise(labelled):
         ours = computed(labelled[first].index)
         theirs = computed(labelled[second].index)

@@ -145,6 +145,8 @@ def check_real(dtype: DType, name: str) -> None:
 
 def _unwrapped(value: Any, name: str) -> Any:
     """A tensor or a table of another library, made fit to read as an array; or an error that says how to."""
+    if type(value) is np.ndarray:
+        return value
     if type(value).__module__.startswith("dask.dataframe") and value.ndim == 2:
         raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True), or {name}.compute()")
     if is_instance_if_loaded(value, "polars", "LazyFrame"):
@@ -168,6 +170,8 @@ def as_real_array(value: Any, name: str) -> Array:
 def as_stored_array(value: Any, name: str) -> Array:
     """The same, but bfloat16 is left as it is."""
     value = _unwrapped(value, name)
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return value
     if isinstance(value, BFloat16Matrix):
         return from_bits(value.bits, BFLOAT16)
     value = value.toarray() if is_sparse(value) else value

@@ -12,7 +12,7 @@ from ..sums import error_of_spectrum
 
 _SMALLEST, _LARGEST = 1e-16, 1e3  # errors; beyond the largest, an estimate says nothing
 _LARGEST_EXPONENT = 700  # exp overflows just above it
-_HALVINGS = 14  # of that range's logarithm, which leaves 0.3% to the last, linear step
+_ROOT_ACCURACY = 1e-5  # relative; far below a bound's own noise
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,17 @@ HOPELESS = Bound(math.inf, math.inf)  # every sketch was singular
 
 def smallest_error(risk_of: Callable[[float], float], risk: float) -> float:
     """The error at which a falling `risk_of` comes down to `risk`."""
-    low, high = _SMALLEST, _LARGEST
-    low_risk = math.inf
-    high_risk = risk_of(high)
-    if not high_risk <= risk:
+    from scipy.optimize import brentq  # Importing it takes longer than a small call.
+
+    def excess(logarithm: float) -> float:
+        """On the log scale, on which a tail is nearly straight."""
+        return math.log(max(risk_of(math.exp(logarithm)), _TINY * risk) / risk)
+
+    if not risk_of(_LARGEST) <= risk:
         return math.inf
-    for _ in range(_HALVINGS):
-        middle = math.sqrt(low * high)
-        if (found := risk_of(middle)) > risk:
-            low, low_risk = middle, found
-        else:
-            high, high_risk = middle, found
-    return high - (high - low) * (risk - high_risk) / (low_risk - high_risk)
+    if risk_of(_SMALLEST) <= risk:
+        return _SMALLEST
+    return math.exp(brentq(excess, math.log(_SMALLEST), math.log(_LARGEST), xtol=_ROOT_ACCURACY))
 
 
 _TINY = 1e-32  # keeps the tails of a value without noise defined

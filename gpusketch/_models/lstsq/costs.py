@@ -81,7 +81,8 @@ def sketch_beats_second_pass(rows: Shaped, targets: int, accuracy: float) -> boo
 
 def refinement_is_cheap(rows: Shaped, targets: int) -> bool:
     """Whether the product Aᵀ·r adds less than a tenth to a solve by the Gram matrix."""
-    return product_cost(rows, targets) <= max(_gram_solve_cost(rows, targets) / 10, CALL_OVERHEAD)
+    cost = product_cost(rows, targets)
+    return cost <= CALL_OVERHEAD or cost <= _gram_solve_cost(rows, targets) / 10
 
 
 def iterating_beats_factoring(rows: Shaped, vectors: int) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..._backends.protocol import ignore
-from ..._base.random import Seeding
-from ..._base.types import HostArray
+from ..._base.random import Seeding, seeding_from
+from ..._base.types import HostArray, Seed, lazy
 from ..._linalg.absorbed import Dependence
 from ..._linalg.roots import InverseColumns, InverseRoot
 from ..._linalg.sparse_equations import SparseEquations
@@ -25,7 +25,7 @@ class Variances:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    seeding: Seeding
+    rng: Seed = None
     accuracy: float = 0.0  # of ‖A·x‖; with 0, rounding sets it
     automatic: bool = True
     family: Family | None = None  # of an averaged preconditioner
@@ -33,6 +33,14 @@ class Request:
     q: int | None = None
     variances: Variances | None = None
     after_pass: Callable[[int], object] = ignore
+
+    def __post_init__(self) -> None:
+        if self.rng is not None:  # A bad one shows, and a Generator moves on, whatever the route.
+            _ = self.seeding
+
+    @lazy
+    def seeding(self) -> Seeding:
+        return seeding_from(self.rng)
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ _ROUNDINGS = 100  # in a fresh gradient
 def solve(matrix: CheckedMatrix, targets: RowSet[Targets], request: Request) -> Solution:
     rows, units = scaled_targets(targets)
     found = next(filter(None, _attempts(matrix, rows, len(units), request)))
+    if (units == 1).all():
+        return found
     refined = replace(found.refined, x=found.refined.x * units, residual_norm=found.refined.residual_norm * units)
     return replace(found, refined=refined)
 
@@ -138,7 +140,7 @@ def _sketches_for_variances(
         m = quick_preconditioner_rows(rows, count, accuracy)
         problem = _problem(matrix, rows.map(_with_zero_targets, count - 1), request)
         yield _by_quick_sketch(matrix, problem, request, m)
-        yield _by_careful_sketch(matrix, problem, replace(request, m=m))
+        yield _by_careful_sketch(matrix, problem, request, m)
 
 
 def _share_of_residual(rows: RowSet[object], per_coefficient: float) -> float:
@@ -204,10 +206,12 @@ def _by_quick_sketch(matrix: CheckedMatrix, problem: Problem, request: Request, 
     return None if sketched is None else _from_sketch(matrix, problem, request, sketched, sketched.factor)
 
 
-def _by_careful_sketch(matrix: CheckedMatrix, problem: Problem, request: Request) -> Solution | None:
+def _by_careful_sketch(
+    matrix: CheckedMatrix, problem: Problem, request: Request, m: int | None = None
+) -> Solution | None:
     rows, ridge = problem.rows, matrix.ridge
-    m = request.m if request.family is None else None  # With a family, the caller's m is for its sketches.
-    if m is not None:
+    if request.m is not None and request.family is None:  # With a family, the caller's m is for its sketches.
+        m = request.m
         check_sketch_size(m, "none", ridge, rows.d)
     sketched = careful_sketch(matrix, rows, request.seeding.key, m or preconditioner_rows(rows))
     if sketched is None:

@@ -27,7 +27,7 @@ from .hessian import SketchedInverse, SketchedInverseHessians
 from .line_search import Ray, backtrack
 from .losses import Loss
 from .movement import Movement
-from .objective import Fitted, Point, evaluate
+from .objective import Fitted, Point, evaluate, movement_between
 from .observed import Observed, by_row
 from .structure import Structure, resting_rows
 
@@ -141,11 +141,14 @@ class Descent:
             is_close = self._is_close(gap)
 
             found = backtrack(self.point, direction, self._loss, self._matrix.ridge)
-            if found is None or (self._loss.is_logarithmic and found.point.movement.overshoots):
+            if found is None:
+                return False
+            movement = movement_between(self.point, found.point, self._loss)
+            if self._loss.is_logarithmic and movement.overshoots:
                 return False
             self._advance(found.point, gap, found.step, refreshed=inverse.refreshed)
 
-            full_movement = found.point.movement.times(1 / found.step)
+            full_movement = movement.times(1 / found.step)
             if is_close and self._has_settled(full_movement, direction, inverse):
                 return not self._rounding_moves_predictions([inverse.factor], root.solve)
             if self._loss.is_logarithmic and full_movement.is_down_a_flat_tail:
@@ -229,7 +232,9 @@ class Descent:
         if not (best.is_measured and 1 / _NEARLY_FULL_STEP <= best.length <= _NEARLY_FULL_STEP):
             return False
         point = evaluate(self.point.rows, self.point.x + best.length * direction, loss, ridge)
-        goes_further = point.movement.absolute > slow_ray.movement.absolute and math.isfinite(point.value)
+        goes_further = movement_between(
+            self.point, point, loss
+        ).absolute > slow_ray.movement.absolute and math.isfinite(point.value)
         if goes_further:
             self._advance(point, gap, best.length, refreshed=False)
         return goes_further

@@ -102,6 +102,8 @@ class Ray:
 
     def __init__(self, point: Point, direction: HostArray, loss: Loss, ridge: float) -> None:
         self._x = point.x
+        self._first_slope = float(np.vdot(point.gradient, direction))
+        self._magnitude = point.magnitude
         self._direction = direction
         self._loss = loss
         self._ridge = ridge
@@ -129,7 +131,8 @@ class Ray:
 
     def best_step(self) -> Step:
         """Close to the minimum along the ray."""
-        first_slope = self._slope(0.0)
+        is_clear = -self._first_slope > _VALUE_ROUNDING * self._magnitude
+        first_slope = self._first_slope if is_clear else self._slope(0.0)
         if not first_slope < 0:
             # What still moves has too little weight to show. On the log scale this step suits every row by itself.
             uphill = self.movement.uphill

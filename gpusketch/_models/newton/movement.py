@@ -57,7 +57,7 @@ def _movement(xp: Any, loss: Loss, observed: Observed, z: Array, change: Array) 
         uphill = observed.masked(xp, loss.uphill(xp, change, observed.targets))
         trusted = xp.maximum(1 + xp.log1p(uphill), size / 2)
     fields = absolute / scale, absolute, size, uphill, uphill / (LONGEST_LOG_STEP + size), uphill / trusted
-    return xp.concatenate([field.max().reshape(1) for field in fields])
+    return xp.concatenate([field.reshape(1, -1) for field in fields]).max(axis=1)
 
 
 def movement_over(rows: Rows[object], loss: Loss, observed: Observed, z: Array, change: Array) -> Array:

@@ -15,6 +15,8 @@ class Observed:
     weights: Array | None
 
     def within(self, span: range) -> "Observed":
+        if len(span) == len(self.targets):
+            return self
         at = slice(span.start, span.stop)
         return Observed(self.targets[at], *(None if x is None else x[at] for x in (self.offsets, self.weights)))
 

@@ -49,7 +49,7 @@ class Bounded(NamedTuple):
     def statistic(self, wrap: Callable[[HostArray], Values]) -> Statistic:
         """Entries that are NaN do not count in the error, which is infinite if there are no others."""
         with np.errstate(all="ignore"):
-            error = np.nanmax(np.r_[1.0, self.value / self.low, self.high / self.value]) - 1
+            error = np.fmax.reduce(np.fmax(self.value / self.low, self.high / self.value), None, initial=1.0) - 1
         error = np.inf if self.value.size and np.isnan(self.value).all() else error
         ends = np.minimum(self.low, self.high), np.maximum(self.low, self.high)
         return Statistic(wrap(self.value), float(error), (wrap(ends[0]), wrap(ends[1])))

@@ -17,6 +17,7 @@ from ..._base.types import Array, HostArray, Operator
 from ..._data.checked import CheckedMatrix
 from ..._data.inputs import as_non_negative, as_real_array
 from ..._data.rows import Rows, RowSet, require_one_part
+from ..._linalg.factor import EPSILON
 from ..leverage.preparation import PreparedMatrix, Scoring
 from ..leverage.scores import Scores
 
@@ -154,16 +155,20 @@ class ScoreDependent(Family):
         """For rows of this leverage, how far E‖x‖²xxᵀ exceeds its Gaussian value d + 2."""
 
     def _correction(self, prepared: PreparedMatrix, m: int) -> float:
+        from scipy.optimize import brentq  # Importing it takes longer than a small call.
+
         # γ solves mean(γ / (1 + γ·load / m)) = 1. That is the first-order formula for small loads, and
         # stays finite when a few rows are too heavy for any scalar to help.
         leverage, share = prepared.profile
         load = np.maximum(prepared.dimension + 1 + self._excess(prepared, m, leverage), 0) / m
-        low = 1.0
-        high = 4 * super()._correction(prepared, m)
-        for _ in range(60):  # halvings, which narrow it down to eps
-            gamma = (low + high) / 2
-            low, high = (gamma, high) if share @ (gamma / (1 + gamma * load)) < 1 else (low, gamma)
-        return high
+        largest = 4 * super()._correction(prepared, m)
+
+        def excess(gamma: float) -> float:
+            return float(share @ (gamma / (1 + gamma * load))) - 1
+
+        if excess(1.0) >= 0 or excess(largest) <= 0:
+            return 1.0 if excess(1.0) >= 0 else largest
+        return float(brentq(excess, 1.0, largest, xtol=EPSILON))
 
     def _peak(self, prepared: PreparedMatrix, m: int) -> float:
         return float(self._excess(prepared, m, prepared.profile[0]).max(initial=0.0))
