@@ -68,6 +68,7 @@ def test_underscore_names_stay_in_their_layer(layer):
     of_other_libraries = {
         "_replace",
         "_asdict",
+        "_fields",
         "_meta",
         "_getframe",
         "_cache",

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
     from scipy.sparse.linalg import LinearOperator
 
+# Arguments that take any library's arrays or tables are `Any`, and so are those of Numba kernels.
 HostArray: TypeAlias = NDArray[Any]
 # Dense, on the host or a device. CuPy has no types of its own, and copies NumPy's interface, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]

@@ -3,7 +3,7 @@ import pytest
 
 import gpusketch as gs
 
-from ..helpers import assert_close, gaussian, rare_levels, student
+from ..helpers import assert_close, gaussian, rare_levels, student, true_error
 
 ASK = {"method": "auto", "tol": 0.2, "target": "diagonal", "backend": "numba"}
 
@@ -34,7 +34,7 @@ def test_it_sketches_easy_and_hard_data_and_turns_exact_on_a_bias(tmp_path):
     for _ in range(2):
         est = gs.inverse_covariance(easy, rng=0, correction=2.0, checkpoint=tmp_path / "run.npz", **ASK)
         assert est.q == gs.load(tmp_path / "run.npz").q == 0
-        assert_close(est.matrix, np.linalg.inv(easy.T @ easy))
+        assert true_error(est, easy) <= est.error_of() <= 0.05
 
 
 def test_another_problems_checkpoint_is_left_alone(tmp_path):

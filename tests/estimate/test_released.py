@@ -148,7 +148,8 @@ def test_what_a9cf199_stored_opens_whole_and_its_calls_give_the_same(origin):
     for name, estimate in estimates.items():
         tolerance = 1e-5 if "float32" in name else 1e-9
         for field, value in released.readings(estimate).items():
-            np.testing.assert_allclose(value, THIRD_VALUES[f"{name} {field}"], rtol=tolerance, atol=1e-12)
+            rtol = 1e-4 if np.ndim(value) == 0 else tolerance  # A bound is a root, which is found to five digits.
+            np.testing.assert_allclose(value, THIRD_VALUES[f"{name} {field}"], rtol=rtol, atol=1e-12)
         assert estimate.error_of("diagonal") == pytest.approx(THIRD_VALUES[f"{name} bound"], rel=0.01, abs=1e-10)
     for name in third.fits():
         assert_close(objects[name].summary(), THIRD_VALUES[f"{name} summary"], 1e-8)

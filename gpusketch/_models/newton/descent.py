@@ -27,7 +27,7 @@ from .hessian import SketchedInverse, SketchedInverseHessians
 from .line_search import Ray, backtrack
 from .losses import Loss
 from .movement import Movement
-from .objective import Fitted, Point, evaluate, movement_between
+from .objective import Fitted, Point, evaluate
 from .observed import Observed, by_row
 from .structure import Structure, resting_rows
 
@@ -143,7 +143,7 @@ class Descent:
             found = backtrack(self.point, direction, self._loss, self._matrix.ridge)
             if found is None:
                 return False
-            movement = movement_between(self.point, found.point, self._loss)
+            movement = found.point.movement
             if self._loss.is_logarithmic and movement.overshoots:
                 return False
             self._advance(found.point, gap, found.step, refreshed=inverse.refreshed)
@@ -231,10 +231,8 @@ class Descent:
         best = Ray(self.point, direction, loss, ridge).best_step()
         if not (best.is_measured and 1 / _NEARLY_FULL_STEP <= best.length <= _NEARLY_FULL_STEP):
             return False
-        point = evaluate(self.point.rows, self.point.x + best.length * direction, loss, ridge)
-        goes_further = movement_between(
-            self.point, point, loss
-        ).absolute > slow_ray.movement.absolute and math.isfinite(point.value)
+        point = evaluate(self.point.rows, self.point.x + best.length * direction, loss, ridge, measured=True)
+        goes_further = point.movement.absolute > slow_ray.movement.absolute and math.isfinite(point.value)
         if goes_further:
             self._advance(point, gap, best.length, refreshed=False)
         return goes_further

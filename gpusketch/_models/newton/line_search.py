@@ -24,6 +24,9 @@ _SLOPE_REDUCTION = 0.1  # Wolfe's constant for an accurate search, at its custom
 _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 0.5, 0.1  # the customary safeguards on a parabola's minimum
 _TRIALS = 60  # each at least halves the step, which is then below eps
 _VALUE_ROUNDING = 1e-12  # of the objective's terms: some thousands of eps, for a sum over many rows
+
+_CLEAR_SLOPE = 1e-8  # of the objective's terms: half its digits, which the gradient gives as well as a pass would
+
 _SLOPE_ROUNDING = 4 * EPSILON  # of the slope's terms, each of which has been through a few operations
 _BRACKET = 1.05  # a step within 5% of the best one gains all but 0.25% of a parabola's fall
 _LONGEST_STEP, _SHORTEST_STEP = 1e100, 1e-300  # they only keep the search within the range of float64
@@ -44,7 +47,7 @@ def backtrack(point: Point, direction: HostArray, loss: Loss, ridge: float) -> A
     slope = float(point.gradient @ direction)
     step = 1.0
     for _ in range(_TRIALS):
-        trial = evaluate(point.rows, point.x + step * direction, loss, ridge)
+        trial = evaluate(point.rows, point.x + step * direction, loss, ridge, measured=True)
         rise = trial.value - point.value
         if abs(rise) <= _VALUE_ROUNDING * point.magnitude:
             # Rounding hides a change this small, but the slopes at both ends still give it.
@@ -131,7 +134,7 @@ class Ray:
 
     def best_step(self) -> Step:
         """Close to the minimum along the ray."""
-        is_clear = -self._first_slope > _VALUE_ROUNDING * self._magnitude
+        is_clear = -self._first_slope > _CLEAR_SLOPE * self._magnitude
         first_slope = self._first_slope if is_clear else self._slope(0.0)
         if not first_slope < 0:
             # What still moves has too little weight to show. On the log scale this step suits every row by itself.

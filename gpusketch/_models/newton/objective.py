@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base.device import to_host
+from ..._base.device import fetch
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.rows import Rows, RowSet
 from .losses import Loss
@@ -18,6 +18,7 @@ class Fitted:
     observed: Observed
     predictions: Array
     sums: Array  # the gradient, then the loss and its absolute value
+    movement: Array  # since the point before, or 0 if it was not measured
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,12 @@ class Point:
     value: float
     magnitude: float  # of the terms of `value`, which sets its rounding error
     gradient: HostArray
+    movement: Movement
 
 
-def _evaluated(rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_rows: int) -> Rows[Fitted]:
+def _evaluated(
+    rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_rows: int, measured: bool
+) -> Rows[Fitted]:
     backend, xp = rows.backend, rows.backend.xp
     before = rows.facts
     everything = before.observed if isinstance(before, Fitted) else before
@@ -49,18 +53,25 @@ def _evaluated(rows: Rows[Observed | Fitted], x: HostArray, loss: Loss, total_ro
         return xp.concatenate([gradient, value.sum().reshape(1), abs(value).sum().reshape(1)]) / total_rows
 
     sums = backend.sum(work, range(rows.n), 2 * rows.block_rows())
-    return replace(rows, root_weights=roots).knowing(Fitted(everything, predictions, sums))
+    movement = np.zeros(len(Movement._fields))
+    if measured and isinstance(before, Fitted):
+        with np.errstate(all="ignore"):  # A trial point may overflow, and is then thrown away.
+            movement = movement_over(rows, loss, everything, before.predictions, predictions - before.predictions)
+    return replace(rows, root_weights=roots).knowing(Fitted(everything, predictions, sums, movement))
 
 
-def _sums_of(rows: Rows[Fitted]) -> HostArray:
-    return to_host(rows.facts.sums)
+def _summary_of(rows: Rows[Fitted]) -> list[HostArray]:
+    return fetch(rows.facts.sums, rows.facts.movement)
 
 
-def evaluate(before: RowSet[Observed | Fitted], x: HostArray, loss: Loss, ridge: float) -> Point:
-    """`before` are the caller's rows with their targets, or the rows of an earlier point."""
-    rows = before.map(_evaluated, x, loss, before.n)
-    sums = rows.sum(_sums_of)
+def evaluate(
+    before: RowSet[Observed | Fitted], x: HostArray, loss: Loss, ridge: float, *, measured: bool = False
+) -> Point:
+    """`before` are the rows with their targets, or those of an earlier point, from which a movement is `measured`."""
+    rows = before.map(_evaluated, x, loss, before.n, measured)
+    parts, movements = zip(*rows.each(_summary_of), strict=True)
     with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.sum(parts, axis=0)
         gradient = sums[:-2].reshape(x.shape)
         mean_loss = float(sums[-2])
         magnitude = float(sums[-1])
@@ -71,15 +82,5 @@ def evaluate(before: RowSet[Observed | Fitted], x: HostArray, loss: Loss, ridge:
             value=mean_loss + penalty if np.isfinite(sums).all() else math.inf,
             magnitude=magnitude + penalty,
             gradient=gradient + ridge * x,
+            movement=largest(movements),
         )
-
-
-def _movement_to(rows: Rows[tuple[Fitted, Fitted]], loss: Loss) -> HostArray:
-    before, after = rows.facts
-    with np.errstate(all="ignore"):  # A trial point may overflow.
-        change = after.predictions - before.predictions
-    return to_host(movement_over(rows, loss, before.observed, before.predictions, change))
-
-
-def movement_between(before: Point, after: Point, loss: Loss) -> Movement:
-    return largest(before.rows.beside(after.rows).each(_movement_to, loss))
