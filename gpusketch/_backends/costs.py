@@ -4,6 +4,7 @@ The unit is one multiply-add of a large float64 product. Costs come from the sha
 never from a timing, so a call takes the same route every time.
 """
 
+import math
 from typing import Protocol
 
 from .._base.types import FLOAT64, DType
@@ -15,6 +16,10 @@ _SPARSE_PRODUCT = 8  # a multiply-add of a sparse row with a dense matrix, which
 _SCATTER = 100  # an entry of A in a sparse sign sketch with 8 non-zeros
 _RANDOM_READ = 1.5  # rows read in random order, against the same bytes in order (benchmark section `less`)
 _TRANSFER = 200  # a byte sent from a Dask worker and added (benchmark section `chunks`)
+
+_TILE_OVERHANG = 32  # columns
+_ROUNDING_DOUBT = 1.2
+
 # In multiples of d³. LAPACK's triangular routines run at about a third of a product's speed.
 _FACTOR = 1  # a Cholesky factor and its inverse
 _INVERSION = 4  # one of many sketches: whitening, the inverse and the sums
@@ -56,6 +61,22 @@ def gram_cost(rows: Shaped, dtype: DType = FLOAT64) -> float:
     balance = balance_of(rows)
     dense = rows.d**2 / 2 * (1 if dtype == FLOAT64 or rows.sparse else balance.single)
     return rows.n * min(dense, balance.pair * rows.width**2)
+
+
+def rounded_cost(rows: Shaped, bits: int) -> float:
+    """The same from rounded entries, with the rounding itself. It is infinite where there is no such arithmetic."""
+    balance = balance_of(rows)
+    rate = balance.eight_bits if bits == 8 else balance.sixteen_bits
+    if rows.sparse or rate == math.inf:
+        return math.inf
+    # Tiles overhang the diagonal by about a strip.
+    products = rows.n * rows.d * (balance.rounding + rate * (rows.d + _TILE_OVERHANG) / 2)
+    return products + balance.host * CALL_OVERHEAD
+
+
+def rounding_pays(rows: Shaped, bits: int) -> bool:
+    """Beside the product in A's own precision. The margin is for a pilot, and for the rows that stay exact."""
+    return _ROUNDING_DOUBT * rounded_cost(rows, bits) < gram_cost(rows, rows.dtype)
 
 
 def product_cost(rows: Shaped, columns: int) -> float:
@@ -144,13 +165,13 @@ def eigenbasis_cost(rows: Shaped) -> float:
 
 def exact_scores_cost(rows: Shaped) -> float:
     pairs = 2 * rows.n * balance_of(rows).pair * rows.width**2
-    by_product = gram_cost(rows) + product_cost(rows, rows.d)
+    by_product = min(gram_cost(rows), rounded_cost(rows, 16)) + product_cost(rows, rows.d)
     return (min(pairs, by_product) if pairs_are_few(rows) else by_product) + rows.d**3
 
 
 def probed_scores_cost(rows: Shaped, probes: int) -> float:
     """The exact factor, and probes of it."""
-    return gram_cost(rows) + product_cost(rows, probes) + rows.d**3
+    return min(gram_cost(rows), rounded_cost(rows, 16)) + product_cost(rows, probes) + rows.d**3
 
 
 def sparse_sign_cost(rows: Shaped) -> float:

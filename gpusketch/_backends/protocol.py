@@ -1,11 +1,12 @@
 """What a backend supplies. Algorithms use nothing else."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._base.random import Batch, Law
 from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T, known_dense
 from .algebra import Algebra
 from .digest import digest_keys
+from .rounding import Dither, Noise, Rounded, rounded_stretch, stretch_height
 
 MASS_BITS = 62  # of a draw: sums of masses then fit in an int64
 PROBE_GROUP = 8  # one cache line of float64
@@ -83,11 +85,17 @@ class Balance:
     host: float  # one multiply-add's time on the host, which is also what Python's overhead is counted in
     single: float  # one multiply-add of a large float32 product
     scan: float  # one entry of a dense host matrix, in a search for its non-zeros
+    # One multiply-add of rounded entries, and the rounding of one entry.
+    eight_bits: float = math.inf
+    sixteen_bits: float = math.inf
+    rounding: float = math.inf
 
 
 class Precision(Enum):
     """Of the products in a Gram matrix."""
 
+    INT8 = "8bit"  # exact sums of entries that have been rounded at random
+    INT16 = "16bit"
     TF32 = "tf32"  # float32 sums of entries that a GPU has rounded to 10 bits
     FLOAT32 = "float32"
     FLOAT64 = "float64"
@@ -97,8 +105,14 @@ class Precision(Enum):
         return cls(dtype.name)
 
     @property
+    def bits(self) -> int:
+        """To which entries are rounded at random, or 0."""
+        return {Precision.INT8: 8, Precision.INT16: 16}.get(self, 0)
+
+    @property
     def dtype(self) -> DType:
-        return FLOAT64 if self is Precision.FLOAT64 else FLOAT32
+        """Of the sums."""
+        return FLOAT32 if self in (Precision.TF32, Precision.FLOAT32) else FLOAT64
 
 
 @dataclass(frozen=True)
@@ -110,6 +124,7 @@ class Gram:
     longest_sum: int  # the terms that were added one after another
     right: Any = 0.0  # Aᵀ·targets
     digest: Digest = 0
+    noise: Noise | None = None  # of rounding at random
 
     def __add__(self, other: "Gram") -> "Gram":
         return self._joined(other, self.matrix + other.matrix)
@@ -119,7 +134,8 @@ class Gram:
 
     def _joined(self, other: "Gram", matrix: Array) -> "Gram":
         longest = max(self.longest_sum, other.longest_sum)
-        return Gram(matrix, self.precision, longest, self.right + other.right, self.digest + other.digest)
+        noise = self.noise + other.noise if self.noise and other.noise else self.noise or other.noise
+        return Gram(matrix, self.precision, longest, self.right + other.right, self.digest + other.digest, noise)
 
 
 def ignore(_: object) -> None:
@@ -270,6 +286,34 @@ class Backend(ABC):
     def fused_gram_times(self, operand: Operand, right: Array) -> Array | None:
         """AᵀA·right in float64, for rows without a shift. None unless one kernel makes both products."""
         return None
+
+    def rounded_gram(
+        self,
+        operand: Operand,
+        mean: Array,
+        bits: int,
+        dither: Dither,
+        earlier: Sequence[Array] = (),
+        in_place: bool = False,
+    ) -> Rounded:
+        """Of dense rows less `mean`, in that many bits or more, added to this backend's `earlier` triangles."""
+        total, height = None, stretch_height(operand.d)
+        for top in range(0, operand.n, height):
+            span = range(top, min(top + height, operand.n))
+            rows = known_dense(self.block(operand.data, span, operand.dtype))
+            with np.errstate(all="ignore"):
+                part = rounded_stretch(
+                    self.xp, rows, operand.weights_in(span), mean, operand.offset + top, bits, dither
+                )
+                total = part if total is None else total + part
+        total = cast(Rounded, total)
+        return replace(total, triangles=(sum(earlier, total.triangles[0]),))
+
+    def add_triangles(self, out: Array, triangles: Sequence[Array]) -> None:
+        """Add to a symmetric float64 matrix those that `rounded_gram` has given."""
+        for triangle in triangles:
+            upper = self.xp.triu(triangle[: len(out), : len(out)])
+            out += upper + self.xp.triu(upper, 1).T
 
     def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
         """(2, d): Σ w·x and Σ w·x² in float64, where x is a dense block less `shift`."""

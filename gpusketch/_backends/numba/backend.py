@@ -1,6 +1,7 @@
 """The tuned CPU backend: the NumPy backend with its inner loops compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..._base.types import (
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Sampler
+from ..rounding import Dither, Rounded
 from .arguments import (
     frozen,
     is_by_columns,
@@ -42,11 +44,14 @@ from .gram_times import gram_times
 from .guide import fill_guide
 from .hadamard import transform_panels
 from .halves import widen
+from .integer_tile import HAS_VNNI, HAS_WIDE_VNNI
 from .narrow import LONGEST_SUM, empty_panel, narrow_gram
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
+from .rounded import add_triangles, rounded_gram
 from .scatter import QUEUE, scatter, scatter_queued
+from .simd import has_feature, vector_bytes
 from .spread import spread_rows
 from .stream import fill_values
 from .survey import digest_columns, digest_dense, survey_dense, survey_sparse
@@ -323,6 +328,20 @@ class NumbaBackend(NumpyBackend):
         total: Array = self.sum(work, range(operand.n), _task_rows(matrix))
         return total
 
+    def rounded_gram(
+        self,
+        operand: Operand,
+        mean: Array,
+        bits: int,
+        dither: Dither,
+        earlier: Sequence[Array] = (),
+        in_place: bool = False,
+    ) -> Rounded:
+        return rounded_gram(self, operand, mean, bits, dither, earlier, in_place)
+
+    def add_triangles(self, out: Array, triangles: Sequence[Array]) -> None:
+        add_triangles(self, out, triangles)
+
     def matmul(self, left: Matrix, right: Array) -> Array:
         if _suits_product(left, right):
             return _product(add_product, left.shape[0], left, right)
@@ -342,7 +361,11 @@ class NumbaBackend(NumpyBackend):
         return out
 
     def balance(self, dtype: DType) -> Balance:
-        return tuned_balance(dtype)
+        """VNNI does four or two products where float32 does one. AVX2 takes two instructions for its two."""
+        balance = replace(tuned_balance(dtype), rounding=2.5 * dtype.itemsize)
+        if HAS_VNNI and (HAS_WIDE_VNNI or vector_bytes() == 32):
+            return replace(balance, eight_bits=0.125, sixteen_bits=0.25)
+        return replace(balance, sixteen_bits=0.33) if has_feature("avx2") and vector_bytes() == 32 else balance
 
     def survey_rows(self, operand: Operand) -> int:
         # Only a converted block has to stay in cache, and longer calls spend less time in Python.

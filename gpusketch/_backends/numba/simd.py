@@ -1,5 +1,6 @@
 """Instructions that Numba has no name for. Offsets count elements from the start of a C-ordered array."""
 
+from functools import cache
 from typing import Any
 
 import llvmlite.binding
@@ -12,15 +13,21 @@ LINE_BYTES = 64  # of a cache line, on x86-64 and most Arm processors
 _INT32 = ir.IntType(32)
 
 
-def vector_bytes() -> int:
-    """Of the processor that Numba compiles for. With wider vectors, a tile's sums would not fit its registers."""
+@cache
+def has_feature(name: str) -> bool:
+    """Of the processor that Numba compiles for, by LLVM's name."""
     features = config.CPU_FEATURES
     if features is None:
         try:
             features = llvmlite.binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
         except RuntimeError:  # LLVM cannot tell on every platform
             features = ""
-    return 64 if "+avx512f" in features.split(",") else 32
+    return f"+{name}" in features.split(",")
+
+
+def vector_bytes() -> int:
+    """With wider vectors than the processor's, a tile's sums would not fit its registers."""
+    return 64 if has_feature("avx512f") else 32
 
 
 def address_of(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
