@@ -4,7 +4,7 @@ import sys as _sys
 
 from . import datasets, diagnostics, stats
 from ._api.accumulator import Accumulator
-from ._api.functions import gram, inverse_covariance, inverse_estimates, sketch, spectral_error
+from ._api.functions import gram, inverse_covariance, inverse_estimates, inverse_gram, sketch, spectral_error
 from ._api.leverage import leverage_scores
 from ._api.lowrank import project, select_columns, svd
 from ._api.lstsq import LstsqResult, lstsq
@@ -63,6 +63,7 @@ __all__ = [
     "gram",
     "inverse_covariance",
     "inverse_estimates",
+    "inverse_gram",
     "leverage_scores",
     "load",
     "lstsq",

@@ -23,8 +23,8 @@ from ._base.errors import import_extra
 from ._base.types import HostArray, Values
 from ._data.foreign import is_pandas
 from ._data.inputs import as_values, check_names
-from ._estimate.goal import SPECTRAL, check_target
 from ._estimate.results.estimate import Estimate, error_bound, in_own_form, record_of, residence_of
+from ._linalg.targets import SPECTRAL, check_target
 from ._models.regression.estimated_rows import EstimatedRows, estimated_rows
 from ._models.regression.fitted_rows import HC_POWERS
 from ._models.regression.statistic import Bounded, Statistic, two_sided_quantile

@@ -1,16 +1,18 @@
 """Rows that arrive in batches."""
 
 import io
+from collections import Counter
 from typing import Any, Self, cast
 
 import numpy as np
 
 from .._backends.choice import requested_backend, within_device_memory
+from .._backends.protocol import Precision
 from .._base.checks import check_integer, check_number, check_optional_integer, check_switch
 from .._base.device import to_host
 from .._base.files import PathLike, as_path, replacing
 from .._base.random import seeding_from
-from .._base.types import Array, DType, Seed, public
+from .._base.types import Array, Seed, public
 from .._data.checked import check_matrix
 from .._data.inputs import Residence, column_names
 from .._estimate.results.estimate import Estimate
@@ -24,16 +26,18 @@ from .._sketch.families.base import Family, family_settings, scoring_of, size_ra
 from .._sketch.families.registry import ONE_PASS, family_from
 
 
-def _lean_dtype(precision: Any, drawing: Drawing | None) -> DType | None:
-    """It also takes those dtypes of NumPy, CuPy and PyTorch."""
+def _checked_precision(precision: Any, drawing: Drawing | None) -> Precision | None:
+    """It also takes the float dtypes of NumPy, CuPy and PyTorch."""
     if precision is None:
         return None
     name = getattr(precision, "__name__", str(precision)).removeprefix("torch.")
-    if name not in ("float32", "float64"):
-        raise ValueError(f"precision must be None, 'float32' or 'float64', got precision={precision!r}")
+    if name not in ("8bit", "16bit", "float32", "float64"):
+        raise ValueError(
+            f"precision must be None, '8bit', '16bit', 'float32' or 'float64', got precision={precision!r}"
+        )
     if drawing is not None:
         raise ValueError("precision= is for method='exact'; leave it out, since sketches are summed in float64")
-    return np.dtype(name)
+    return Precision(name)
 
 
 @public
@@ -46,8 +50,9 @@ class Accumulator:
         "exact" keeps d×d sums, and is as accurate as in memory. The others keep q sketches.
     m, q : int, optional
         The rows in a sketch, and their number: max(8·d, 64) and 100 by default.
-    precision : {None, "float32", "float64"}
-        Keep one plain running sum in this type, which is leaner and faster. ``error`` tells what that cost.
+    precision : {None, "8bit", "16bit", "float32", "float64"}
+        Keep one plain running sum, which is leaner and faster. The first two round the rows at random, and multiply
+        them in the backend's fastest arithmetic of that width or a finer one. ``error_of`` tells what that cost.
     center, rng, backend
         As in `inverse_covariance`. Accumulators that will be merged each need their own `rng`.
 
@@ -85,7 +90,9 @@ class Accumulator:
                 )
             smallest, largest = size_range(family, 1)
             drawing = Drawing(family, m and check_integer("m", m, smallest, largest), q, seeding.seed, seeding.key)
-        self._state = State(drawing, check_switch("center", center), backend, precision=_lean_dtype(precision, drawing))
+        chosen = _checked_precision(precision, drawing)
+        key, uses = (seeding.key, Counter([seeding.key])) if chosen and chosen.bits else (0, Counter[int]())
+        self._state = State(drawing, check_switch("center", center), backend, precision=chosen, key=key, uses=uses)
 
     @property
     def n(self) -> int:
@@ -127,7 +134,7 @@ class Accumulator:
     def _contents(self) -> Contents:
         if self._state.contents is None:
             raise ValueError("the accumulator has no rows yet; call update() first")
-        return self._state.contents
+        return self._state.contents.settled()
 
     def estimate(self, *, ridge: float = 0.0, damp: float = 0.0, pinv: bool = False) -> Estimate:
         """The estimate from the rows so far, with the options of `inverse_covariance`. More may be added afterwards."""
@@ -138,7 +145,7 @@ class Accumulator:
         return Estimate(self._state.record(contents, ridge, damp, pinv), Residence(contents.tally.device))
 
     def gram(self) -> Array:
-        """What `gpusketch.gram` gives for the stacked batches: in float64, or else in `precision`."""
+        """What `gpusketch.gram` gives for the stacked batches: in float64, unless `precision` is float32."""
         if self._state.drawing is not None:
             raise ValueError("a sketching accumulator keeps no Gram matrix; use method='exact', or call sketch()")
         contents = self._contents()
@@ -180,5 +187,5 @@ class Accumulator:
     def __repr__(self) -> str:
         drawing, precision = self._state.drawing, self._state.precision
         method = "exact" if drawing is None else drawing.family
-        lean = "" if precision is None else f", precision={precision.name!r}"
+        lean = "" if precision is None else f", precision={precision.value!r}"
         return f"Accumulator({method!r}, n={self.n}, center={self._state.centred}{lean})"

@@ -1,29 +1,93 @@
 """The one-call functions."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._backends.choice import within_device_memory
-from .._base.checks import check_correction, check_integer, check_optional_integer, check_start
+from .._base.checks import (
+    check_confidence,
+    check_correction,
+    check_flag,
+    check_integer,
+    check_number,
+    check_optional_integer,
+    check_start,
+)
 from .._base.device import to_host
 from .._base.files import PathLike
-from .._base.random import seeding_from
+from .._base.random import UNSEEDED, seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import check_matrix
 from .._data.inputs import as_values
 from .._estimate.costs import drawing_work
-from .._estimate.job import Stages, open_job, require_sketching
+from .._estimate.goal import StoppingRule
+from .._estimate.job import Job, Stages, open_job, require_sketching
 from .._estimate.results.estimate import Estimate, record_of
 from .._estimate.routes import check_method, estimate
 from .._estimate.sums import error_of_spectrum
 from .._linalg.factor import require_room
 from .._linalg.factorize import exact_factor
 from .._linalg.gram import gram_of
+from .._linalg.targets import check_target
 from .._sketch.families.base import Family
 from .._sketch.families.registry import family_from
+from .._sketch.families.sampled import LESS
 from .drawing import draw_inverses, draw_sketches
+
+
+@within_device_memory
+def inverse_gram(
+    A: Any,
+    tol: float | None = None,
+    *,
+    target: Any = "spectral",
+    confidence: float = 0.95,
+    ridge: float = 0.0,
+    damp: float = 0.0,
+    pinv: bool = False,
+    weights: Any = None,
+    center: bool = False,
+    rng: Seed = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Estimate:
+    """(AᵀA)⁻¹ by the fastest route: exact without `tol`, and otherwise perhaps from rounded or sketched rows.
+
+    It takes no fingerprint of A, so the result can be saved, but not merged or resumed.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or DataFrame, (n, d)
+        On the host or a device, or a dask.array chunked by rows. It is never modified.
+    tol : float, optional
+        The relative error allowed in the target's values. ``error_of`` tells what was reached, and ``route`` how.
+    target : {"spectral", "diagonal", "trace"} or array_like, (k, d)
+        The values that `tol` is for: every xᵀQx, which is the whole matrix; its diagonal; its trace; or xᵀQx for these
+        rows. All but the first may leave ``matrix`` and ``solve`` far less accurate than `tol`.
+
+    The other parameters are those of `inverse_covariance`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> est = gs.inverse_gram([[1, 0], [0, 2], [1, 0]])
+    >>> est.matrix.round(9).tolist(), est.route
+    ([[0.5, 0.0], [0.0, 0.25]], 'exact')
+    """
+    values = check_target(target)
+    confidence = check_confidence(confidence)
+    rule = None if tol is None else StoppingRule(check_number("tol", tol), values, confidence)
+    job = Job(rule=rule, target=values, progress=check_flag("progress", progress))
+    seeding = UNSEEDED if tol is None and rng is None else seeding_from(rng)
+    matrix = check_matrix(
+        A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=True, any_order=True
+    )
+    matrix = replace(matrix, is_casual=True).regularised(damp, pinv)
+    matrix.require_tall()
+    return estimate(Stages(matrix, LESS(), seeding), "auto", job)
 
 
 @within_device_memory

@@ -80,6 +80,9 @@ class Seeding(NamedTuple):
     chosen: bool  # by the caller
 
 
+UNSEEDED = Seeding(0, None, chosen=False)  # for a call that will draw nothing
+
+
 def seeding_from(rng: Seed) -> Seeding:
     seed = secrets.randbits(63) if rng is None else as_scalar(rng)
     try:

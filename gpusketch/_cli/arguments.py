@@ -7,7 +7,7 @@ from typing import NoReturn
 from .._api.regress import ERRORS
 from .._backends.choice import LOADERS
 from .._base.version import __version__
-from .._estimate.goal import TARGET_NAMES
+from .._linalg.targets import TARGET_NAMES
 from .._models.regression.families import MODEL_FAMILIES
 from .._sketch.families.registry import FAMILIES
 from . import commands, regression

@@ -21,11 +21,11 @@ from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import replacing
 from .._base.types import Client, HostArray, Matrix
-from .._estimate.goal import TARGET_NAMES
 from .._estimate.inversion import default_m
 from .._estimate.job import open_job
 from .._estimate.results import merging
 from .._estimate.results.estimate import Estimate
+from .._linalg.targets import TARGET_NAMES
 from .files.dataset import Dataset
 from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
 from .outputs import check_output, check_result_output

@@ -9,8 +9,8 @@ from typing import Any
 from .._base.checks import check_confidence
 from .._base.types import HostArray
 from .._data.inputs import check_names, column_names
-from .._estimate.goal import TARGET_NAMES
 from .._estimate.results.estimate import Estimate
+from .._linalg.targets import TARGET_NAMES
 from .files.dataset import INTERCEPT, Dataset
 from .files.formats import read_dataset, read_matrix
 from .files.options import ReadOptions, Role

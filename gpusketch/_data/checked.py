@@ -36,6 +36,8 @@ from .rows import Rows, RowSet, plain_rows, require_one_part
 from .transport import detached
 from .zeros import without_zeros
 
+NOT_TAKEN = "not taken"  # in place of a fingerprint
+
 
 class Fingerprints(NamedTuple):
     """64-bit hashes of the values, whatever their layout, sparsity, chunks or backend.
@@ -115,6 +117,9 @@ def _whole_columns_of(rows: Rows[object], candidates: HostArray) -> HostArray:
 
 _LEAST_DAMPING = 1e-22  # of d times the trace: a hundred times the square of what the test of rank can see
 
+_LEAST_TRACE = 1e-20  # A smaller one from float32 products may have lost terms to underflow.
+
+
 _COPIED_ENTRIES = 2**14  # Up to here, a copy takes less time than the steps that avoid one.
 
 
@@ -130,6 +135,8 @@ class CheckedMatrix:
     input_precision: InputPrecision = EXACT_ENTRIES
     centre: Centre | None = None  # which `rows` have had taken out
     pinv: bool = False  # whether dependent columns give the pseudo-inverse
+    is_casual: bool = False  # whether its result will never be merged or resumed, and so needs no fingerprint
+    damp: float = 0.0  # a share of the mean diagonal that is still to be added to the ridge
 
     # On a device, these small values are queued when they are first asked for, and come with a later copy.
 
@@ -195,23 +202,35 @@ class CheckedMatrix:
         return replace(self, rows=replace(rows, cancellation=self.rows.cancellation))
 
     def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":
-        """With `damp` times the mean diagonal of the Gram matrix added to the ridge."""
+        """With `damp` times the mean diagonal of the Gram matrix added to the ridge.
+
+        Runs that are merged must agree on the ridge to all digits. A casual one can wait for its Gram matrix's trace.
+        """
         share = check_number("damp", damp, allow_zero=True)
-        pinv = check_switch("pinv", pinv)
-        if not share:
-            return replace(self, pinv=pinv)
-        trace = self.squared_length
+        waiting = replace(self, pinv=check_switch("pinv", pinv), damp=share) if share or pinv is not False else self
+        return waiting if self.is_casual and self.centre is None else waiting.damped()
+
+    def damped(self, gram: Array | None = None) -> "CheckedMatrix":
+        """With no damping left waiting. It takes a pass, unless the Gram matrix is given, and is well within range."""
+        if not self.damp:
+            return self
+        with np.errstate(over="ignore"):
+            trace = 0.0 if gram is None else float(to_host(gram.diagonal().sum(dtype=FLOAT64)))
+        trace = trace if _LEAST_TRACE < trace < math.inf else self.squared_length
         if not math.isfinite(trace):
             self.require_finite()
-        return replace(self, pinv=pinv, ridge=self.ridge + damping(share, trace, self.rows.d, self.ridge, self.labels))
+        return replace(
+            self, damp=0.0, ridge=self.ridge + damping(self.damp, trace, self.rows.d, self.ridge, self.labels)
+        )
 
     @property
     def fingerprints(self) -> Fingerprints:
-        return self.fingerprints_with(self.digest)
+        return self.fingerprints_with(0 if self.is_casual else self.digest)
 
     def fingerprints_with(self, digest: Digest) -> Fingerprints:
         """For a pass that has found the rows' digest on its way."""
-        return fingerprints_from(digest, self._weights_digest)
+        found = fingerprints_from(digest, self._weights_digest)
+        return found._replace(matrix=NOT_TAKEN) if self.is_casual else found
 
     def require_finite(self) -> RowSet[object]:
         return self._finite_rows
@@ -223,7 +242,7 @@ class CheckedMatrix:
 
     def require_tall(self) -> None:
         n, d, name = self.rows.n, self.rows.d, self.labels.name
-        if n < d and not self.ridge and not self.pinv:
+        if n < d and not self.ridge and not self.damp and not self.pinv:
             raise RankDeficientError(
                 f"{name} is wide: it has {n} rows and {d} columns, so the columns are dependent. "
                 f"Pass {name}.T if its rows are the variables, or else pinv=True, damp= or ridge=",

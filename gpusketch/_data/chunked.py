@@ -7,6 +7,7 @@ caller has them, persisted or lazy.
 import copy
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -47,14 +48,18 @@ class _Coordinator(NumpyBackend):
 
     name: ClassVar[str] = "dask"
 
+    def __init__(self, backend_name: str) -> None:
+        self._backend_name = backend_name
+
     def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             for at in range(0, len(whole), size):
                 consume(work(whole[at : at + size]))
 
     def balance(self, dtype: DType) -> Balance:
-        """The workers' and not the client's, as far as the client can tell: the tuned CPU's."""
-        return tuned_balance(dtype)
+        """The workers' and not the client's, as far as the client can tell: the tuned CPU's, and a CPU like its own."""
+        own = choice.host_backend(self._backend_name).balance(dtype)
+        return own if own.rounding < math.inf else tuned_balance(dtype)
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,7 @@ class ChunkedRows(RowSet[Facts]):
     placement: _ChunkSetting
     client: Client | None
     signatures: Signatures
-    backend: Backend = _Coordinator()  # noqa: RUF009  (it has no state)
+    backend: Backend
     cancellation: float = 1.0
 
     @property
@@ -266,6 +271,7 @@ class ChunkedRows(RowSet[Facts]):
             placement=replace(self.placement, dtype=FLOAT64),
             client=self.client,
             signatures=Signatures(are_needed=False),
+            backend=self.backend,
         )
 
     def with_targets(
@@ -361,6 +367,7 @@ def chunked_rows(
         placement=_ChunkSetting(working_dtype(A.dtype), name, backend_name),
         client=client,
         signatures=Signatures(are_needed=is_lazy(A)),
+        backend=_Coordinator(backend_name),
     )
     if weights is not None:
         rows = rows.paired_with(_cut_like_rows(weights, "weights", heights, 1), "weights", _with_weights)

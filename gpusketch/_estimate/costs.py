@@ -6,10 +6,12 @@ from .._backends.costs import (
     Shaped,
     eigenbasis_cost,
     exact_cost,
+    factor_cost,
     gram_cost,
     one_sketch_fits,
     preparation_cost,
     read_cost,
+    rounded_cost,
     sampled_sketch_cost,
     spectral_bound_cost,
     spread_sketch_cost,
@@ -19,6 +21,7 @@ from .._backends.costs import (
 from .._backends.protocol import PROBE_GROUP
 from .._base.tails import Tails
 from .._data.rows import RowSet
+from .._linalg.widths import possible_widths
 from .._sketch.families.base import Family, family_name, sketch_work
 from .._sketch.families.sampled import FEWEST_NONZEROS, LESS
 from .._sketch.families.spread import LESSIC, default_nonzeros
@@ -72,6 +75,7 @@ def automatic_family(rows: RowSet[object], job: Job) -> Family | None:
         looks = 2 * (look + eigenbasis_cost(rows)) if rule.target.spectral else look
         drawing = count * sampled_sketch_cost(rows, pooled / count, nonzeros)
         costs[LESS()] = _DOUBT * (preparation_cost(rows) + drawing + looks)
+    costs[None] = _unsketched_cost(rows, rule)
     return min(costs, key=costs.__getitem__)
 
 
@@ -82,7 +86,15 @@ def drawing_pays(job: Job, plan: Plan, count: float) -> bool:
     rows = plan.source.rows
     each = _respread_cost(rows, plan.m) if plan.nonzeros is None else sampled_sketch_cost(rows, plan.m, plan.nonzeros)
     look = _bound_cost(rows, job.rule, 0 if plan.prepared is None else plan.witness_sampler(job).size)
-    return count * each + look < exact_cost(rows, rows.dtype)
+    return count * each + look < _unsketched_cost(rows, job.rule)
+
+
+def _unsketched_cost(rows: RowSet[object], rule: StoppingRule) -> float:
+    """Of the exact product, or of the narrowest rounding that may do."""
+    widths = possible_widths(rows, rule.allowance(key=0))
+    if not widths:
+        return exact_cost(rows, rows.dtype)
+    return read_cost(rows) + rounded_cost(rows, widths[0].bits) + factor_cost(rows)
 
 
 def _respread_cost(rows: Shaped, m: int) -> float:

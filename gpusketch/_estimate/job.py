@@ -19,9 +19,11 @@ from .._base.types import Array, Client, T, lazy
 from .._data.checked import CheckedMatrix, Fingerprints
 from .._linalg.factorize import factorize
 from .._linalg.null_space import invertible
+from .._linalg.targets import SPECTRAL, Target, check_target
+from .._linalg.widths import Allowance
 from .._sketch.families.base import Family, Source, make_source, scoring_of, sketch_work
 from .._sketch.leverage.preparation import PreparedMatrix, prepare
-from .goal import SPECTRAL, StoppingRule, Target, check_target
+from .goal import StoppingRule
 from .inversion import Inverter, checked_inverter, chosen_m
 from .results.checkpoint import Checkpoint, open_checkpoint
 from .results.record import EXACT, Record, Run, Settings, problem_of
@@ -107,13 +109,14 @@ def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener:
     )
 
 
-def exact_record(matrix: CheckedMatrix, tol: float = 0.0) -> Record:
-    """The answer without a sketch, in the lowest precision whose rounding stays far below `tol`."""
-    factor, known = factorize(matrix, _ROUNDING_SHARE * tol, digest=True)
+def exact_record(matrix: CheckedMatrix, allowance: Allowance | None = None) -> Record:
+    """The answer from all the rows: exact, or in the lowest precision that keeps within the allowance."""
+    allowed = 0.0 if allowance is None else _ROUNDING_SHARE * allowance.error
+    factor, known, matrix = factorize(matrix, allowed, allowance=allowance, digest=not matrix.is_casual)
     settings = settings_of(matrix, matrix.fingerprints_with(known.digest), EXACT)
     del known
     factor = invertible(factor, matrix.labels, matrix.ridge, matrix.pinv)
-    return record_without_sketches(matrix, settings, factor.whitener, factor.rounding)
+    return replace(record_without_sketches(matrix, settings, factor.whitener, factor.rounding), dither=factor.noise)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from .._base.types import FLOAT32, Array, DType
 from .._data.checked import CheckedMatrix
 from .._linalg.factor import Factor, require_room
 from .._linalg.factorize import factorize
+from .._linalg.widths import Allowance
 from .._sketch.families.base import Source
 from .._sketch.families.spread import LESSIC, unscored_sketch_of
 from .._sketch.leverage.pilot import keeps_every_direction
@@ -31,6 +32,10 @@ from .results.record import Record
 from .sums import OneSketch
 
 _ROUGH = 0.1  # a rounding that still tells the effective dimension, over which it averages out
+
+# Of tol, for rounding the sketch at random, by whether the target is spectral. Either adds about 2% to the bound.
+_DITHER_SHARE = {True: 0.02, False: 0.2}
+
 
 _SMALLEST_COLUMN = 1e-25  # in length; the entries of a shorter one come near float32's subnormal numbers
 
@@ -50,6 +55,7 @@ class Single(NamedTuple):
 def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Single:
     matrix, prepared, source = stages.matrix, plan.prepared, plan.source
     allowed = ROUNDING_SHARE * rule.tol
+    allowance = rule.allowance(stages.seeding.key ^ job.start << 8, _DITHER_SHARE[rule.target.spectral])
     gamma_for = partial(_gamma, job, plan)
     require_room(matrix.rows.d)
     if prepared is not None:
@@ -57,15 +63,15 @@ def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Sing
         check_sketch_size(plan.m, job.correction, matrix.ridge, prepared.dimension)
         source = resolving(source, matrix, prepared.factor)
 
-    sketch, digest = _draw(source, job, plan)
-    found = invert_sketch(matrix, sketch, gamma_for, allowed)
+    sketch, digest = _draw(source, job, plan, digest=not matrix.is_casual)
+    found = invert_sketch(matrix, sketch, gamma_for, allowed, allowance)
     if found is None:
         matrix.require_finite()
     if source.rows.dtype == FLOAT32 and not _float32_resolves(found, allowed):
         del sketch, found  # Their memory goes first.
         source = source.promoted(matrix)
-        sketch = _draw(source, job, plan)[0]
-        found = invert_sketch(matrix, sketch, gamma_for, allowed)
+        sketch = _draw(source, job, plan, digest=False)[0]
+        found = invert_sketch(matrix, sketch, gamma_for, allowed, allowance)
     if found is None or not found.factor.rounding < 1:
         return Single(None if found is None else found.factor)
 
@@ -76,15 +82,16 @@ def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Sing
     sums = OneSketch(found.gamma, witness, frozenset([source.rows.backend.name])).under(factor.algebra)
     rounding = factor.rounding + _mixing_rounding(source.rows.dtype, factor)
     fingerprints = matrix.fingerprints_with(digest) if prepared is None else prepared.fingerprints
-    return Single(factor, plan.record(stages, job, fingerprints, factor.whitener, rounding, sums))
+    record = plan.record(stages, job, fingerprints, factor.whitener, rounding, sums)
+    return Single(factor, replace(record, dither=factor.noise))
 
 
-def _draw(source: Source, job: Job, plan: Plan) -> tuple[Array, Digest | None]:
-    """Without a preparation, this first read of A also takes its digest."""
+def _draw(source: Source, job: Job, plan: Plan, *, digest: bool) -> tuple[Array, Digest]:
+    """Without a preparation, this first read of A can also take its digest."""
     if plan.prepared is not None:
-        return source.sketches(plan.m, range(job.start, job.start + 1))[0], None
+        return source.sketches(plan.m, range(job.start, job.start + 1))[0], 0
     batch = Batch(source.key, plan.m, job.start)
-    found = source.rows.sum(unscored_sketch_of, batch)
+    found = source.rows.sum(unscored_sketch_of, batch, digest)
     if job.watch_sketch is not None:
         job.watch_sketch(found.sketch, batch)
     return found.sketch, found.digest
@@ -109,7 +116,7 @@ def _float32_resolves(found: Inverted | None, allowed: float) -> bool:
 
 
 def invert_sketch(
-    matrix: CheckedMatrix, sketch: Array, gamma_for: Callable[[float], float], allowed: float
+    matrix: CheckedMatrix, sketch: Array, gamma_for: Callable[[float], float], allowed: float, allowance: Allowance
 ) -> Inverted | None:
     """`gamma_for` gives γ for an effective dimension. None if the sketch is not finite.
 
@@ -120,7 +127,9 @@ def invert_sketch(
     gamma = gamma_for(matrix.rows.d)
     first_allowed = max(_ROUGH, allowed) if ridge else allowed
     try:
-        factor, known = factorize(replace(sketched, ridge=ridge / gamma), first_allowed, finds_rank=finds_rank)
+        factor, known, _ = factorize(
+            replace(sketched, ridge=ridge / gamma), first_allowed, allowance=allowance, finds_rank=finds_rank
+        )
     except NotFiniteError:
         return None
 
@@ -129,7 +138,9 @@ def invert_sketch(
     if abs(better / gamma - 1) > allowed or (ridge and allowed < factor.rounding <= _ROUGH):
         del factor
         gamma = better
-        factor, known = factorize(replace(sketched, ridge=ridge / gamma), allowed, known=known, finds_rank=False)
+        factor, known, _ = factorize(
+            replace(sketched, ridge=ridge / gamma), allowed, allowance=allowance, known=known, finds_rank=False
+        )
     if factor.null.size:
         gamma = gamma_for(factor.rank)
         if not (finds_rank and factor.rank and keeps_every_direction(matrix, sketch, factor)):
@@ -140,7 +151,8 @@ def invert_sketch(
         array *= gamma**0.5
     for array in (factor.whitener, factor.deviations, factor.null):
         array *= gamma**-0.5
-    return Inverted(factor, gamma, known.precision.dtype)
+    factor = replace(factor, noise=factor.noise and factor.noise.times(gamma))
+    return Inverted(factor, gamma, FLOAT32 if known.precision.bits else known.precision.dtype)
 
 
 def _mixing_rounding(dtype: DType, factor: Factor) -> float:

@@ -1,4 +1,4 @@
-"""The routes from a checked matrix to an estimate: exact, one sketch, or an average of many.
+"""The routes from a checked matrix to an estimate: exact or rounded, one sketch, or an average of many.
 
 Sketches are drawn plan after plan, with a look at the error bound after each stage, until the bound is within `tol` or
 more of them cannot help. An automatic job gives up as soon as the exact product would be the cheaper way on.
@@ -66,10 +66,12 @@ def estimate(stages: Stages, method: Method, job: Job) -> Estimate:
 def fastest_record(stages: Stages, job: Job) -> Record:
     rule = job.rule
     if family := automatic_family(stages.matrix.rows, job):
+        if stages.matrix.damp:
+            stages = replace(stages, matrix=stages.matrix.damped())
         found = _by_sketches(stages.with_family(family), replace(job, automatic=True))
         if found and rule and rule.is_met(found.bound) and found.record.kept == found.record.drawn:
             return found.record
-    record = stages.exact if rule is None else exact_record(stages.matrix, rule.tol)
+    record = stages.exact if rule is None else exact_record(stages.matrix, rule.allowance(stages.seeding.key))
     if rule is not None:
         record = replace(record, aim=StoredRule(rule.tol, rule.target.name, rule.confidence, automatic=True))
     if job.checkpoint is not None:

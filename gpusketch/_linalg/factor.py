@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backends.algebra import HOST, Algebra
 from .._backends.protocol import TF32_EPSILON
+from .._backends.rounding import Noise
 from .._base.device import array_module, fetch, fetch_named
 from .._base.errors import RankDeficientError
 from .._base.memory import host_memory, require_memory
@@ -41,6 +42,7 @@ class Factor:
     known_rounding: float | None = None  # for a factor that was not made to full precision
     null_error: float = 0.0  # of the null vectors, where the entries' own rounding blurs them
     is_projected: bool = False  # whether the whitener has been put within the span of A's rows
+    noise: Noise | None = None  # of rows that were rounded at random. It is no part of `rounding`
 
     @property
     def rank(self) -> int:

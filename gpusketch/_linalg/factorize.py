@@ -1,7 +1,8 @@
 """From A to its factor: in the lowest precision that will do, and at the rank that its entries can show.
 
-`factor_from` works from one Gram matrix, and may refuse. `factorize` climbs from TF32 through float32 and float64 to a
-second pass over A. A factor's rounding follows from the conditioning that it shows, and goes with it into every bound.
+`factor_from` works from one Gram matrix, and may refuse. `factorize` climbs from 8 and 16 bits through TF32, float32
+and float64 to a second pass over A. A factor's rounding follows from the conditioning that it shows, and goes with it
+into every bound.
 """
 
 import math
@@ -21,8 +22,10 @@ from .._data.rows import Rows, RowSet, plain_rows
 from .factor import ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, QueuedCholesky, queue_cholesky, require_room
 from .full_precision import after_second_pass, first_pass, trusted
 from .gram import gram_of
+from .noise import WhitenedNoise, noise_bound
 from .rank import is_clear_of_noise, is_resolved, without_noise
-from .weak_directions import Noise, mended, pass_rounding
+from .weak_directions import GramError, mended, pass_rounding
+from .widths import Allowance, promising_widths
 
 # Of the columns' lengths: no product, no square of the whitener and no sum over 2**31 rows leaves the range.
 _SAFE_RANGE = {FLOAT32: 1e10, FLOAT64: 1e100}
@@ -32,6 +35,9 @@ _TALL = 48  # rows for each column, from which float64 in the factorisation adds
 
 
 _ROUGH = 0.01  # a rounding that shows neither in scores to sample by nor in the effective dimension
+
+_CHOLESKY_SUM = 64  # terms that a blocked factorisation adds one after another, or about as much rounding
+
 
 # If the products in a sum are all equal, their roundings share a sign, and come to about this many eps for each.
 _SYSTEMATIC_ROUNDING = 1 / 8
@@ -51,12 +57,14 @@ _SAMPLE_SPREAD = (1 + math.sqrt(1 / _TF32_SAMPLE_ROWS)) / (1 - math.sqrt(1 / _TF
 class Factored(NamedTuple):
     factor: Factor
     gram: Gram  # the last that was formed
+    matrix: CheckedMatrix  # with any damping in its ridge
 
 
 def factorize(
     matrix: CheckedMatrix,
     allowed: float = 0.0,
     *,
+    allowance: Allowance | None = None,
     known: Gram | None = None,
     digest: bool = False,
     limit: float = ONE_PASS_LIMIT,
@@ -64,25 +72,83 @@ def factorize(
 ) -> Factored:
     """With a rounding within `allowed`, or else to the limit of float64. The climb starts at a `known` Gram matrix.
 
+    Only with an `allowance` are rows rounded at random.
     `limit` is the amplification up to which one float64 Gram matrix counts as that limit. Without `finds_rank` there is
     no costly search for a null space, and where there may be one, the rounding is infinite.
     """
     rows = matrix.rows
     require_room(rows.d, squares=ONE_PASS_SQUARES)
+    if allowance is not None and (rounded := rounded_factor(matrix, allowed, allowance, known=known, digest=digest)):
+        return rounded
+    known = None if known is None or known.precision.bits else known
     for precision in _precisions(matrix, allowed, known):
         if known is None or known.precision is not precision:
             known = None  # Its memory goes before the next is formed.
-            known = gram_of(rows, precision, digest=digest, reproducible=not (allowed or digest))
+            known = gram_of(rows, precision, digest=digest, reproducible=not (allowed or digest or matrix.is_casual))
+        matrix = matrix.damped(known.matrix)
         if allowed and (found := factor_from(matrix, known, allowed)):
-            return Factored(found, known)
+            return Factored(found, known, matrix)
     finest = cast(Gram, known)
     with small_algebra(rows.d):
         first = first_pass(matrix, finest.matrix)
         found = trusted(first, matrix, limit) or after_second_pass(first, matrix, limit, finds_rank)
     if finds_rank:
-        return Factored(without_noise(found, matrix.input_precision, matrix.ridge, matrix.labels.name), finest)
-    is_clear = is_clear_of_noise(found, matrix.input_precision, matrix.ridge)
-    return Factored(found if is_clear else replace(found, known_rounding=math.inf), finest)
+        found = without_noise(found, matrix.input_precision, matrix.ridge, matrix.labels.name)
+    elif not is_clear_of_noise(found, matrix.input_precision, matrix.ridge):
+        found = replace(found, known_rounding=math.inf)
+    return Factored(found, finest, matrix)
+
+
+def rounded_factor(
+    matrix: CheckedMatrix, allowed: float, allowance: Allowance, *, known: Gram | None = None, digest: bool = False
+) -> Factored | None:
+    """The first two rungs of `factorize`. None if neither pays, or neither is fine enough."""
+    rows = matrix.rows
+    for width in promising_widths(matrix, allowance) if known is None else [known.precision] * bool(known.noise):
+        found = known or gram_of(rows, width, digest=digest, key=allowance.key)
+        damped = matrix.damped(found.matrix)
+        with small_algebra(rows.d):
+            factor = _of_rounded(damped, found, allowed)
+            if factor and _is_within(factor, damped.ridge, allowance):
+                return Factored(factor, found, damped)
+        del found, factor
+    return None
+
+
+def _of_rounded(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None:
+    """Its sums are exact, so float32 may do for the factorisation."""
+    rows, algebra = matrix.rows, matrix.rows.algebra
+    is_tall = not algebra.on_device and rows.n >= _TALL * rows.d
+    for dtype in (FLOAT64,) if is_tall or allowed <= _usual_noise(FLOAT64, FLOAT32) else (FLOAT32, FLOAT64):
+        found = _in_range(queue_cholesky(algebra, *algebra.unit_columns(known.matrix, matrix.ridge, 0.0, dtype)), dtype)
+        if found is None:
+            continue
+        of_sums = worst_noise(rows, known, found.correlation) + gram_noise(
+            dtype, _CHOLESKY_SUM, rows.d, found.correlation
+        )
+        rounding = of_sums * found.amplification**2 + scaling_rounding(found)
+        if rounding <= allowed and is_resolved(found.amplification, rows, matrix.ridge):
+            found = replace(_finished(found, rounding, allowed), noise=known.noise)
+            return found if is_clear_of_noise(found, matrix.input_precision, matrix.ridge) else None
+    return None
+
+
+def scaling_rounding(factor: Factor) -> float:
+    """Entries pass through float32 on their way to integers, which counts twice in a square."""
+    return 2 * float(np.finfo(FLOAT32).eps) * factor.amplification
+
+
+def _is_within(factor: Factor, ridge: float, allowance: Allowance) -> bool:
+    if factor.noise is None:  # Every chunk was sparse, and was multiplied as it is.
+        return True
+    room = allowance.error - factor.rounding
+    target, risk = allowance.target, allowance.risk
+    sizes = WhitenedNoise.of(factor.noise, factor.algebra, factor.whitener, ridge)
+    if sizes.of_any(target, len(factor.scale), risk) <= room:
+        return True
+    return (
+        not target.spectral and noise_bound(factor.noise, factor.algebra, factor.whitener, ridge, target, risk) <= room
+    )
 
 
 def factor_from(
@@ -132,7 +198,7 @@ def _within(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None
     # Products with A itself round in proportion to the amplification, and not to its square.
     suffices = pass_rounding(first, dtype) <= allowed / 2
     usual = _usual_noise(dtype, _cholesky_dtype(rows, known)) * rows.cancellation**2 + shift
-    found = mended(first, rows, ridge, Noise(worst, usual), allowed, dtype if suffices else FLOAT64)
+    found = mended(first, rows, ridge, GramError(worst, usual), allowed, dtype if suffices else FLOAT64)
     return found and _finished(found, found.rounding, allowed)
 
 

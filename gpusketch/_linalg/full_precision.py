@@ -27,7 +27,7 @@ from .factor import (
 )
 from .gram import gram_of
 from .rank import RANK_TOLERANCE, is_resolved, numerical_rank
-from .weak_directions import Noise, mended
+from .weak_directions import GramError, mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
 _SHIFT = 1e-14  # of the Gram matrix's norm: some tens of its roundings, which makes it positive definite
@@ -127,7 +127,7 @@ def after_second_pass(first: FirstPass, matrix: CheckedMatrix, limit: float, fin
         # Any second pass rounds in proportion to the amplification.
         allowed = EPSILON * max(limit**2, 8 * rough.amplification * rows.d**0.5)
         noise = EPSILON * rows.cancellation**2
-        if found := mended(rough, rows, ridge, Noise(worst=noise, usual=noise), allowed, FLOAT64):
+        if found := mended(rough, rows, ridge, GramError(worst=noise, usual=noise), allowed, FLOAT64):
             return found
 
     # In the coordinates of the first factor the columns are nearly orthonormal, and a Gram matrix loses nothing.

@@ -11,12 +11,16 @@ import scipy.sparse
 
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest, Gram, Precision
+from .._backends.rounding import BLOCK_ROWS, Dither, Noise
 from .._base.device import later, to_host
 from .._base.threads import even_share
 from .._base.types import FLOAT64, Array, DType, HostArray, SparseMatrix, T, known_sparse
+from .._data.centring import weight_of
+from .._data.constant import Bordered
 from .._data.passes import weighted_targets
 from .._data.rows import Rows, RowSet, plain_rows
 from .._data.zeros import part_without_zeros
+from .rounded import RoundedSum
 
 _LARGE_GRAM = 1024  # columns
 
@@ -33,11 +37,12 @@ def gram_of(
     targets: bool = False,
     digest: bool = False,
     reproducible: bool = False,
+    key: int = 0,
 ) -> Gram:
     """AᵀA from one read, on the rows' algebra. The same read can give Aᵀ times the rows' `targets`, or their `digest`.
 
     With a `basis` it is that of A·basis, and with `columns` too, that of A with those columns replaced by A·basis.
-    Draws may depend on a `reproducible` one, so the CPU backends round it alike.
+    Draws may depend on a `reproducible` one, so the CPU backends round it alike. `key` seeds a rounding at random.
     """
     precision = Precision.FLOAT64 if rows.sparse else precision
     task = _GramPass(
@@ -48,6 +53,7 @@ def gram_of(
         targets=targets,
         digest=digest,
         fastest=not reproducible,
+        key=key,
         # A matrix in memory has been searched for zeros already.
         skips_zeros=not isinstance(rows, Rows) and not reproducible and basis is None,
     )
@@ -62,6 +68,7 @@ class _GramPass(NamedTuple):
     targets: bool
     digest: bool
     fastest: bool
+    key: int
     skips_zeros: bool
 
 
@@ -70,10 +77,28 @@ def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
         rows = part_without_zeros(rows)
     if task.precision is Precision.TF32:
         rows = replace(rows, backend=rows.backend.with_tf32() or rows.backend)
-    total = _with_plain_columns(rows, task) if task.basis is None else _in_basis(rows, task, task.basis)
+    if task.basis is not None:
+        total = _in_basis(rows, task, task.basis)
+    elif task.precision.bits and not rows.sparse:
+        total = _rounded(rows, task)
+    else:
+        total = _with_plain_columns(rows, task)
     put = rows.algebra.put
     right = put(total.right) if task.targets else 0.0
-    return Gram(put(total.matrix), task.precision, total.longest_sum, right, later(total.digest))
+    return Gram(put(total.matrix), task.precision, total.longest_sum, right, later(total.digest), total.noise)
+
+
+def _rounded(rows: Rows[object], task: _GramPass) -> Gram:
+    backend, stored = rows.backend, rows.stored
+    total = RoundedSum.empty(backend, stored.d).with_rows(stored, task.precision.bits, Dither(task.key), in_place=True)
+    matrix, noise = total.matrix(), total.noise.on_host()
+    if isinstance(rows, Bordered):  # The constant column is exact, and meets the others as they were rounded.
+        matrix = backend.xp.pad(matrix, (1, 0))
+        matrix[0, 1:] = matrix[1:, 0] = rows.constant * total.sums
+        matrix[0, 0] = rows.constant**2 * float(np.asarray(weight_of(rows))[0])
+        noise = Noise(np.pad(noise.peaks, ((0, 0), (1, 0))), np.pad(noise.total, (1, 0)))
+    digest = backend.digest(stored) if task.digest else 0
+    return Gram(matrix, task.precision, -(-rows.n // BLOCK_ROWS), digest=digest, noise=noise)
 
 
 def _with_plain_columns(rows: Rows[Any], task: _GramPass) -> Gram:

@@ -31,7 +31,7 @@ _FEWEST_PROBES = 12  # with 8, the χ² quantile would make the bound twice as w
 _PROBE_RISK = 1e-6  # that the probes understate the error; it is lost beside any confidence
 
 
-class Noise(NamedTuple):
+class GramError(NamedTuple):
     """The norm of the error in a Gram matrix of unit columns."""
 
     worst: float
@@ -74,7 +74,7 @@ def pass_rounding(factor: Factor, dtype: DType) -> float:
 
 
 def mended(
-    first: Factor, rows: RowSet[object], ridge: float, noise: Noise, allowed: float, dtype: DType
+    first: Factor, rows: RowSet[object], ridge: float, noise: GramError, allowed: float, dtype: DType
 ) -> Factor | None:
     """A factor with a rounding within `allowed`, after one pass in `dtype`; or None."""
     plan = _plan(first, noise, allowed)
@@ -116,7 +116,7 @@ def mended(
     )
 
 
-def _plan(factor: Factor, noise: Noise, allowed: float) -> _Directions | None:
+def _plan(factor: Factor, noise: GramError, allowed: float) -> _Directions | None:
     """The pass with the fewest columns that is likely to do. None if a second Gram matrix would cost less."""
     d = len(factor.scale)
     most = min(_MOST_DIRECTIONS, d // 8)

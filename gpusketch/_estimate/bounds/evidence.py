@@ -8,7 +8,7 @@ import numpy as np
 from ..._backends.algebra import HOST, Algebra
 from ..._base.threads import small_algebra
 from ..._base.types import Array
-from ..goal import Target
+from ..._linalg.targets import Target
 from ..sums import OneSketch, Sums, Witness, noise_and_bias
 from . import collisions, independent_rows
 from .laws import HOPELESS, UNKNOWN, Bound, smallest_error

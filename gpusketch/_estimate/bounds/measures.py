@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._base.device import fetch_named
 from ..._base.types import FLOAT64, Array, HostArray
-from ..goal import Target
+from ..._linalg.targets import Target
 from ..sums import OneSketch, Sums
 from .pooled import HIGHEST_LEVERAGE, Pooled
 

@@ -60,7 +60,9 @@ class Checkpoint:
         if stored.drawn <= first.drawn:
             return first
         sums = stored.sums_under(first.whitener, first.algebra if on_device(first.whitener) else HOST)
-        return replace(first, sums=sums, runs=stored.runs, rounding=max(stored.rounding, first.rounding))
+        return replace(
+            first, sums=sums, runs=stored.runs, rounding=max(stored.rounding, first.rounding), dither=stored.dither
+        )
 
     def start_over(self) -> None:
         """For a new plan of a run that has resumed. The file stays as it is until that plan's first save."""

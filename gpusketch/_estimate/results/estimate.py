@@ -16,12 +16,12 @@ from ..._base.device import device_of, to_host
 from ..._base.files import PathLike, as_path
 from ..._base.types import FLOAT64, Array, HostArray, lazy, public
 from ..._data.centring import about_mean
-from ..._data.checked import Vectors, check_vectors
+from ..._data.checked import NOT_TAKEN, Vectors, check_vectors
 from ..._data.foreign import is_dask_array, is_pandas, pandas_index
 from ..._data.forms import Form, converted, form_of
 from ..._data.inputs import Residence, as_values, check_names, column_names
 from ..._data.passes import rows_at, squared_norms_of
-from ..goal import Target, check_target
+from ..._linalg.targets import SPECTRAL, Target, check_target
 from .distances import distances_of, whitened_of
 from .record import Record, Run, beside
 from .storage import dump_record, parse_record, write_record
@@ -29,7 +29,7 @@ from .storage import dump_record, parse_record, write_record
 
 @public
 class Estimate:
-    """An estimate of (Aᵀ·diag(weights)·A + ridge·I)⁻¹, as `inverse_covariance` returns it.
+    """An estimate of (Aᵀ·diag(weights)·A + ridge·I)⁻¹, as `inverse_gram` and `inverse_covariance` return it.
 
     It is kept in factored form, so its methods stay accurate when A is too ill-conditioned for
     ``matrix`` itself to hold every direction.
@@ -114,7 +114,7 @@ class Estimate:
         It comes from the spread of the sketches. For one sketch it comes from its rows after `tol`, and is otherwise
         infinite.
         """
-        return self._record.rounding + self._record.noise
+        return self._record.rounding + self._record.noise + self._record.dither_error(SPECTRAL, risk=0.5)
 
     def error_of(self, target: Any = "spectral", *, confidence: float = 0.95) -> float:
         """A bound on the largest relative error among the target's values, bias included.
@@ -147,7 +147,7 @@ class Estimate:
 
     @property
     def route(self) -> str:
-        """How it was found: "exact", "one sketch" or "average"."""
+        """How it was found: "exact", "rounded", "one sketch" or "average"."""
         return self._record.route
 
     @property
@@ -324,9 +324,11 @@ class Estimate:
         accuracy, aim = f"error={self.error:.3g}", self._record.aim
         if aim is not None:
             accuracy = f"tol={aim.tol:g} for target={aim.target!r}, spectral {accuracy}"
+        is_beaten = self.q and self.settings["fingerprint"] != NOT_TAKEN and self._record.was_slower_than_exact
+        hint = "; the exact product would have been faster: see inverse_gram" if is_beaten else ""
         return (
             f"Estimate(d={self._d}, route={self.route!r}, m={self.m}, q={self.q}, {accuracy}, "
-            f"n_rejected={self.n_rejected}, backend={self.backend!r})"
+            f"n_rejected={self.n_rejected}, backend={self.backend!r}{hint})"
         )
 
 

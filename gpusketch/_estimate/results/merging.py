@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..._backends.algebra import HOST
 from ..._base.device import are_together, device_of, on_device, wait_for_device
 from ..._base.files import PathLike, as_path
+from ..._data.checked import NOT_TAKEN
 from ..._data.inputs import Residence
 from ..sums import HostSums, Sums
 from .estimate import Estimate
@@ -72,6 +73,11 @@ def _of_one_problem(items: Iterable[Estimate | PathLike]) -> Iterator[tuple[str,
         else:
             name, estimate = str(item), load(item)
         record = estimate._record
+        if record.settings["fingerprint"] == NOT_TAKEN:
+            raise ValueError(
+                f"{name} has no fingerprint of its data, as inverse_gram and exact streams take none, so it cannot be "
+                "merged; use inverse_covariance for runs on one matrix, and Accumulator.merge for different rows"
+            )
         # A run under method="auto" that turned exact still has its stopping rule.
         if record.sums is None and record.aim is None:
             raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
@@ -118,6 +124,7 @@ class _Merger:
             rounding=max(first.rounding, record.rounding),
             total_weight=first.total_weight or record.total_weight,
             aim=first.aim or record.aim,
+            dither=max(filter(None, (first.dither, record.dither)), key=lambda x: x.total.sum(), default=None),
         )
 
     def result(self) -> Estimate:

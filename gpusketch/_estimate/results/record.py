@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._backends.algebra import HOST, Algebra
+from ..._backends.numpy_backend import tuned_balance
+from ..._backends.rounding import Noise
 from ..._base.device import are_together, device_of, later, on_device, to_host
 from ..._base.random import STREAM_VERSION
 from ..._base.tails import SCORE_DOUBT
@@ -18,9 +20,10 @@ from ..._base.version import __version__
 from ..._data.checked import Fingerprints
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import lower_root
+from ..._linalg.noise import WhitenedNoise, noise_bound
+from ..._linalg.targets import Target
 from ..bounds.evidence import Evidence
 from ..bounds.laws import Bound
-from ..goal import Target
 from ..sums import HostSums, OneSketch, Sums, error_of_spectrum, noise_and_bias
 
 Settings: TypeAlias = dict[str, Any]  # as JSON holds them
@@ -69,6 +72,7 @@ class Record:
     total_weight: float | None = None  # None in a file that does not hold it
     algebra: Algebra = HOST  # where its large matrices are worked on; it is not stored
     aim: StoredRule | None = None
+    dither: Noise | None = None  # of rows that were rounded at random: those of A, or of a single sketch
 
     @property
     def drawn(self) -> int:
@@ -81,7 +85,7 @@ class Record:
     @property
     def route(self) -> str:
         if self.sums is None:
-            return "exact"
+            return "exact" if self.dither is None else "rounded"
         return "one sketch" if self.drawn == 1 else "average"
 
     @property
@@ -184,8 +188,38 @@ class Record:
 
     def bound(self, target: Target, confidence: float) -> Bound:
         if self.sums is None:
-            return Bound(self.rounding)
-        return self.worked_out(partial(self._evidence(self.sums).bound, target, confidence))
+            return Bound(self.rounding + self.dither_error(target, 1 - confidence))
+        bound = self.worked_out(partial(self._evidence(self.sums).bound, target, confidence))
+        if self.dither is None or not bound.total < math.inf:
+            return bound
+        # The two noises are independent. The spectral errors need not lie along one direction, but may.
+        other = self.dither_error(target, 1 - confidence, quickly=True)
+        return Bound(
+            bound.bias + (bound.noise + other if target.spectral else math.hypot(bound.noise, other)), bound.bias
+        )
+
+    def dither_error(self, target: Target, risk: float, *, quickly: bool = False) -> float:
+        """What rounding at random has done. It is looser if it is found `quickly`, with no d×d product."""
+        if (noise := self.dither) is None:
+            return 0.0
+        ridge, root = self.settings["ridge"], self.root
+
+        def work(algebra: Algebra) -> float:
+            if quickly:
+                return WhitenedNoise.of(noise, algebra, algebra.put(root), ridge).of_any(target, len(root), risk)
+            return noise_bound(noise, algebra, algebra.put(root), ridge, target, risk)
+
+        return self.worked_out(work)
+
+    @property
+    def was_slower_than_exact(self) -> bool:
+        """Whether, on a CPU, the exact product of a dense A beats the mere reads and products of these sketches."""
+        settings = self.settings
+        (n, d), rows = settings["shape"], self.drawn * settings["m"]
+        balance = tuned_balance(np.dtype(settings["dtype"]))
+        reads_all = settings["method"] not in ("less", "less_bernoulli", "less_uniform", "leverage", "uniform")
+        reads = self.drawn * n if reads_all else n + rows * settings.get("nnz_per_row", 1)
+        return bool(n * d * (balance.read + d / 2) < reads * (balance.draw + d * balance.read) + rows * d**2 / 2)
 
     def continued(self, sums: Sums) -> "Record":
         """With these sums of the same run, which has gone on."""

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..._backends.rounding import NOISE_GROUPS, Noise
 from ..._base.files import replacing
 from ..._base.labels import plain_label, restored_label
 from ..._base.tails import Tails
@@ -17,7 +18,7 @@ from ..._base.types import HostArray, T
 from ..sums import HostSums, OneSketch, Witness, witness_size
 from .record import Record, Run, Settings, StoredRule
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MARKERS = {"result": "gpusketch_format", "accumulator": "gpusketch_accumulator"}
 _READERS = {"result": "gpusketch.load", "accumulator": "gpusketch.Accumulator.load"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, ValueError, TypeError, RuntimeError)
@@ -39,6 +40,16 @@ def finite_array(archive: Any, name: str, *shape: int | None, keeps_float32: boo
     ):
         raise ValueError(f"{name} is not a finite array of shape {shape}")
     return array
+
+
+def noise_arrays(noise: Noise | None) -> dict[str, HostArray]:
+    return {} if noise is None else {"noise_peaks": noise.peaks, "noise_total": noise.total}
+
+
+def stored_noise(archive: Any, d: int) -> Noise | None:
+    if "noise_total" not in archive:
+        return None
+    return Noise(finite_array(archive, "noise_peaks", NOISE_GROUPS, d), finite_array(archive, "noise_total", d))
 
 
 def parse_archive(file: BinaryIO, name: str, kind: str, parse: Callable[[Any, dict[str, Any]], T]) -> T:
@@ -94,7 +105,7 @@ def dump_record(file: BinaryIO, record: Record) -> None:
         arrays["mean"] = record.mean
     if witness:
         arrays |= {"witness": witness.rows, "witness_origins": witness.origins}
-    dump_archive(file, "result", header, arrays | {"whitener": record.whitener})
+    dump_archive(file, "result", header, arrays | noise_arrays(record.dither) | {"whitener": record.whitener})
 
 
 def read_record(path: Path) -> Record:
@@ -166,4 +177,5 @@ def _parsed(archive: Any, header: dict[str, Any]) -> Record:
         mean=finite_array(archive, "mean", d) if settings.get("center") else None,
         total_weight=header.get("total_weight"),
         aim=StoredRule(**header["aim"]) if header.get("aim") else None,
+        dither=stored_noise(archive, d),
     )

@@ -1,7 +1,7 @@
 """One plain running sum of the batches' Gram matrices, in the precision that the caller chose.
 
-It holds d² numbers between batches and twice that during one. Its rounding is squared by the conditioning, and is
-reported as the estimate's error.
+In floating point it holds d² numbers between batches, and twice that during one. Rounded batches take that for each
+thread. The rounding is magnified by the conditioning, and is reported as the estimate's error.
 """
 
 import math
@@ -11,16 +11,19 @@ import numpy as np
 
 from ..._backends.algebra import HOST, Algebra
 from ..._backends.protocol import Precision
+from ..._backends.rounding import BLOCK_ROWS, Dither, Noise
 from ..._base.device import fetch, to_host
 from ..._base.errors import warn
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_peaks_of
-from ..._data.rows import RowSet
+from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import Factor, cholesky_factor, factor_from_axes, require_room
-from ..._linalg.factorize import gram_noise
+from ..._linalg.factorize import gram_noise, scaling_rounding
 from ..._linalg.gram import gram_of
+from ..._linalg.noise import WhitenedNoise
+from ..._linalg.rounded import RoundedSum
 
 _SQUARES = 5  # d×d matrices alive at once in an estimate, the sum included
 _EIGENVALUE_SQUARES = 8  # the same where the rank has to be found
@@ -36,16 +39,19 @@ class LeanSum:
     longest_sum: float  # within a batch: the terms that were added one after another, weighted for any cancellation
     additions: int  # of one matrix to another
     algebra: Algebra = HOST  # of the last batch
+    noise: Noise | None = None  # of batches that were rounded at random
 
     @classmethod
-    def of(cls, batch: CheckedMatrix, dtype: DType, before: "LeanSum | None", between: HostArray | None) -> "LeanSum":
+    def of(
+        cls, batch: CheckedMatrix, precision: Precision, key: int, before: "LeanSum | None", between: HostArray | None
+    ) -> "LeanSum":
         """The sum after this batch. `between` is one more row."""
-        rows = batch.rows
+        rows, dtype = batch.rows, precision.dtype
         require_room(rows.d, squares=2 * dtype.itemsize / 8)
-        found = gram_of(rows, Precision.of(dtype))
+        found = gram_of(rows, precision, key=key)
         with np.errstate(over="ignore"):
             total = rows.algebra.put(found.matrix).astype(dtype, copy=False)
-        fresh = cls(total, found.longest_sum * rows.cancellation**2, rows.parts - 1, rows.algebra)
+        fresh = cls(total, found.longest_sum * rows.cancellation**2, rows.parts - 1, rows.algebra, found.noise)
         # The new matrix takes the sum, so that a batch that is refused has changed nothing.
         fresh = fresh if before is None else fresh._absorbing(before, between)
         squares = to_host(fresh.total.diagonal())
@@ -65,7 +71,8 @@ class LeanSum:
                 for at in range(0, len(row), _PANEL):
                     total[at : at + _PANEL] += row[at : at + _PANEL, None] * row
         additions = max(self.additions, other.additions) + 1 + (between is not None)
-        return LeanSum(total, max(self.longest_sum, other.longest_sum), additions, self.algebra)
+        noise = self.noise + other.noise if self.noise and other.noise else self.noise or other.noise
+        return LeanSum(total, max(self.longest_sum, other.longest_sum), additions, self.algebra, noise)
 
     def merged(self, other: "LeanSum", between: HostArray | None) -> "LeanSum":
         joint = replace(self, total=self.algebra.put(self.total).copy())._absorbing(other, between)
@@ -102,11 +109,14 @@ class LeanSum:
                 ridge = max(_DAMPING_STEP * ridge, self._typical_noise * self.trace() / d)
             factor = factor or self._by_eigenvalues(ridge)
         if ridge != asked:
+            kind = "rounded" if self.noise else self.total.dtype
             warn(
-                f"a ridge of {asked:.3g} is lost in the {self.total.dtype} sum, so it was raised to {ridge:.3g}; "
+                f"a ridge of {asked:.3g} is lost in the {kind} sum, so it was raised to {ridge:.3g}; "
                 "pass a larger damp=, or leave out precision="
             )
-        return replace(factor, known_rounding=self._noise(factor.correlation) * factor.amplification**2), ridge
+        rounding = self._noise(factor.correlation) * factor.amplification**2
+        rounding += scaling_rounding(factor) if self.noise else 0.0
+        return replace(factor, known_rounding=rounding, noise=self.noise), ridge
 
     def _cholesky(self, ridge: float) -> Factor | None:
         """Of the columns in reverse, which makes the whitener the lower Cholesky factor of the inverse."""
@@ -119,13 +129,15 @@ class LeanSum:
             return None
         if factor.whitener.dtype == FLOAT32 and not np.isfinite(factor.deviations.astype(FLOAT32) ** 2).all():
             raise ValueError("the inverse overflows float32; rescale the rows, or pass precision='float64'")
-        return replace(
+        factor = replace(
             factor,
             root=factor.root[::-1, ::-1],
             whitener=algebra.xp.ascontiguousarray(factor.whitener[::-1, ::-1]),
             scale=factor.scale[::-1],
             deviations=factor.deviations[::-1],
         )
+        is_lost = self.noise and WhitenedNoise.of(self.noise, algebra, factor.whitener, ridge).spectral(0.5) == math.inf
+        return None if is_lost else factor
 
     def _by_eigenvalues(self, ridge: float) -> Factor:
         algebra, d = self.algebra, len(self.total)
@@ -140,10 +152,59 @@ class LeanSum:
         variances, scale, gram_squares = fetch(variances, scale, gram_squares)
         # Each entry errs in proportion to itself, so the error also grows with the largest eigenvalue.
         floor = max(self._typical_noise / _LOST, float(np.finfo(self.total.dtype).eps) * variances[-1])
+        if self.noise is not None:
+            floor = max(floor, self._dither_floor(self.noise, axes, variances, scale))
         lost = int((variances <= floor).sum())
         factor = factor_from_axes(algebra, axes[:, lost:], np.sqrt(variances[lost:]), axes[:, :lost], scale)
         null_error = min(floor * factor.amplification**2, 1.0) if lost else 0.0
         return replace(factor, null_error=null_error, correlation=math.sqrt(gram_squares.max()))
+
+    def _dither_floor(self, noise: Noise, axes: Array, variances: HostArray, scale: HostArray) -> float:
+        """The largest eigenvalue that the terms of Δ in `_linalg/noise.py` could make up by themselves."""
+        loads = np.stack([noise.peaks.max(axis=0), noise.total]) / scale**2
+        peak, total = to_host(self.algebra.plain_product(self.algebra.put(loads), axes**2))
+        floors = (8 * len(axes) * peak + 2 * np.sqrt(len(axes) * peak * total)) / _LOST
+        return float(variances[variances <= floors].max(initial=0.0))
+
+
+@dataclass(frozen=True)
+class RoundedStream:
+    """Batches that are rounded at random. They stay in their backend's own triangles until the sum is asked for."""
+
+    settled: LeanSum | None = None
+    running: RoundedSum | None = None
+    blocks: int = 0  # in `running`
+
+    def with_batch(
+        self, batch: CheckedMatrix, precision: Precision, key: int, between: HostArray | None
+    ) -> "RoundedStream":
+        rows = batch.rows
+        if rows.sparse or not isinstance(rows, Rows):
+            return RoundedStream(LeanSum.of(batch, precision, key, self.total(), between))
+        require_room(rows.d, squares=4)
+        if self.running is None or self.running.backend.name != rows.backend.name:
+            return RoundedStream(self.total(), RoundedSum.empty(rows.backend, rows.d)).with_batch(
+                batch, precision, key, between
+            )
+        running = self.running.with_rows(rows, precision.bits, Dither(key))
+        squares = to_host(running.diagonal())
+        if not np.isfinite(squares).all():
+            batch.require_finite()
+        if self.settled is None or not np.isfinite(squares).all():
+            _require_range(squares, rows)
+        if between is not None:
+            running = running.with_exact_rows(rows.backend.asarray(between[None]))
+        rows.backend.wait()
+        return RoundedStream(self.settled, running, self.blocks + 1 + rows.n // BLOCK_ROWS)
+
+    def total(self) -> LeanSum | None:
+        if (running := self.running) is None:
+            return self.settled
+        algebra = running.backend.for_size(len(running.sums)).algebra
+        fresh = LeanSum(
+            algebra.put(running.matrix()), running.backend.longest_sum(1), self.blocks, algebra, running.noise.on_host()
+        )
+        return fresh if self.settled is None else fresh._absorbing(self.settled, None)
 
 
 def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
@@ -153,5 +214,6 @@ def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
     if not np.isfinite(squares).all():
         raise ValueError(f"the sum of squares overflows {squares.dtype}; {fix}")
     faint = squares < limits.smallest_normal / limits.eps
-    if rows is not None and faint.any() and np.max(rows.each(column_peaks_of), axis=0)[faint].any():
+    may_underflow = rows is not None and rows.dtype.itemsize >= squares.dtype.itemsize
+    if rows is not None and may_underflow and faint.any() and np.max(rows.each(column_peaks_of), axis=0)[faint].any():
         raise ValueError(f"the squares of a column underflow {squares.dtype}; {fix}")

@@ -1,17 +1,19 @@
 """An accumulator's state in a file. docs/format.md describes it."""
 
+from collections import Counter
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, BinaryIO, cast
 
 import numpy as np
 
+from ..._backends.protocol import Precision
 from ..._base.device import to_host
 from ..._base.labels import plain_label, restored_label
 from ..._data.centring import Centre
 from ..._sketch.families.base import family_settings
 from ..._sketch.families.registry import family_described
-from ..results.storage import dump_archive, finite_array, parse_archive
+from ..results.storage import dump_archive, finite_array, noise_arrays, parse_archive, stored_noise
 from .gram import GramSum
 from .lean import LeanSum
 from .sketches import Drawing, SketchSum
@@ -22,9 +24,10 @@ _PLAIN_FIELDS = ("n", "d", "weight", "digests", "weighted", "squared_length")
 
 
 def dump_state(file: BinaryIO, state: State) -> None:
-    drawing, contents = state.drawing, state.contents
+    drawing, contents = state.drawing, state.contents and state.contents.settled()
     header: dict[str, Any] = {"center": state.centred, "drawing": None, "tally": None}
-    header["precision"] = None if state.precision is None else state.precision.name
+    header["precision"] = None if state.precision is None else state.precision.value
+    header |= {"key": state.key, "uses": sorted(state.uses.items())}
     arrays: dict[str, Any] = {}
     if drawing is not None:
         family = {"method": family_settings(drawing.family, 1, 1)["method"], **asdict(cast(Any, drawing.family))}
@@ -45,8 +48,8 @@ def dump_state(file: BinaryIO, state: State) -> None:
             arrays["roots"] = to_host(sums.stacked_roots())
         elif isinstance(sums, LeanSum):
             header |= {"longest_sum": sums.longest_sum, "additions": sums.additions}
-            arrays["gram"] = to_host(sums.total)
-        else:
+            arrays |= {"gram": to_host(sums.total)} | noise_arrays(sums.noise)
+        elif isinstance(sums, SketchSum):
             header["keys"] = sorted(sums.keys)
             arrays |= {"sketches": to_host(sums.stack)} | (
                 {"sketches_of_ones": to_host(sums.of_ones)} if state.centred else {}
@@ -63,8 +66,15 @@ def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
     found = header["tally"]
     centred = header["center"]
     drawing = drawing and Drawing(**drawing | {"family": family_described(drawing["family"])})
-    precision = header.get("precision") and np.dtype(header["precision"])
-    state = State(drawing, centred, backend_name, precision=precision)
+    precision = header.get("precision") and Precision(header["precision"])
+    state = State(
+        drawing,
+        centred,
+        backend_name,
+        precision=precision,
+        key=header.get("key", 0),
+        uses=Counter(dict(header.get("uses", []))),
+    )
     if found is None:
         return state
     tally = _parsed_tally(archive, found)
@@ -93,7 +103,7 @@ def _parsed_tally(archive: Any, found: dict[str, Any]) -> Tally:
 def _parsed_sums(archive: Any, header: dict[str, Any], state: State, d: int) -> GramSum | LeanSum | SketchSum:
     if state.precision is not None:
         total = finite_array(archive, "gram", d, d, keeps_float32=True)
-        return LeanSum(total, header["longest_sum"], header["additions"])
+        return LeanSum(total, header["longest_sum"], header["additions"], noise=stored_noise(archive, d))
     if state.drawing is None:
         plain = finite_array(archive, "gram", None, d)
         if len(plain) not in (0, d):

@@ -1,12 +1,14 @@
 """An accumulator's whole state. It is a value: a batch that is refused has changed nothing."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
+from ..._backends.protocol import Precision
 from ..._base.errors import RankDeficientError
-from ..._base.types import DType, HostArray, T
+from ..._base.types import HostArray, T
 from ..._data.checked import CheckedMatrix, damping
 from ..._data.inputs import Labels
 from ..._data.rows import Rows
@@ -15,7 +17,7 @@ from ..._linalg.null_space import invertible
 from ..._linalg.rank import without_noise
 from ..results.record import EXACT, Record, Settings, differences
 from .gram import GramSum
-from .lean import LeanSum
+from .lean import LeanSum, RoundedStream
 from .sketches import Drawing, SketchSum, averaged, sketches_of
 from .tally import Tally, tally_of
 
@@ -25,10 +27,14 @@ ExactSum: TypeAlias = GramSum | LeanSum
 @dataclass(frozen=True)
 class Contents:
     tally: Tally
-    sums: ExactSum | SketchSum
+    sums: ExactSum | RoundedStream | SketchSum
+
+    def settled(self) -> "Contents":
+        """With rounded batches added up to a plain sum."""
+        return Contents(self.tally, cast(LeanSum, self.sums.total())) if isinstance(self.sums, RoundedStream) else self
 
     def merged(self, other: "Contents") -> "Contents":
-        """Both have the same kind of sums."""
+        """Both are settled, and have the same kind of sums."""
         ours = self.tally
         theirs = other.tally
         tally = ours + theirs
@@ -36,11 +42,13 @@ class Contents:
             moves = ours.mean_less(tally), theirs.mean_less(tally)
             return Contents(tally, self.sums.merged(cast(SketchSum, other.sums), moves))
         between = _between_means(ours, theirs)
-        return Contents(tally, _worked_out(self.sums, lambda sums: sums.merged(cast(Any, other.sums), between)))
+        return Contents(
+            tally, _worked_out(cast(ExactSum, self.sums), lambda sums: sums.merged(cast(Any, other.sums), between))
+        )
 
     def trace(self) -> float:
         """Of the Gram matrix. Sketches stored by an earlier release can only estimate it."""
-        return self.sums.trace() if self.tally.squared_length is None else self.tally.squared_length
+        return cast(ExactSum, self.sums).trace() if self.tally.squared_length is None else self.tally.squared_length
 
 
 def _worked_out(sums: ExactSum, work: Callable[[ExactSum], T]) -> T:
@@ -65,7 +73,10 @@ class State:
     centred: bool
     backend_name: str
     contents: Contents | None = None
-    precision: DType | None = None  # of a lean sum
+    precision: Precision | None = None  # of a lean sum
+    # For rounding at random: its own key, and how many of the accumulators that it holds have used each key.
+    key: int = 0
+    uses: Counter[int] = field(default_factory=Counter)
 
     @property
     def n(self) -> int:
@@ -96,16 +107,19 @@ class State:
             return fresh if before is None else before.merged(fresh)
         between = None if before is None else _between_means(before.tally, tally)
         tally = tally if before is None else before.tally + tally
+        earlier: Any = None if before is None else before.sums
+        if self.precision is not None and self.precision.bits:
+            stream = earlier if isinstance(earlier, RoundedStream) else RoundedStream(earlier)
+            return Contents(tally, stream.with_batch(batch, self.precision, self.key, between))
         if self.precision is not None:
-            earlier = None if before is None else cast(LeanSum, before.sums)
-            return Contents(tally, LeanSum.of(batch, self.precision, earlier, between))
+            return Contents(tally, LeanSum.of(batch, self.precision, self.key, earlier, between))
         sums = GramSum(tally.d) if before is None else cast(GramSum, before.sums)
         return Contents(tally, sums.with_batch(batch, tally.n, between))
 
     def _kind(self, d: int) -> Settings:
         drawing = self.drawing
         method = EXACT if drawing is None else drawing.settings(d) | {"q": drawing.sizes(d)[1]}
-        return {"center": self.centred, "precision": None if self.precision is None else self.precision.name} | method
+        return {"center": self.centred, "precision": None if self.precision is None else self.precision.value} | method
 
     def merged(self, other: "State") -> "State":
         filled = self.contents or other.contents
@@ -119,7 +133,10 @@ class State:
                 "the accumulators have used the same random numbers, so their sum would be biased; "
                 "give each its own rng=, and merge each only once"
             )
-        return replace(self, contents=other.contents if self.contents is None else self.contents.merged(other.contents))
+        if self.contents is None:
+            return replace(self, contents=other.contents, uses=self.uses | other.uses)
+        contents = self.contents.settled().merged(other.contents.settled())
+        return replace(self, contents=contents, uses=self.uses + other.uses)
 
     @property
     def _keys(self) -> frozenset[int]:
@@ -133,11 +150,15 @@ class State:
             ridge += damping(damp, contents.trace(), tally.d, ridge, labels)
         if isinstance(sums, SketchSum):
             return averaged(sums, tally, cast(Drawing, self.drawing), ridge, pinv, labels)
-        return _worked_out(sums, lambda placed: self._exact_record(placed, tally, ridge, bool(damp), pinv))
+        return _worked_out(
+            cast(ExactSum, sums), lambda placed: self._exact_record(placed, tally, ridge, bool(damp), pinv)
+        )
 
     def _exact_record(self, sums: ExactSum, tally: Tally, ridge: float, is_damped: bool, pinv: bool) -> Record:
         labels = Labels("the stream", tally.columns, self.centred)
         if isinstance(sums, LeanSum):
+            # The errors of k shards that share a key may be alike, which gives up to k times the variance.
+            sums = replace(sums, noise=sums.noise and sums.noise.times(max(self.uses.values(), default=1)))
             factor, ridge = sums.factor(ridge, may_raise_ridge=is_damped)
         else:
             factor = sums.factor(tally.dtype, ridge, labels)
@@ -146,8 +167,9 @@ class State:
         except RankDeficientError as error:
             if self.precision is None:
                 raise
-            note = f"A sum with precision={self.precision.name!r} keeps half the digits of the default accumulator"
+            note = f"A sum with precision={self.precision.value!r} keeps fewer digits than the default accumulator"
             raise RankDeficientError(f"{error}. {note}", error.columns) from None
         rounding = factor.rounding if isinstance(sums, LeanSum) else sums.rounding(factor)
-        record = replace(tally.record(factor.whitener, rounding, ridge, self.centred, EXACT), algebra=factor.algebra)
+        record = tally.record(factor.whitener, rounding, ridge, self.centred, EXACT)
+        record = replace(record, algebra=factor.algebra, dither=factor.noise)
         return record if tally.device else record.on_host()

@@ -12,7 +12,7 @@ from ..._base.compensated import Compensated
 from ..._base.labels import plain_label
 from ..._base.types import Array, DType, HostArray
 from ..._data.centring import Centre
-from ..._data.checked import CheckedMatrix, Fingerprints, InputPrecision, digest_of, whole_columns_in
+from ..._data.checked import NOT_TAKEN, CheckedMatrix, Fingerprints, InputPrecision, digest_of, whole_columns_in
 from ..._data.rows import Rows
 from ..results.record import Record, Settings, problem_of
 
@@ -77,7 +77,7 @@ class Tally:
 
     def record(self, whitener: Array, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
         """With no sketches."""
-        matrix, weights = (f"{digest:016x}" for digest in self.digests) if self.digests else ("not taken",) * 2
+        matrix, weights = (f"{digest:016x}" for digest in self.digests) if self.digests else (NOT_TAKEN,) * 2
         fingerprints = Fingerprints(matrix, weights if self.weighted else None)
         settings = problem_of((self.n, self.d), self.dtype, fingerprints, ridge, centred) | method
         backend = "+".join(sorted(self.backends))

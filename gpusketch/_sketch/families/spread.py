@@ -124,8 +124,10 @@ class DigestedSketch:
         return replace(self, sketch=self.sketch + other.sketch, digest=self.digest + other.digest)
 
 
-def unscored_sketch_of(rows: Rows[object], batch: Batch) -> DigestedSketch:
-    """One LESS-IC sketch with a single entry for each row, and the rows' digest, from one read."""
+def unscored_sketch_of(rows: Rows[object], batch: Batch, with_digest: bool) -> DigestedSketch:
+    """One LESS-IC sketch with a single entry for each row, and perhaps the rows' digest, from one read."""
+    if not with_digest:
+        return DigestedSketch(rows.mixed(rows.backend.spread, None, batch)[0], 0)
     stack, digest = rows.backend.spread_and_digest(rows.stored, batch)
     stack = rows.finish_mixing(stack, rows.backend.spread, None, batch)
     return DigestedSketch(stack[0], later(digest))
