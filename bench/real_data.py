@@ -1,4 +1,4 @@
-"""Matrices like those that people bring. They come from installed packages and one pretrained model."""
+"""Matrices like those that people bring. They come from installed packages and pretrained models."""
 
 from functools import cache
 from pydoc_data.topics import topics
@@ -13,14 +13,20 @@ from examples.flights import flights
 TOKENS, REPEATS = 32_768, 12
 _CONTEXT = 512  # tokens that the model sees at once
 
+MODELS = {
+    "distilgpt2": "distilbert/distilgpt2",
+    "distilbert": "distilbert/distilbert-base-uncased",
+    "roberta": "FacebookAI/roberta-base",
+}
+
 
 @cache
-def activations(tokens: int = TOKENS) -> Any:
-    """The output of distilgpt2's last LayerNorm on Python's own language reference: float32, 768 columns."""
+def activations(model_name: str = "distilgpt2", tokens: int = TOKENS) -> Any:
+    """The output of a model's last LayerNorm on Python's own language reference: float32, 768 columns."""
     import torch
     from transformers import AutoModel, AutoTokenizer
 
-    name = "distilbert/distilgpt2"
+    name = MODELS[model_name]
     text = " ".join(" ".join(topics[topic] for topic in sorted(topics)).split())
     numbers = AutoTokenizer.from_pretrained(name)(text, verbose=False)["input_ids"][:tokens]
     model = AutoModel.from_pretrained(name).eval()
@@ -29,8 +35,8 @@ def activations(tokens: int = TOKENS) -> Any:
     return torch.cat(outputs).numpy()
 
 
-def repeated_activations() -> Any:
-    return np.tile(activations(), (REPEATS, 1))
+def repeated_activations(model_name: str = "distilgpt2") -> Any:
+    return np.tile(activations(model_name), (REPEATS, 1))
 
 
 def spline_basis(size: int = 24) -> Any:

@@ -34,7 +34,7 @@ class LstsqResult:
     rank: int
     df_resid: int  # the rows of positive weight, less the rank
     columns: tuple[Any, ...] | None  # A's column names
-    route: str = "unknown"  # "exact", "sketch" or "wide"; earlier releases stored none
+    route: str = "unknown"  # "exact", "rounded", "sketch" or "wide"; earlier releases stored none
 
     @property
     def residual_std(self) -> float | Array:

@@ -17,7 +17,7 @@ from .._data.foreign import check_same_index
 from .._estimate.cluster import runner_for
 from .._estimate.inversion import chosen_m
 from .._models.newton.descent import Descent, NewtonStep
-from .._models.newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
+from .._models.newton.hessian import SKETCHES_PER_STEP, InverseHessians, RoundedInverseHessians, SketchedInverseHessians
 from .._models.newton.losses import MULTINOMIAL, Terms, loss_from
 from .._models.newton.observed import observed_rows
 from .._sketch.families.base import Family, sketch_work
@@ -82,7 +82,7 @@ def newton_sketch(
         Stop once the objective is within tol, relative to its size, of the minimum, and a step moves
         no prediction by more than 10·√tol of its scale.
     method : str or sketch family
-        "exact" gives plain Newton steps.
+        "exact" takes the Hessian from all the rows, rounded at random where that is faster.
     callback : callable, optional
         Called with x after each step.
 
@@ -124,9 +124,11 @@ def newton_sketch(
             callback(matrix.residence.deliver(x.copy()))
 
     with runner_for(matrix, client) as runner, small_algebra(rows.d):
-        hessians = None
+        hessians: InverseHessians | None = None
         if family is not None and start.ndim == 1:
             hessians = SketchedInverseHessians(family, key, chosen_m(family, rows, m), q, correction, runner)
+        elif start.ndim == 1 and RoundedInverseHessians.is_possible(rows):
+            hessians = RoundedInverseHessians(key)
         descent = Descent(matrix, rows, start, chosen_loss, tol=tol, max_iter=max_iter, watch=watch)
         complaint = descent.run(hessians).complaint(max_iter)
     if complaint:

@@ -7,6 +7,7 @@ from ..._backends.costs import (
     gram_cost,
     product_cost,
     read_cost,
+    rounded_cost,
     sparse_sign_cost,
     transfer_cost,
 )
@@ -29,9 +30,13 @@ def _lanczos_step_cost(rows: Shaped, block: int, dtype: DType = FLOAT64) -> floa
     return read_cost(rows) + products + transfer_cost(rows, rows.parts * block)
 
 
-def forming_gram_pays(rows: Shaped, block: int, steps: int, dtype: DType) -> bool:
+def forming_gram_pays(rows: Shaped, block: int, steps: int, dtype: DType, bits: int = 0) -> bool:
     """Whether that many steps are cheaper with AᵀA at hand than with a pass over A in `dtype` for each."""
-    with_gram = read_cost(rows) + gram_cost(rows) + steps * _slowdown(block) * block * rows.d**2
+    with_gram = (
+        read_cost(rows)
+        + (rounded_cost(rows, bits) if bits else gram_cost(rows))
+        + steps * _slowdown(block) * block * rows.d**2
+    )
     return with_gram < steps * _lanczos_step_cost(rows, block, dtype)
 
 

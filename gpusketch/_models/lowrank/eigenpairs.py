@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends.protocol import Precision
 from ..._base.device import to_host
 from ..._base.errors import warn
 from ..._base.memory import require_memory
 from ..._base.progress import Bar
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
-from ..._linalg.factor import has_room
+from ..._linalg.factor import EPSILON, has_room
+from ..._linalg.gram import gram_of
+from ..._linalg.noise import WhitenedNoise
 from ..._linalg.rank import RANK_TOLERANCE
+from ..._linalg.widths import Allowance, possible_widths
 from .costs import forming_gram_pays, steps_worth_a_decomposition
 from .gram_operator import GramOperator
 from .lanczos import RitzPairs, ritz_pairs
@@ -28,6 +32,11 @@ _ROUNDINGS = 50  # in a product with the operator, at most, in units of eps time
 _STAGE_DEPTH = 1e-6
 _LOOSE_TOL = 1e-3  # from here on, a few steps with a wide block beat many with a narrow one (benchmark section `svd`)
 _OVERSAMPLING = 10  # vectors in a wide block beyond the wanted ones
+
+_ROUNDING_SHARE = 0.5  # of tol, for rows that are rounded at random
+_EIGHT_BIT_TOL = 0.01  # Below it, 8 bits suit only a flat spectrum.
+_ROUNDING_RISK = 1e-3  # as for the random block
+
 _SPARSE_BLOCK = 8  # one cache line of float64 for each stored entry
 _DENSE_BLOCK = 16  # with fewer, a pass is bound by the read of A
 _BLOCKS_BEYOND_WANTED = 10  # in a full basis
@@ -87,7 +96,16 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
     block = _block_size(stage)
     dtype = FLOAT32 if tol >= _LOOSE_TOL and gram.can_be_rounded else FLOAT64
     may_form = gram.can_be_formed and has_room(gram.size)
-    if may_form and forming_gram_pays(gram.rows, block, _usual_steps(stage, block), dtype):
+    steps = _usual_steps(stage, block)
+    widths = possible_widths(gram.rows, Allowance(key, _ROUNDING_SHARE * tol)) if may_form else []
+    width = widths[-1 if tol < _EIGHT_BIT_TOL else 0] if widths else None
+    if (
+        width
+        and forming_gram_pays(gram.rows, block, steps, dtype, width.bits)
+        and (found := _rounded(stage, width, bar))
+    ):
+        return found
+    if may_form and forming_gram_pays(gram.rows, block, steps, dtype):
         stage = replace(stage, gram=gram.with_matrix())
     elif dtype == FLOAT32 and (found := _in_float32(stage, bar)) is not None:
         return found
@@ -100,6 +118,25 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
         if len(values) == k:
             return Eigenpairs(values, vectors, found.next_value)
         stage = replace(stage, gram=gram, locked=vectors, largest_locked=values[0], wanted=k - len(values))
+
+
+def _rounded(stage: _Stage, width: Precision, bar: Bar) -> Eigenpairs | None:
+    """None if the noise is too large beside the smallest of the wanted values, λ.
+
+    An error of at most e·(AᵀA + λ·I) moves an eigenvalue above λ by 2·e of itself, and its root by e.
+    """
+    gram = stage.gram
+    found = gram_of(gram.rows, width, key=stage.key)
+    formed = replace(gram, formed=gram.algebra.put(found.matrix) * gram.unit**2)
+    pairs = _settled(replace(stage, gram=formed, tol=(1 - _ROUNDING_SHARE) * stage.tol), bar)
+    smallest = float(pairs.values[-1]) / gram.unit**2
+    if len(pairs.values) < stage.wanted or not smallest > 0 or found.noise is None:
+        return None
+    trace = float(to_host(found.matrix.trace()))
+    dimension = min(stage.wanted + max(trace - pairs.values.sum() / gram.unit**2, 0.0) / smallest, gram.size)
+    error = WhitenedNoise.under_ridge(found.noise, smallest, dimension).spectral(_ROUNDING_RISK)
+    error += _ROUNDINGS * EPSILON * trace / smallest
+    return pairs if error <= _ROUNDING_SHARE * stage.tol else None
 
 
 def _in_float32(stage: _Stage, bar: Bar) -> Eigenpairs | None:

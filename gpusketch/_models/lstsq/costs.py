@@ -12,6 +12,8 @@ from ..._backends.costs import (
     iterated_scores_cost,
     one_sketch_fits,
     product_cost,
+    read_cost,
+    rounded_cost,
     spread_sketch_cost,
 )
 
@@ -19,6 +21,9 @@ _THIN_ROW = 64  # entries; up to here, the Gram matrix of sparse rows costs less
 _SECOND_PASS = 3  # in Gram matrices: whitening the rows, which counts for two, and the Gram matrix of those
 _SKETCH_SIZES = (4, 6, 8, 12, 16, 24, 32)  # in multiples of d
 _FEWEST_ROWS = 256  # of a sketch; with few columns, a smaller one is too often singular
+
+_ROUNDED_CONTRACTION = 1e-4
+
 _SPARSE_ENTRY = 3  # a stored entry of a sparse row costs a pass about as much as three dense ones
 _PASS_OVER_FACTOR = 30  # the multiply-adds that a sketch may spend on each entry of A: a few passes' worth
 _FEWEST_TO_ITERATE = 4096  # columns; below, a factor takes seconds at most, and tells about every column
@@ -69,6 +74,15 @@ def sketched_solve_pays(rows: Shaped, targets: int, accuracy: float) -> bool:
         return False
     m = quick_preconditioner_rows(rows, targets, accuracy)
     return _sketched_solve_cost(rows, m, targets, accuracy) < _gram_solve_cost(rows, targets)
+
+
+def rounded_solve_pays(rows: Shaped, targets: int, accuracy: float) -> bool:
+    """Beside the Gram matrix and a sketch. It takes 16 bits, with which a pass usually gains four digits."""
+    passes = math.log(accuracy) / math.log(_ROUNDED_CONTRACTION) + 2
+    cost = read_cost(rows) + rounded_cost(rows, 16) + factor_cost(rows) + passes * gradient_cost(rows, targets)
+    if not cost < _gram_solve_cost(rows, targets) or is_small(rows.n, rows.d):
+        return False
+    return cost < _sketched_solve_cost(rows, quick_preconditioner_rows(rows, targets, accuracy), targets, accuracy)
 
 
 def sketch_beats_second_pass(rows: Shaped, targets: int, accuracy: float) -> bool:

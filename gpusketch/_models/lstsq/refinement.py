@@ -28,6 +28,8 @@ _OVERSHOOT = 0.8  # of the wanted error, so that the check by a fresh residual s
 _FAR_ABOVE_ROUNDING = 1e3  # an error of this many floors is one that the recurrences know to 0.1%
 _SMALL_CORRECTION = 1e-3  # of the residual; a larger one would cancel digits from the residual's updated norm
 
+_PLAIN_CONTRACTION = 0.02  # Conjugate gradients would halve it, and need a further pass to check their result.
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -89,6 +91,10 @@ class _Refinement:
         previous = np.full(x.shape[1], np.inf)
         for round_number in range(_ROUNDS + 1):
             residual = self._residual_at(x)
+            while self._takes_plain_steps(residual, previous):
+                x = x + self._times_root(residual.whitened)
+                previous, residual = residual.error, self._residual_at(x)
+                self._steps += 1
             if self._one_step_is_enough(residual):
                 return self._after_one_step(x, residual)
 
@@ -141,13 +147,20 @@ class _Refinement:
         floor = EPSILON / 2 * (scaled + noise)
         return _Residual(whitened=whitened, of_data=sums[:-1], error=error, norm=norm, floor=floor, wanted=wanted)
 
+    def _takes_plain_steps(self, residual: _Residual, previous: HostArray) -> bool:
+        """With so good an inverse, conjugate gradients gain little over plain steps from fresh residuals."""
+        if not self._preconditioner.contraction < _PLAIN_CONTRACTION or self._one_step_is_enough(residual):
+            return False
+        is_far = residual.error > _FAR_ABOVE_ROUNDING * residual.floor
+        return bool((is_far & (residual.error < previous * _PLAIN_CONTRACTION)).any())
+
     def _one_step_is_enough(self, residual: _Residual) -> bool:
         """With a nearly exact inverse, the error after a plain step is known without another pass."""
         if not self._preconditioner.contraction < 1:
             return False
         left = self._preconditioner.contraction * residual.error
         keeps_norm = residual.error <= np.maximum(_SMALL_CORRECTION * residual.norm, _ROUNDING_SLACK * residual.floor)
-        return bool((keeps_norm & (left <= residual.floor)).all())
+        return bool((keeps_norm & (left <= np.maximum(residual.floor, residual.wanted))).all())
 
     def _after_one_step(self, x: Array, residual: _Residual) -> Refined:
         step = self._times_root(residual.whitened)
@@ -155,7 +168,9 @@ class _Refinement:
         fall = (step * (2 * residual.of_data + self._problem.ridge * step)).sum(axis=0)
         x, fall = fetch(x + step, fall)
         norm = np.sqrt(np.maximum(residual.norm**2 - fall + residual.error**2, 0.0))
-        return Refined(x, True, self._steps, norm, residual.floor)
+        return Refined(
+            x, True, self._steps, norm, np.maximum(residual.floor, self._preconditioner.contraction * residual.error)
+        )
 
     def _reach(self, start: _Residual) -> HostArray:
         """As far as one round can get."""

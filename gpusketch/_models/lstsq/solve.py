@@ -19,7 +19,7 @@ from ..._base.random import Batch
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
 from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
 from ..._data.rows import Rows, RowSet, Targets
-from ..._estimate.goal import StoppingRule, Target
+from ..._estimate.goal import StoppingRule
 from ..._estimate.inversion import check_sketch_size, chosen_m, make_inverter
 from ..._estimate.job import Job, Stages
 from ..._estimate.loop import report_rejections, sums_of
@@ -28,11 +28,14 @@ from ..._estimate.routes import fastest_record
 from ..._estimate.sums import OneSketch
 from ..._linalg.absorbed import Absorbed, Dependence, explicit_columns
 from ..._linalg.factor import EPSILON, ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, has_room, require_room
-from ..._linalg.factorize import factor_from, factorize, worst_noise
+from ..._linalg.factorize import factor_from, factorize, rounded_factor, worst_noise
 from ..._linalg.gram import gram_of
+from ..._linalg.noise import spectral_noise
 from ..._linalg.null_space import dependent_columns, may_be_dependent, row_space_of
 from ..._linalg.roots import InverseColumns, InverseRoot
 from ..._linalg.sparse_equations import Nullity
+from ..._linalg.targets import SPECTRAL, Target
+from ..._linalg.widths import Allowance
 from ..._sketch.families.sampled import LESS
 from ..._sketch.leverage.pilot import PILOT_ONE_PASS_LIMIT, factor_of_sketch
 from .costs import (
@@ -42,6 +45,7 @@ from .costs import (
     preconditioner_rows,
     quick_preconditioner_rows,
     refinement_is_cheap,
+    rounded_solve_pays,
     sketch_beats_second_pass,
     sketched_solve_pays,
 )
@@ -66,6 +70,10 @@ _EXACT_ROUNDING = 1e-10  # up to here a variance counts as exact, and is spared 
 _EXACT_COEFFICIENTS, _ROUGH_COEFFICIENTS = 1e-7, 1e-4
 _EXACT_COLUMNS = 1e-7  # relative, for a column of the inverse. Its diagonal entry then has twice as many digits
 _FIRST_ERROR = 0.25  # of the residual's norm: the sketched problem's solution is off by about √(d/m) of that
+
+_MOST_CONTRACTION = 0.005  # of a rounded factor. Beyond it, the further passes cost what the narrower width saves
+_STEP_RISK = 1e-6  # that a last step gains less than the bound says
+
 _LARGEST_SHARE = 5  # of an error that has a random direction: no coefficient gets more than this over √d
 _ABSORBED_ACCURACY = 1e-9  # of the residual's norm, for the gradient: a hundred times what the iteration aims at
 _ABSORBED_ROUNDS = 4  # One is usual, and a second follows a large offset.
@@ -112,6 +120,9 @@ def _cheapest_for_x(
     problem = _problem(matrix, rows, request)
     accuracy = max(request.accuracy, EPSILON)
 
+    if rounded_solve_pays(rows, count, accuracy):
+        yield _by_rounding(matrix, problem, count, request)
+
     # An ill-conditioned A needs a sketch or a second Gram matrix. Only if the sketch is cheaper is that worth knowing.
     could_sketch = has_thin_rows(rows) or sketch_beats_second_pass(rows, count, accuracy)
     if could_sketch and not has_thin_rows(rows) and looks_ill_conditioned(matrix):
@@ -132,7 +143,7 @@ def _sketches_for_variances(
     matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Variances, request: Request
 ) -> Iterator[Solution | None]:
     rough = _share_of_residual(rows, _ROUGH_COEFFICIENTS) / _FIRST_ERROR
-    if wanted.tol is not None and sketched_solve_pays(rows, 1, rough):
+    if wanted.tol is not None and (sketched_solve_pays(rows, 1, rough) or rounded_solve_pays(rows, 1, rough)):
         yield _by_estimate(matrix, rows, wanted, request, wanted.tol)
     count = 1 + len(wanted.positions)
     accuracy = _share_of_residual(rows, _EXACT_COEFFICIENTS) / _FIRST_ERROR
@@ -199,6 +210,19 @@ def _by_gram(
     return Solution(
         "exact", refined, dependence, KnownInverse(deviations[wanted.positions], factor.rounding, root=root)
     )
+
+
+def _by_rounding(matrix: CheckedMatrix, problem: Problem, count: int, request: Request) -> Solution | None:
+    """None unless the rounded rows show A well-conditioned and of full rank."""
+    found = rounded_factor(
+        matrix, _MOST_CONTRACTION, Allowance(request.seeding.key, _MOST_CONTRACTION, risk=_STEP_RISK)
+    )
+    if found is None or may_be_dependent(found.factor, matrix.ridge):
+        return None
+    factor, d = found.factor, matrix.rows.d
+    contraction = factor.rounding + spectral_noise(factor, matrix.ridge, _STEP_RISK)
+    refined = refine(problem, Preconditioner.of(factor, contraction), np.zeros((d, count)))
+    return Solution("rounded", refined, Dependence.counted(d, 0)) if refined.converged else None
 
 
 def _by_quick_sketch(matrix: CheckedMatrix, problem: Problem, request: Request, m: int) -> Solution | None:
@@ -290,7 +314,7 @@ def _by_estimate(
 
     job = Job(rule=StoppingRule(tol, diagonal, CONFIDENCE), target=diagonal, watch_sketch=note_product)
     try:
-        record = fastest_record(Stages(matrix, LESS(), request.seeding), job)
+        record = fastest_record(Stages(replace(matrix, is_casual=True), LESS(), request.seeding), job)
     except RankDeficientError:
         return None
     root = InverseRoot(algebra, algebra.put(record.root).astype(FLOAT64, copy=False))
@@ -298,9 +322,12 @@ def _by_estimate(
     if products and isinstance(record.sums, OneSketch) and record.aim and not record.aim.rescored:
         start = record.sums.gamma * root.times(products[-1])  # the sketched problem's solution
     problem = replace(_problem(matrix, rows, request), share_of_residual=_share_of_residual(rows, _ROUGH_COEFFICIENTS))
-    refined = refine(problem, Preconditioner.from_estimate(root), start)
+    preconditioner = Preconditioner.from_estimate(root)
+    if record.sums is None:
+        preconditioner = replace(preconditioner, contraction=record.bound(SPECTRAL, 1 - _STEP_RISK).total)
+    refined = refine(problem, preconditioner, start)
     inverse = KnownInverse(root.deviations()[wanted.positions], record.bound(diagonal, CONFIDENCE).total)
-    route = "exact" if record.sums is None else "sketch"
+    route = record.route if record.sums is None else "sketch"
     return Solution(route, refined, Dependence.counted(rows.d, 0), inverse) if refined.converged else None
 
 

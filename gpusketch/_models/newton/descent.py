@@ -23,7 +23,7 @@ from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import EPSILON, Factor
 from ..._linalg.null_space import may_be_dependent, projected
 from .directions import Curvature, absorbed_curvature_at, curvature_at
-from .hessian import SketchedInverse, SketchedInverseHessians
+from .hessian import InverseHessians, SketchedInverse
 from .line_search import Ray, backtrack
 from .losses import Loss
 from .movement import Movement
@@ -120,12 +120,12 @@ class Descent:
         # The objective is quadratic in a step, so a gap of tol goes with a movement of its root.
         self._settled_movement = 10 * math.sqrt(tol)
 
-    def run(self, hessians: SketchedInverseHessians | None) -> Ending:
+    def run(self, hessians: InverseHessians | None) -> Ending:
         if hessians is not None and self._sketched_steps_converge(hessians):
             return Ending.CONVERGED
         return self._exact_steps()
 
-    def _sketched_steps_converge(self, hessians: SketchedInverseHessians) -> bool:
+    def _sketched_steps_converge(self, hessians: InverseHessians) -> bool:
         """False as soon as exact steps would serve better."""
         movements: list[float] = []
         while len(self.history) < self._max_iter and not _has_stalled(movements, _SKETCHED_PATIENCE):

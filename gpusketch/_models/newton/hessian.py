@@ -1,32 +1,42 @@
-"""Inverse Hessians for successive Newton steps, with scores kept for as long as they fit.
+"""Inverse Hessians for successive Newton steps: from sketches, with scores kept while they fit, or from rounded rows.
 
-Each step averages the corrected inverses of q new sketches of the weighted rows. Finding a whitener and scores costs
+A sketched step averages the corrected inverses of q new sketches of the weighted rows. A whitener and scores cost
 more than that, so those of an earlier step are reused under the new weights. The sketches themselves tell when that
 must end: their mean Gram matrix, under the old whitener, then leaves the range that sampling explains.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..._backends.costs import factor_cost, gradient_cost, read_cost, rounded_cost, sampled_sketch_cost
 from ..._base.device import fetch
-from ..._base.types import Array, HostArray
+from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
-from ..._estimate.inversion import make_inverter
-from ..._estimate.loop import Runner, sums_of
+from ..._estimate.inversion import chosen_m, make_inverter
+from ..._estimate.loop import Runner, run_locally, sums_of
 from ..._estimate.plan import tuned_to_noise
 from ..._linalg.factor import Factor
+from ..._linalg.factorize import rounded_factor
 from ..._linalg.roots import InverseRoot
+from ..._linalg.widths import Allowance, possible_widths
 from ..._sketch.families.base import Family, make_source, scoring_of
+from ..._sketch.families.sampled import FEWEST_NONZEROS, LESS
 from ..._sketch.leverage.preparation import PreparedMatrix, prepare
 from ..._sketch.leverage.scores import Scores
+from ..lstsq.costs import has_thin_rows
 
 SKETCHES_PER_STEP = 4  # with the default m, a step then cuts the error to √(d / (q·(m - d))), which is a fifth
 _DRIFT = 3.0  # how far the Hessian may move from the whitener, beyond what sampling explains
 _ROUGH_PILOT = 1.5  # the further factor by which a sketched whitener is off from the start
+
+_ROUNDED_ERROR = 0.05  # that a rounded Hessian's bound may reach. Its true error is a third of that or less
+_SKETCHED_STEPS, _ROUNDED_STEPS = 17, 8  # Four are damped, and nine digits then take this many more.
 
 
 @dataclass(frozen=True)
@@ -112,3 +122,38 @@ class SketchedInverseHessians:
         edge = math.sqrt(min(len(spectrum) / (self._m * self._q), 0.5))
         limit = _DRIFT * (1 if prepared.exact else _ROUGH_PILOT)
         return bool(spectrum[0] * limit < (1 - edge) ** 2 or spectrum[-1] > limit * (1 + edge) ** 2)
+
+
+class RoundedInverseHessians:
+    """From all the rows, rounded at random. A step then gains two digits or more."""
+
+    def __init__(self, key: int) -> None:
+        self._keys = itertools.count(key // 2)
+
+    @staticmethod
+    def is_possible(rows: RowSet[object]) -> bool:
+        return bool(possible_widths(rows, Allowance(0, _ROUNDED_ERROR)))
+
+    def __call__(self, matrix: CheckedMatrix) -> SketchedInverse | None:
+        """None if the Hessian is too ill-conditioned for it."""
+        found = rounded_factor(matrix, _ROUNDED_ERROR / 2, Allowance(next(self._keys), _ROUNDED_ERROR))
+        if found is None:
+            return None
+        factor = found.factor
+        return SketchedInverse(InverseRoot(factor.algebra, factor.whitener.astype(FLOAT64)), factor, refreshed=False)
+
+
+InverseHessians: TypeAlias = Callable[[CheckedMatrix], SketchedInverse | None]
+
+
+def fastest_hessians(rows: RowSet[object], key: int) -> InverseHessians | None:
+    """None for exact ones."""
+    if has_thin_rows(rows):
+        return None
+    m = chosen_m(LESS(), rows, None)
+    rest = 3 * gradient_cost(rows, 1) + factor_cost(rows)  # The objective, the line search and the movement.
+    sketched = _SKETCHED_STEPS * (rest + SKETCHES_PER_STEP * sampled_sketch_cost(rows, m, FEWEST_NONZEROS))
+    rounded = _ROUNDED_STEPS * (rest + read_cost(rows) + min(rounded_cost(rows, bits) for bits in (8, 16)))
+    if rounded < sketched and RoundedInverseHessians.is_possible(rows):
+        return RoundedInverseHessians(key)
+    return SketchedInverseHessians(LESS(), key, m, SKETCHES_PER_STEP, "auto", run_locally)

@@ -10,10 +10,10 @@ from ..._data.centring import about_mean
 from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.foreign import check_same_index, pandas_index
 from ..._data.inputs import as_values, check_names
-from ..._estimate.goal import SPECTRAL
 from ..._estimate.results.estimate import error_bound
 from ..._estimate.results.record import Record, beside
 from ..._linalg.roots import InverseRoot
+from ..._linalg.targets import SPECTRAL
 from .fitted_rows import FittedRows, rounding_margin
 
 
@@ -35,7 +35,7 @@ def estimated_rows(record: Record, X: Any, residuals: Any, weights: Any, confide
         rows=rows,
         root=InverseRoot(rows.algebra, rows.algebra.put(root)),
         error=error_bound(record, SPECTRAL, confidence) + rounding_margin(record.rounding),
-        is_exact=record.sums is None,
+        is_exact=record.route == "exact",
         residuals=roots * values,
         count=int(np.count_nonzero(roots)),
         parameters=record.rank + (record.mean is not None) - (ridge * record.squared_length if ridge else 0.0),

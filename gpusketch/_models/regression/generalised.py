@@ -14,15 +14,12 @@ from ..._base.types import HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_squares_of, product_of
 from ..._data.rows import Rows, RowSet, Targets
-from ..._estimate.inversion import chosen_m
-from ..._estimate.loop import run_locally
 from ..._linalg.absorbed import Dependence, explicit_columns
-from ..._sketch.families.sampled import LESS
-from ..lstsq.costs import has_thin_rows, is_small
+from ..lstsq.costs import is_small
 from ..lstsq.request import Request, Solution, Variances
 from ..lstsq.solve import absorbs, solve
 from ..newton.descent import Descent, Ending
-from ..newton.hessian import SKETCHES_PER_STEP, SketchedInverseHessians
+from ..newton.hessian import fastest_hessians
 from ..newton.losses import Loss
 from ..newton.objective import Fitted
 from ..newton.observed import Observed
@@ -70,10 +67,9 @@ def _optimum(
     rows = matrix.rows
 
     def descend(some: RowSet[Observed]) -> tuple[Descent, Ending]:
-        hessians = None
-        if explicit is None and not is_small(rows.n, rows.d) and not has_thin_rows(rows):
-            m = chosen_m(LESS(), rows, None)
-            hessians = SketchedInverseHessians(LESS(), request.seeding.key, m, SKETCHES_PER_STEP, "auto", run_locally)
+        hessians = (
+            fastest_hessians(rows, request.seeding.key) if explicit is None and not is_small(rows.n, rows.d) else None
+        )
         descent = Descent(
             matrix,
             some,

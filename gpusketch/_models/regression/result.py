@@ -50,7 +50,7 @@ class Regression:
     family, errors : str
         As they were asked for; `errors` is "clustered" after ``cluster=``.
     route : str
-        "exact", "sketch" or "absorbed". A fit from an earlier release has "unknown".
+        "exact", "rounded", "sketch" or "absorbed". A fit from an earlier release has "unknown".
     """
 
     coefficients: "Array | Series"

@@ -21,9 +21,10 @@ from ..._base.types import Array, HostArray, lazy
 from ..._data.checked import CheckedMatrix, Fingerprints
 from ..._data.rows import RowSet
 from ..._linalg.factor import ONE_PASS_LIMIT, Factor, has_room, require_room
-from ..._linalg.factorize import factor_from, factorize
+from ..._linalg.factorize import factor_from, factorize, rounded_factor
 from ..._linalg.gram import gram_of
 from ..._linalg.rank import is_clear_of_noise
+from ..._linalg.widths import Allowance
 from .costs import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .pilot import factor_of_sketch, pilot_batch, resolves, rough_factor, scatter_of
 from .scores import (
@@ -98,6 +99,9 @@ _CAREFUL_NONZEROS = 8  # in a column of the pilot; no two heavy rows then collid
 # The scores of a pilot of m rows add up to about m / (m - d) times the rank. A sample of rows is rougher than a sketch.
 _SKETCH_EXCESS, _SAMPLE_EXCESS = 1.5, 3.0
 _HEAVY_ROW = 8  # times the mean score; from here a row is worth scoring in full
+
+_ROUNDING_SHARE = 0.05  # of tol and of the risk, for a factor of rounded rows. It takes a tenth more probes
+
 _LEAST_DIMENSION = 1e-6  # a smaller effective dimension has lost its digits, as d less a number that is nearly d
 
 
@@ -248,7 +252,11 @@ def prepare_within(matrix: CheckedMatrix, accuracy: Accuracy, key: int, *, must_
     sketching = after_sketch < MOST_PROBES and (must_sketch or routes[0] is ScoreRoute.SKETCHED)
     if sketching and (found := _accurate(matrix, key, after_sketch)):
         return found
-    factor = factorize(matrix).factor
+    share = _ROUNDING_SHARE * accuracy.tol
+    allowance = Allowance(key, share, risk=(1 - accuracy.confidence) * _ROUNDING_SHARE)
+    if rounded := rounded_factor(matrix, share / 2, allowance):
+        alone = replace(accuracy, tol=(1 + accuracy.tol) / (1 + share) - 1).probes()
+    factor = (rounded or factorize(matrix)).factor
     probing = routes.index(ScoreRoute.PROBED) < routes.index(ScoreRoute.EXACT)
     if probing and alone < factor.rank and resolves(factor, rows.dtype):
         return _scored(matrix, factor, key, alone, excess=_SKETCH_EXCESS) or _exact(matrix, factor)
