@@ -20,9 +20,11 @@ from . import (
 from .machine import describe_machine
 
 SECTIONS = {
+    "activations": auto.run_activations,
     "real": auto.run_real,
     "made-up": auto.run_made_up,
-    "unsketched": auto.run_unsketched,
+    "narrow": auto.run_narrow,
+    "avx2": auto.run_avx2,
     "less": less.run,
     "float32": less.run_float32,
     "scores": leverage.run_dense,
@@ -38,6 +40,7 @@ SECTIONS = {
     "preparation": whole_call.run_preparation,
     "startup": whole_call.run_startup,
     "calibration": calibration.run,
+    "rounded": calibration.run_rounded,
     "families": families.run,
     "regress": regression.run,
     "effects": regression.run_fixed_effects,

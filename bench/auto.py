@@ -1,5 +1,8 @@
-"""`method="auto"` beside the exact line in the data's own precision, on real matrices and made-up ones."""
+"""`inverse_gram` beside the exact line in the data's own precision, on real matrices and made-up ones."""
 
+import os
+import subprocess
+import sys
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -11,16 +14,23 @@ import gpusketch as gs
 from examples.flights import dummies_array, dummies_frame, fourier_features
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape
-from .real_data import repeated_activations, spline_basis
+from .real_data import MODELS, repeated_activations, spline_basis
 from .whole_call import true_error
 
-_DIAGONAL = {"tol": 0.05, "target": "diagonal"}
+
+class Call(NamedTuple):
+    tol: float | None
+    target: str = "spectral"
+
+
+_DIAGONAL = Call(0.05, "diagonal")
 
 
 class Case(NamedTuple):
     name: str
     make: Callable[[], Any]
-    damping: float = 0.0  # the ridge, as a share of the mean diagonal
+    calls: tuple[Call, ...] = (Call(0.02), _DIAGONAL)
+    damp: float = 0.0
     center: bool = False
 
 
@@ -33,40 +43,46 @@ def _standardised_dummies() -> Any:
     return (A - A.mean(axis=0)) / A.std(axis=0)
 
 
+_ACTIVATIONS = [
+    Case(f"{model}, `damp=0.01`", partial(repeated_activations, model), (Call(0.02), Call(0.001), _DIAGONAL), 0.01)
+    for model in MODELS
+]
 _REAL = [
-    Case("activations, 1% damping", repeated_activations, damping=0.01),
-    Case("activations", repeated_activations),
-    Case("flights with dummies", dummies_array),
-    Case("the same as a DataFrame with booleans", dummies_frame),
+    Case("distilgpt2", repeated_activations),
+    Case("flights with dummies", dummies_array, (Call(0.02),)),
+    Case("the same as a DataFrame with booleans", dummies_frame, (Call(0.02),)),
     Case("the same standardised, so without zeros", _standardised_dummies),
+    Case("random Fourier features, `damp=0.01`", fourier_features, damp=0.01),
     Case("random Fourier features", fourier_features),
-    Case("tensor-product splines", spline_basis),
+    Case("tensor-product splines", spline_basis, (Call(0.02),)),
 ]
 _MADE_UP = [
+    Case("t rows", _t_rows(250_000, 1024, np.float64), (Call(None), Call(0.01), _DIAGONAL)),
+    Case("t rows in Fortran order", _t_rows(250_000, 1024, np.float64, "F")),
     Case("t rows", _t_rows(250_000, 1024, np.float32)),
     Case("t rows", _t_rows(150_000, 4096, np.float32)),
-    Case("t rows", _t_rows(250_000, 1024, np.float64)),
-    Case("t rows in Fortran order", _t_rows(250_000, 1024, np.float64, "F")),
-    Case("t rows, `center=True`", _t_rows(1_000_000, 256, np.float64), center=True),
+    Case("t rows, `center=True`", _t_rows(1_000_000, 256, np.float64), (Call(0.02),), center=True),
 ]
-_UNSKETCHED = [
-    Case("t rows", _t_rows(2_000_000, 16, np.float32)),
-    Case("t rows", _t_rows(2_000_000, 64, np.float32)),
-    Case("t rows", _t_rows(1_000_000, 256, np.float32)),
-    Case("t rows in Fortran order", _t_rows(1_000_000, 256, np.float32, "F")),
-    Case("t rows", _t_rows(100_000, 1024, np.float32)),
-    Case("t rows", _t_rows(20_000, 64, np.float32)),
-    Case("activations, 1% damping", repeated_activations, damping=0.01),
-    Case("activations", repeated_activations),
-    Case("random Fourier features, 1% damping", fourier_features, damping=0.01),
-    Case("random Fourier features", fourier_features),
+_NARROW = [
+    Case("t rows", _t_rows(1_000_000, 256, np.float32), (Call(0.02),)),
+    Case("t rows", _t_rows(2_000_000, 128, np.float32), (Call(0.02),)),
+    Case("t rows", _t_rows(2_000_000, 64, np.float32), (Call(0.02),)),
+    Case("t rows", _t_rows(2_000_000, 16, np.float32), (Call(0.02),)),
+    Case("t rows", _t_rows(20_000, 64, np.float64), (Call(None),)),
 ]
+# These hold Numba and OpenBLAS to AVX2. Both read them as they load.
+_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c,+bmi,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
 
 
-def _line(A: Any, ridge: float) -> Any:
+def _line(A: Any, damp: float) -> Any:
     A = A if isinstance(A, np.ndarray) else A.to_numpy(np.float64)
     gram = A.T @ A
-    gram[np.diag_indices_from(gram)] += ridge
+    if damp:
+        gram[np.diag_indices_from(gram)] += damp * gram.diagonal().mean()
     return np.linalg.inv(gram)
 
 
@@ -76,57 +92,65 @@ def _float64_gram(A: Any, center: bool) -> Any:
     return sum(block.T @ block for block in blocks)
 
 
-def _call(A: Any, **options: Any) -> Any:
-    estimate = gs.inverse_covariance(A, method="auto", rng=0, backend="numba", **options)
-    return estimate, estimate.matrix
+def _ours(A: Any, case: Case, call: Call) -> Any:
+    return gs.inverse_gram(A, call.tol, target=call.target, damp=case.damp, center=case.center, rng=0).matrix
 
 
-def _error(Q: Any, exact: Any, target: str) -> str:
-    error = true_error(np.asarray(Q + Q.T, np.float64) / 2, exact, target)
+def _short(error: float) -> str:
     return f"{error:.3f}" if error >= 1e-3 else f"{error:.0e}"
 
 
-def _compare(title: str, cases: list[Case], request: dict[str, Any]) -> None:
-    header = ["data", "A", "dtype", "the line", "its error", "speed-up", "error", "route", "memory above A"]
+def _error(Q: Any, exact: Any, target: str) -> str:
+    return _short(true_error(np.asarray(Q + Q.T, np.float64) / 2, exact, target))
+
+
+def _compare(title: str, cases: list[Case]) -> None:
+    header = ["data", "A", "the line", "`tol`, `target`", "its error", "speed-up", "error", "bound", "route", "memory"]
     table = Table(title, header)
     for case in cases:
         A = case.make()
         gram = _float64_gram(A, case.center)
-        ridge = case.damping * float(gram.diagonal().mean())
-        exact = np.linalg.inv(gram + ridge * np.eye(len(gram)))
-        ours, lines = partial(_call, A, ridge=ridge, center=case.center, **request), list[Any]()
+        exact = np.linalg.inv(gram + case.damp * gram.diagonal().mean() * np.eye(len(gram)))
+        base, *times = race(partial(_line, A, case.damp), *(partial(_ours, A, case, call) for call in case.calls))
+        line = _line(A, case.damp)
+        for call, time in zip(case.calls, times, strict=True):
+            tracemalloc.start()
+            estimate = gs.inverse_gram(A, call.tol, target=call.target, damp=case.damp, center=case.center, rng=0)
+            Q = estimate.matrix
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            data = [case.name, f"{shape(*A.shape)} {estimate.settings['dtype']}", seconds(base)]
+            table.row(
+                *(data if call is case.calls[0] else [""] * len(data)),
+                f"{call.tol}" + (", diagonal" if call.target == "diagonal" else ""),
+                "" if case.center else _error(line, exact, call.target),
+                ratio(base, time),
+                _error(Q, exact, call.target),
+                _short(estimate.error_of(call.target)),
+                estimate.route,
+                f"{peak / 1e6:.0f} MB",
+            )
+        del A
 
-        tracemalloc.start()
-        estimate, Q = ours()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        base, time = race(partial(_keep, lines, partial(_line, A, ridge)), ours)
-        table.row(
-            case.name,
-            shape(*A.shape),
-            estimate.settings["dtype"],
-            seconds(base),
-            "" if case.center else _error(lines[0], exact, request["target"]),
-            ratio(base, time),
-            _error(Q, exact, request["target"]),
-            f"{estimate.m * estimate.q:,} rows" if estimate.q else "exact",
-            f"{peak / 1e6:.0f} MB",
-        )
-        del A, ours
 
-
-def _keep(results: list[Any], call: Callable[[], Any]) -> None:
-    results[:] = [call()]
+def run_activations() -> None:
+    _compare("`inverse_gram` on three models' activations", _ACTIVATIONS)
 
 
 def run_real() -> None:
-    _call(dense_matrix(200_000, 256, np.float32), **_DIAGONAL)  # so that no compile counts as memory
-    _compare('`method="auto", tol=0.05, target="diagonal"` on real data', _REAL, _DIAGONAL)
+    _compare("`inverse_gram` on other real data", _REAL)
 
 
 def run_made_up() -> None:
-    _compare('`method="auto", tol=0.05, target="diagonal"` on made-up rows', _MADE_UP, _DIAGONAL)
+    _compare("`inverse_gram` on made-up rows", _MADE_UP)
 
 
-def run_unsketched() -> None:
-    _compare('`method="auto", tol=0.02`, where no sketch pays', _UNSKETCHED, {"tol": 0.02, "target": "spectral"})
+def run_narrow() -> None:
+    _compare("`inverse_gram` with few columns, on both sides of the switch to rounding", _NARROW)
+
+
+def run_avx2() -> None:
+    if os.environ.get("NUMBA_CPU_NAME") == _AVX2["NUMBA_CPU_NAME"]:
+        _compare("`inverse_gram` with both sides held to AVX2", [_ACTIVATIONS[0], _MADE_UP[0]])
+    else:
+        subprocess.run([sys.executable, "-m", "bench", "avx2"], env=os.environ | _AVX2, check=True)

@@ -1,5 +1,6 @@
 """How often the error bounds fail, and by how much they exceed the true error."""
 
+import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -105,6 +106,19 @@ def trials(design: Design, seeds: range, families: tuple[str, ...] = _OTHER_FAMI
             yield from (_trial(f"`{method}`", truth, name, estimate, False) for name in TARGETS)
 
 
+def rounded_trials(design: Design, seeds: range, backend: str = "numba") -> Iterator[Trial]:
+    """An accumulator rounds any dense rows, also where that would not pay. A sum that is refused gives no trial."""
+    truth, options = Truth(design), design.options
+    A = design.A.toarray() if scipy.sparse.issparse(design.A) else design.A
+    for seed, precision in itertools.product(seeds, ("8bit", "16bit")):
+        stream = gs.Accumulator(precision=precision, center=options.get("center", False), rng=seed, backend=backend)
+        try:
+            estimate = stream.update(A, options.get("weights")).estimate(ridge=options.get("ridge", 0.0))
+        except gs.RankDeficientError:
+            continue
+        yield from (_trial(f"rounded, `{precision}`", truth, name, estimate, False) for name in TARGETS)
+
+
 def _share(found: list[Trial], confidence: float) -> str:
     return f"{np.mean([trial.missed(confidence) for trial in found]):.1%}"
 
@@ -140,3 +154,19 @@ def run() -> None:
     for call, found in by_call.items():
         misses = [f"{sum(trial.missed(confidence) for trial in found):,}" for confidence in CONFIDENCES]
         table.row(call, f"{len(found):,}", *misses, _slack(_of(found, "diagonal")))
+
+
+def _rounded_trials_of(design: Design) -> list[Trial]:
+    with threadpool_limits(1):
+        return list(rounded_trials(design, range(_SEEDS)))
+
+
+def run_rounded() -> None:
+    with ProcessPoolExecutor(thread_count(), get_context("spawn")) as pool:
+        found = list(itertools.chain(*pool.map(_rounded_trials_of, [make() for make in DESIGNS.values()])))
+    header = ["call", "target", "bounds", *(f"above the {confidence:g} bound" for confidence in CONFIDENCES), "slack"]
+    table = Table("The rounded route on all designs", header)
+    for call, target in itertools.product(dict.fromkeys(trial.call for trial in found), TARGETS):
+        some = [trial for trial in _of(found, target) if trial.call == call]
+        misses = [sum(trial.missed(confidence) for trial in some) for confidence in CONFIDENCES]
+        table.row(call, target, len(some), *misses, _slack(some))

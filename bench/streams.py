@@ -34,14 +34,15 @@ def run() -> None:
     table = Table("A stream and its damped inverse", columns)
     real = activations()
     jobs: list[tuple[str, list[Any], list[str | None]]] = [
-        ("distilgpt2's LayerNorm output", np.split(real, len(real) // 4096) * 2, [None, "float32"]),
-        ("made-up rows", np.split(dense_matrix(24 * 8192, 512), 24), [None]),
-        ("made-up rows", np.split(dense_matrix(8 * 2048, 4096, np.float32), 8), ["float32"]),
+        ("distilgpt2's LayerNorm output", np.split(real, len(real) // 4096) * 2, [None, "float32", "16bit", "8bit"]),
+        ("made-up rows", np.split(dense_matrix(24 * 8192, 512), 24), [None, "16bit"]),
+        ("made-up rows", np.split(dense_matrix(8 * 2048, 4096, np.float32), 8), ["float32", "16bit"]),
     ]
     for name, batches, precisions in jobs:
         for precision in precisions:
             ours = (partial(_accumulated, batches, precision=precision, center=center) for center in (False, True))
-            base, *times = race(partial(_plain, batches, precision or np.float64), *ours, rounds=2)
+            dtype = batches[0].dtype if precision else np.float64
+            base, *times = race(partial(_plain, batches, dtype), *ours, rounds=2)
             label = f"{name}, {len(batches)} of {shape(*batches[0].shape)}, {batches[0].dtype}"
             table.row(label, precision or "default", seconds(base), *(ratio(base, time) for time in times))
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import gpusketch as gs
-from bench.calibration import CONFIDENCES, TARGETS, Truth, trials
+from bench.calibration import CONFIDENCES, TARGETS, Truth, rounded_trials, trials
 from bench.designs import DESIGNS, Design
 
 from ..helpers import rare_levels
@@ -79,3 +79,16 @@ def test_sums_without_a_witness_get_a_bound_for_the_worst_shape():
     for est in runs:
         est._record = replace(est._record, sums=replace(est._record.sums, witness=None))
     coverage(runs, Truth(design), "spectral", 0.95)
+
+
+@pytest.mark.parametrize(
+    "name", ["gaussian", "cauchy rows", "lognormal entries", "five factors with a ridge", "uneven weights", "diamonds"]
+)
+def test_the_bounds_of_rounded_rows_hold_and_are_not_much_too_wide(name):
+    found = list(rounded_trials(DESIGNS[name](), range(12)))
+    assert len(found) >= 12 * len(TARGETS)
+    for target in TARGETS:
+        some = [trial for trial in found if trial.target == target]
+        for confidence in CONFIDENCES:
+            assert_plausible(sum(trial.missed(confidence) for trial in some), len(some), confidence)
+    assert np.median([trial.slack for trial in found if trial.target == "spectral"]) < 4

@@ -1,6 +1,7 @@
 """Every route to an inverse gives the same answer within its own bound, and refuses the same columns."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,8 +15,8 @@ from ..helpers import true_error
 N, D = 6000, 6
 
 
-def streamed(A, weights, center, pinv):
-    stream = gs.Accumulator(center=center)
+def streamed(A, weights, center, pinv, **options):
+    stream = gs.Accumulator(center=center, **options)
     for rows, some in zip(np.array_split(A, 3), np.array_split(weights, 3), strict=True):
         stream.update(rows, some)
     return stream.estimate(pinv=pinv)
@@ -29,6 +30,8 @@ ROUTES = [
     ("exact", called(method="exact")),
     ("exact", called(method="auto", tol=0.01)),
     ("exact", streamed),
+    ("exact", gs.inverse_gram),
+    ("rounded", partial(streamed, precision="16bit", rng=0)),
     ("one sketch", called(method="less_ic", tol=0.3)),
     ("average", called(m=200, q=16)),
 ]

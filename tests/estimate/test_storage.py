@@ -81,7 +81,7 @@ def test_foreign_and_newer_files(tmp_path):
     for write, message in [
         (lambda: path.write_bytes(pickle.dumps([1])), "not a gpusketch result"),
         (lambda: np.savez(path, x=np.ones(3)), "some other .npz"),
-        (lambda: np.savez(path, **arrays | {"gpusketch_format": 4}), "version 4.*upgrade"),
+        (lambda: np.savez(path, **arrays | {"gpusketch_format": 5}), "version 5.*upgrade"),
         (lambda: np.savez(path, **arrays | {"header": np.array({}, object)}), "damaged"),
         (lambda: np.savez(path, **arrays | {"grams": np.ones(2)}), "grams is not"),
     ]:
