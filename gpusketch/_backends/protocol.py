@@ -297,7 +297,7 @@ class Backend(ABC):
         in_place: bool = False,
     ) -> Rounded:
         """Of dense rows less `mean`, in that many bits or more, added to this backend's `earlier` triangles."""
-        total, height = None, stretch_height(operand.d)
+        total, height = None, stretch_height(operand.data, operand.dtype)
         for top in range(0, operand.n, height):
             span = range(top, min(top + height, operand.n))
             rows = known_dense(self.block(operand.data, span, operand.dtype))
@@ -323,6 +323,10 @@ class Backend(ABC):
             return self.xp.stack([block.sum(axis=0), self.squared_norms(block.T)])
         block = block * root_weights[:, None]
         return self.xp.stack([(block * root_weights[:, None]).sum(axis=0), self.squared_norms(block.T)])
+
+    def squared_length(self, block: Array, root_weights: Array | None) -> Scalar:
+        """Σ w·x² over a dense block, in float64."""
+        return self.dense_column_sums(block, None, root_weights)[1].sum()
 
     def for_size(self, d: int) -> "Backend":
         """Where to work on a few d×d matrices."""

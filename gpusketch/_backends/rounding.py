@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpusketch._base.types import Matrix
+
 from .._base.device import array_module, fetch
 from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
 from .digest import GOLDEN, mixed
@@ -32,11 +34,15 @@ LARGEST_16 = 32_700.0  # with room for the rounding of the step
 LONGEST_16 = 46_200.0  # A column's q then has ‖q‖² < 2³¹, so by Cauchy and Schwarz no sum overflows.
 SQUARES_ROUNDING = 3e-4  # of two float32 sums over a block, at worst
 SQUARES_RANGE = 1e15  # either way; beyond it the squares of float32 entries cannot be trusted
-_STRETCH_ENTRIES = 2**21  # They make a pilot's share, and Python's, small.
+# A tall stretch makes a pilot's share, and Python's, small. One that has to be converted first must stay in cache.
+_CONVERTED_ENTRIES, _IN_PLACE_ENTRIES = 2**21, 2**23
+_FEWEST_STRETCHES = 16  # if they are made taller for being read in place; threads share them out
 
 
-def stretch_height(d: int) -> int:
-    return BLOCK_ROWS * max(2, _STRETCH_ENTRIES // (d * BLOCK_ROWS))
+def stretch_height(data: Matrix, dtype: DType) -> int:
+    is_in_place = isinstance(data, np.ndarray) and data.dtype == dtype and data.flags.c_contiguous
+    entries = max(min(is_in_place * data.size // _FEWEST_STRETCHES, _IN_PLACE_ENTRIES), _CONVERTED_ENTRIES)
+    return BLOCK_ROWS * max(2, entries // (data.shape[1] * BLOCK_ROWS))
 
 
 @dataclass(frozen=True)

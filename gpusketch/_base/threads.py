@@ -163,6 +163,13 @@ def _enter_pool() -> None:
     _lower(_blas.by_thread)
 
 
+def _one_piece_each(work: Callable[[range], T], pieces: list[range]) -> list[T]:
+    """The caller takes a piece too, which spares a short job the start of one thread, and the wait for it."""
+    with confined_to_this_thread(), ThreadPoolExecutor(len(pieces) - 1, "gpusketch", _enter_pool) as pool:
+        others = [pool.submit(work, piece) for piece in pieces[1:]]
+        return [work(pieces[0]), *(future.result() for future in others)]
+
+
 def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object]) -> None:
     """Run `work` on consecutive pieces of `whole` and hand the results to `consume` in order."""
     starts = whole[::size]
@@ -171,6 +178,10 @@ def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume:
     if threads == 1:
         for piece in pieces:
             consume(work(piece))
+        return
+    if threads == len(starts):
+        for result in _one_piece_each(work, list(pieces)):
+            consume(result)
         return
     pending: deque[Future[T]] = deque()
     with _blas.single_threaded(), ThreadPoolExecutor(threads, "gpusketch", _enter_pool) as pool:

@@ -5,6 +5,8 @@ from typing import SupportsFloat
 
 import numpy as np
 
+from gpusketch._base.types import Scalar
+
 from .._base.device import later, on_device, to_host
 from .._base.errors import NotFiniteError
 from .._base.random import Batch, Law, Stream, random_values
@@ -142,8 +144,15 @@ def column_squares_of(rows: Rows[object]) -> Array:
 
 def squared_length_of(rows: Rows[object]) -> float:
     """The trace of the Gram matrix."""
+
+    def work(span: range) -> Scalar:
+        return rows.backend.squared_length(known_dense(rows.block(span, rows.dtype)), rows.weights_in(span))
+
     with np.errstate(over="ignore"):
-        return float(to_host(column_squares_of(rows).sum()))
+        if rows.sparse:
+            return float(to_host(column_squares_of(rows).sum()))
+        size = product_rows(rows, 1) * (8 if rows.is_read_in_place(rows.dtype) and not on_device(rows.data) else 1)
+        return float(to_host(rows.backend.sum(work, range(rows.n), size)))
 
 
 def column_peaks_of(rows: Rows[object]) -> HostArray:

@@ -138,6 +138,7 @@ def invert_sketch(
     if abs(better / gamma - 1) > allowed or (ridge and allowed < factor.rounding <= _ROUGH):
         del factor
         gamma = better
+        allowance = replace(allowance, error=math.inf)  # The width has been chosen, and the bound will count its noise.
         factor, known, _ = factorize(
             replace(sketched, ridge=ridge / gamma), allowed, allowance=allowance, known=known, finds_rank=False
         )

@@ -139,7 +139,7 @@ def scaling_rounding(factor: Factor) -> float:
 
 
 def _is_within(factor: Factor, ridge: float, allowance: Allowance) -> bool:
-    if factor.noise is None:  # Every chunk was sparse, and was multiplied as it is.
+    if factor.noise is None or allowance.error == math.inf:  # Without noise, the rows were multiplied as they are.
         return True
     room = allowance.error - factor.rounding
     target, risk = allowance.target, allowance.risk

@@ -148,7 +148,7 @@ def noise_bound(noise: Noise, algebra: Algebra, root: Array, ridge: float, targe
     return sizes._of_values(swings.max(axis=0), loads[:-1].max(axis=0), loads[-1], share, risk)
 
 
-class _Moments(NamedTuple):
+class _Loads(NamedTuple):
     """With a column for each value."""
 
     swings: HostArray  # a row for each group
@@ -156,7 +156,7 @@ class _Moments(NamedTuple):
     share: HostArray | float
 
 
-def _of_each_value(algebra: Algebra, root: Array, variances: Array, ridge: float, target: Target) -> _Moments:
+def _of_each_value(algebra: Algebra, root: Array, variances: Array, ridge: float, target: Target) -> _Loads:
     loads, lengths = [], []
     whitened = (
         root if target.rows is None else algebra.product(algebra.put(target.rows), root.astype(FLOAT64, copy=False))
@@ -170,10 +170,10 @@ def _of_each_value(algebra: Algebra, root: Array, variances: Array, ridge: float
         loads.append(algebra.plain_product(variances, squares.T))
         lengths.append(squares.sum(axis=1))
     found, length = fetch(algebra.xp.hstack(loads), algebra.xp.concatenate(lengths))
-    return _Moments(found[:-1], found, (1 - ridge * length).clip(0))
+    return _Loads(found[:-1], found, (1 - ridge * length).clip(0))
 
 
-def _of_trace(algebra: Algebra, root: Array, variances: Array, ridge: float, target: Target) -> _Moments:
+def _of_trace(algebra: Algebra, root: Array, variances: Array, ridge: float, target: Target) -> _Loads:
     """For P = Q / tr Q, the variance rests on the diagonal of P·Q·P, less the ridge's part."""
     inverse = algebra.outer(root.astype(FLOAT64, copy=False))
     trace = inverse.trace()
@@ -183,7 +183,7 @@ def _of_trace(algebra: Algebra, root: Array, variances: Array, ridge: float, tar
     own = (third - ridge * trace * trace * algebra.squared_norms(square)).clip(0)
     columns = algebra.xp.stack([third, own, square.diagonal() * trace], axis=1)
     whole, part, loads = to_host(algebra.plain_product(variances, columns)).T
-    return _Moments(whole[:-1, None], loads[:, None], float(part[:-1].max() / whole[:-1].max()))
+    return _Loads(whole[:-1, None], loads[:, None], float(part[:-1].max() / whole[:-1].max()))
 
 
 def spectral_noise(factor: Factor, ridge: float, risk: float) -> float:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends.protocol import Backend
-from .._backends.rounding import NOISE_GROUPS, Dither, Noise, stretch_height
+from .._backends.rounding import NOISE_GROUPS, Dither, Noise
 from .._base.device import to_host
-from .._base.threads import small_algebra, thread_count
+from .._base.threads import small_algebra
 from .._base.types import FLOAT64, Array
 from .._data.passes import rows_at
 from .._data.rows import Rows
 
 _MOST_WAITING = 1024  # rows that were set aside. A product with fewer would not repay its pass over the sum
-_SLAB_ROWS = 2**18  # for each thread, between chances for Ctrl-C
+_SLAB_ROWS = 2**20  # between chances for Ctrl-C
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,8 @@ class RoundedSum:
         mean = backend.xp.zeros(rows.d) + sum(
             part.astype(FLOAT64) for part in (rows.shift, rows.rest) if part is not None
         )
-        height = stretch_height(rows.d)
-        height *= -(-_SLAB_ROWS * thread_count() // height)
-        for top in range(0, rows.n, height):
-            span = range(top, min(top + height, rows.n))
+        for top in range(0, rows.n, _SLAB_ROWS):
+            span = range(top, min(top + _SLAB_ROWS, rows.n))
             slab = replace(
                 rows, data=rows.data[top : span.stop], root_weights=rows.weights_in(span), offset=rows.offset + top
             )

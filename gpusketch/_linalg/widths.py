@@ -6,6 +6,8 @@ from typing import cast
 
 import numpy as np
 
+from gpusketch._linalg.factor import Factor
+
 from .._backends.choice import host_backend
 from .._backends.costs import rounding_pays
 from .._backends.protocol import Precision
@@ -68,17 +70,27 @@ def _by_pilot(matrix: CheckedMatrix, allowance: Allowance, widths: list[Precisio
     values = backend.asarray(rows_at(rows, stratified(rows.n, count, allowance.key)))
     wide = gram_of(plain_rows(backend, values, rows.dtype), Precision.INT16, key=allowance.key)
     # The rows are in order, and a block of the pass may have any of them.
-    some = backend.asarray(values[:: -(-count // BLOCK_ROWS)])
-    narrow = RoundedSum.empty(backend, rows.d).with_rows(
-        plain_rows(backend, some, rows.dtype), 8, Dither(allowance.key)
-    )
+    some = plain_rows(backend, backend.asarray(values[:: -(-count // BLOCK_ROWS)]), rows.dtype)
+    narrow = RoundedSum.empty(backend, rows.d).with_rows(some, 8, Dither(allowance.key))
     noises = {Precision.INT8: narrow.noise.on_host(), Precision.INT16: cast(Noise, wide.noise)}
     variances = {width: noise.peaks.max(axis=0) for width, noise in noises.items()}
-
     squares = to_host(wide.matrix.diagonal())
     if not np.isfinite(squares).all():
         return []
     ridge = matrix.ridge * count / rows.n + matrix.damp * float(squares.mean())
+
+    def noise_of(width: Precision, share: float) -> Noise:
+        """Of the whole pass, on the sample's scale."""
+        variance = variances[width] * share * count / rows.n
+        return Noise(variance[None], variance * rows.n)
+
+    def is_fine(sizes: WhitenedNoise) -> bool:
+        return _PILOT_DOUBT * sizes.of_any(allowance.target, rows.d, allowance.risk) <= allowance.error
+
+    # Under a ridge, the columns' lengths alone may be enough to tell.
+    if ridge and is_fine(WhitenedNoise.under_ridge(noise_of(widths[0], 1.0), ridge, rows.d)):
+        return widths
+
     # That a dummy depends on others in a sample is no sign of anything, so it gets one row of its own.
     is_discrete = variances[Precision.INT8] <= _DISCRETE * variances[Precision.INT16]
     wide.matrix.reshape(-1)[:: rows.d + 1] += algebra.put(np.where(squares > 0, squares * is_discrete / count, 1.0))
@@ -86,18 +98,20 @@ def _by_pilot(matrix: CheckedMatrix, allowance: Allowance, widths: list[Precisio
         factor = cholesky_factor(algebra, *algebra.unit_columns(wide.matrix, ridge, _SHIFT, FLOAT32))
         if factor is None or 4 * _SHIFT * factor.amplification**2 > 1:
             return []
-        # A sample's inverse is too large by 1 / (1 - γ), and an even spectrum is spread out (Marchenko and Pastur).
         gamma = factor.effective_dimension(ridge) / count
-        spread = (1 + math.sqrt(gamma)) / (1 - math.sqrt(gamma))
         for k, width in enumerate(widths):
-            variance = variances[width] * (1 - gamma) * count / rows.n
-            noise = Noise(variance[None], variance * rows.n)
-            sizes = WhitenedNoise.of(noise, algebra, factor.whitener, ridge)
-            norm = max(sizes.norm - (spread - 1) * sizes.trace / rows.d, sizes.trace / rows.d)
-            sizes = replace(sizes, norm=norm, peak_norm=norm, total_norm=norm * rows.n)
-            if not allowance.target.spectral and allowance.target.rows is None:  # No column is the weakest direction.
-                own = float((variance * factor.deviations**2).max())
-                sizes = replace(sizes, peak_norm=math.sqrt(own * max(norm, own)))
-            if _PILOT_DOUBT * sizes.of_any(allowance.target, rows.d, allowance.risk) <= allowance.error:
+            if is_fine(_from_sample(noise_of(width, 1 - gamma), factor, ridge, gamma, rows.n, allowance.target)):
                 return widths[k:]
     return []
+
+
+def _from_sample(noise: Noise, factor: Factor, ridge: float, gamma: float, n: int, target: Target) -> WhitenedNoise:
+    """A sample's inverse is too large by 1 / (1 - γ), and an even spectrum is spread out (Marchenko and Pastur)."""
+    spread = (1 + math.sqrt(gamma)) / (1 - math.sqrt(gamma))
+    sizes = WhitenedNoise.of(noise, factor.algebra, factor.whitener, ridge)
+    mean = sizes.trace / len(factor.scale)
+    norm = peak_norm = max(sizes.norm - (spread - 1) * mean, mean)
+    if not target.spectral and target.rows is None:  # No column is the weakest direction.
+        own = float((noise.peaks[0] * factor.deviations**2).max())
+        peak_norm = math.sqrt(own * max(norm, own))
+    return replace(sizes, norm=norm, peak_norm=peak_norm, total_norm=norm * n)

@@ -21,11 +21,13 @@ def test_a_small_problem_is_exact(backend, tol):
 @pytest.mark.slow
 def test_it_sketches_easy_and_hard_data_and_turns_exact_on_a_bias(tmp_path):
     easy, hard = student(400_000, 256), rare_levels(400_000, 256) + 0.5
-    for A in (easy, hard):
+    # On the hard data, rounding costs less than a second sketch where there are integer instructions.
+    for A, routes in ((easy, ["one sketch"]), (hard, ["one sketch", "rounded"])):
         est = gs.inverse_covariance(A, rng=0, **ASK)
-        assert est.q == 1 and est.error_of("diagonal") <= 0.2
+        assert est.route in routes and est.error_of("diagonal") <= 0.2
         assert np.abs(np.log(est.diagonal() / np.linalg.inv(A.T @ A).diagonal())).max() <= np.log(1.2)
-        assert_close(est.matrix, gs.inverse_covariance(A, rng=0, **ASK | {"method": "less_ic"}).matrix)
+        if est.q:
+            assert_close(est.matrix, gs.inverse_covariance(A, rng=0, **ASK | {"method": "less_ic"}).matrix)
     assert not gs.inverse_covariance(easy, rng=0, **ASK | {"tol": 0.005}).q
     sampled = gs.inverse_covariance(easy, rng=1, **ASK | {"method": "less"})
     spread = gs.inverse_covariance(easy, rng=0, **ASK)

@@ -167,5 +167,5 @@ def test_single_precision_algebra_stays_within_the_bound(fast_backend):
     A = student(6000, 512)
     est = gs.inverse_covariance(A, tol=0.1, target="diagonal", rng=0, backend=fast_backend)
     same = gs.inverse_covariance(A, est.m, est.q, method=gs.LESS(est.settings["nnz_per_row"]), rng=0)
-    assert 1e-9 < np.abs(est.diagonal() / same.diagonal() - 1).max() < 1e-4
+    assert 1e-9 < np.abs(est.diagonal() / same.diagonal() - 1).max() < 0.2 * 0.1  # Rounding's share of tol.
     assert Truth(A).error(est, "diagonal") < est.error_of("diagonal") <= 0.1

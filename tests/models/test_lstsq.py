@@ -119,7 +119,7 @@ def test_the_way_follows_the_conditioning_the_targets_and_tol(condition, targets
     mixing = np.linalg.qr(gaussian(400, 400, 1))[0] * np.geomspace(1, 1 / condition, 400)
     A, b = gaussian(40_000, 400) @ mixing.T, gaussian(40_000, targets, 2)
     fit = gs.lstsq(A, b, tol=tol, rng=0, backend="numba")
-    assert fit.converged and (fit.n_iter > 0) == sketched
+    assert fit.converged and (fit.route == "sketch") == sketched
 
 
 @pytest.mark.slow

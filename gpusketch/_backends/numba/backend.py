@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gpusketch._backends.numba.dense import sum_of_squares
+
 from ..._base.device import is_sparse
 from ..._base.random import Batch, Law
 from ..._base.threads import even_share, thread_count
@@ -257,6 +259,9 @@ class NumbaBackend(NumpyBackend):
     def dense_column_sums(self, block: Array, shift: Array | None, root_weights: Array | None) -> Array:
         centre = np.zeros(block.shape[1]) if shift is None else shift.astype(FLOAT64)
         return np.array(column_sums(kernel_matrix(block, block.dtype), centre, or_empty(root_weights)))
+
+    def squared_length(self, block: Array, root_weights: Array | None) -> float:
+        return float(sum_of_squares(kernel_matrix(block, block.dtype), block.shape[1], or_empty(root_weights)))
 
     def fill(self, batch: Batch, law: Law, rows: range, columns: range, dtype: DType) -> Array:
         first_block, skip = divmod(columns.start, law.per_block)

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 from numba import float64, uint64
 
+from gpusketch._backends.numba.jit import reordering_kernel
+
 from .jit import kernel
 from .simd import lowest_bit, nonzero_bits, prefetch, transpose_tile
 from .stream import ONE
 
 _AHEAD_BYTES = 4096  # a hardware prefetcher stops at the end of a page
+
+_PREFETCHED_ENTRIES = 512  # at a time
 
 
 @kernel
@@ -50,6 +54,22 @@ def column_sums(flat: Any, shift: Any, root_weights: Any) -> Any:
             sums[j] += roots[0] * x + roots[1] * y
             squares[j] += x * x + y * y
     return sums, squares
+
+
+@reordering_kernel
+def sum_of_squares(flat: Any, d: int, root_weights: Any) -> float:
+    """Σ w·x² over all entries."""
+    total = 0.0
+    length = d if len(root_weights) else _PREFETCHED_ENTRIES
+    for i in range(-(-len(flat) // length)):
+        part = flat[i * length : (i + 1) * length]
+        root = root_weights[i] if len(root_weights) else 1.0
+        for j in range(0, len(part), 64 // flat.itemsize):
+            prefetch(part, j + _AHEAD_BYTES // flat.itemsize)
+        for j in range(len(part)):
+            x = root * part[j]
+            total += x * x
+    return total
 
 
 @kernel

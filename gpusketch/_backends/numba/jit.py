@@ -22,16 +22,21 @@ def _sources_digest() -> str:
 _SOURCES = _sources_digest()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches only the kernel's own file, but it names its cache files after the function.
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # no writable place for the cache
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return numba.njit(function, nogil=True, **_OPTIONS, **options)
     if hasattr(compiled, "_cache"):
         compiled._cache = OptionalCache(compiled._cache)
     return compiled
+
+
+def reordering_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be added up in any order, and so in vectors."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def helper(function: Callable[..., Any]) -> Any:

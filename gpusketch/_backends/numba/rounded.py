@@ -304,7 +304,7 @@ def rounded_gram(
     strips = -(-d // LANES)
     # The paddings keep rows, and strips, out of each other's cache sets.
     shape = strips * LANES, strips * LANES + 8
-    stretch = stretch_height(d)
+    stretch = stretch_height(operand.data, operand.dtype)
     stretches = -(-n // stretch)
     threads = thread_count() if n * d * d > 2 * _THREADED_WORK else 1
     most_lanes = host_memory() // (128 * d * d)
