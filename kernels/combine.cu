@@ -21,8 +21,9 @@ struct Listed {
   }
 };
 
-extern "C" __global__ void combine(real* out, const element* values, const int* columns, const int* pointers,
-                                   const real* shift, int d, i64 n_rows, int lanes, const double* root_weights,
-                                   const int* indices, const double* weights, int nnz) {
+extern "C" BLOCKS_AT_ONCE(4)
+__global__ void combine(real* out, const element* values, const int* columns, const int* pointers, const real* shift,
+                        int d, i64 n_rows, int lanes, const double* root_weights, const int* indices,
+                        const double* weights, int nnz) {
   mix_rows(out, values, columns, pointers, shift, d, n_rows, lanes, Listed{indices, weights, root_weights, nnz});
 }

@@ -11,6 +11,10 @@ typedef long long i64;
 [[maybe_unused]] constexpr int WARP = 32;
 [[maybe_unused]] constexpr u32 ALL_LANES = 0xffffffffu;
 
+// The blocks of 128 threads that must fit a multiprocessor: four leave a thread 128 registers, and three leave 168.
+// Told so, the assembler spends them on early loads.
+#define BLOCKS_AT_ONCE(count) __launch_bounds__(128, count)
+
 extern __shared__ __align__(16) real shared_memory[];
 
 // An element's exact value, as a float or a double.
@@ -33,6 +37,9 @@ template <typename T>
 struct alignas(sizeof(T) * VECTOR < 16 ? sizeof(T) * VECTOR : 16) Vector {
   T at[VECTOR];
 };
+
+template <typename T>
+__device__ __forceinline__ Vector<T> vector_at(const T* first) { return *reinterpret_cast<const Vector<T>*>(first); }
 
 __device__ __forceinline__ i64 thread_number() { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }
 

@@ -1,49 +1,134 @@
-// Batched Cholesky inversion in place: one block a matrix, in d·(d + 1) reals of shared memory.
+// The inverse of each positive definite matrix of a stack, in place, by Goodnight's sweep operator.
 //
-// G = L·D·Lᵀ. Elimination keeps the Schur complement in the upper triangle and builds L⁻¹ in the
-// lower one. Step k reads row k and writes only later rows, so one barrier a step is enough.
-#include "common.cuh"
+// A sweep of pivot k takes s·sᵀ from the matrix, for the pivot's row s over the pivot's root. That is a step of
+// Cholesky's method. With the pivot's row and column first set to 0, and its own entry in s to -1, the same step also
+// builds the inverse, and d sweeps leave its negative. Every entry stays in a register, and exactly symmetric.
+#include "lanes.cuh"
 
-extern "C" __global__ void invert(real* __restrict__ matrices, bool* __restrict__ succeeded, i64 count, int d) {
-  real* work = shared_memory;
-  real* reciprocals = shared_memory + d * d;
-  const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
+#if SLOTS > 1
 
-  for (i64 g = blockIdx.x; g < count; g += gridDim.x) {
-    real* matrix = matrices + g * d * d;
-    for (int at = threadIdx.x; at < d * d; at += blockDim.x) work[at] = matrix[at];
+// SLOTS lanes share a matrix, and each holds one column. Beyond d, the matrix goes on as the identity.
+extern "C" BLOCKS_AT_ONCE(4)
+__global__ void invert(real* __restrict__ matrices, bool* __restrict__ succeeded, i64 count, int d) {
+  const int j = threadIdx.x % SLOTS;
+  for (i64 top = first_group(SLOTS); top < count; top += group_total(SLOTS)) {
+    const i64 g = top + group_in_warp(SLOTS);
+    const bool is_real = g < count && j < d;
+    const int height = is_real ? d : 0, diagonal = is_real || j >= d ? j : -1;
+    real* entry = matrices + g * d * d + j;
+    real column[SLOTS];
+#pragma unroll
+    for (int i = 0; i < SLOTS; ++i, entry += height) column[i] = i < height ? *entry : real(i == diagonal);
 
+    // Each sweep moves the rows up by one, so that the pivot's is always the first, and no register is indexed.
     bool positive = true;
-    for (int k = 0; k < d; ++k) {
-      __syncthreads();  // row k is final
-      const real* pivot_row = work + k * d;
-      positive = pivot_row[k] > 0;  // the same in every thread, and false for NaN
-      if (!positive) break;
-      const real reciprocal = 1 / pivot_row[k];
-      if (threadIdx.x == 0) reciprocals[k] = reciprocal;
-      for (int i = k + 1 + warp; i < d; i += warps) {
-        const real factor = -pivot_row[i] * reciprocal;
-        for (int j = lane; j < d; j += WARP) {
-          if (j == k) work[i * d + j] = factor;
-          if (j < k || j >= i) work[i * d + j] += factor * pivot_row[j];
-        }
+#pragma unroll 1
+    for (int k = 0; k < SLOTS; ++k) {
+      const real pivot = __shfl_sync(ALL_LANES, column[0], k, SLOTS);
+      positive &= pivot > 0;  // It is false for NaN.
+      const real own = (j == k ? real(-1) : column[0]) * rsqrt(pivot);
+#pragma unroll
+      for (int i = 1; i <= SLOTS; ++i) {
+        const real before = i == SLOTS || j == k ? real(0) : column[i % SLOTS];
+        column[i - 1] = before - __shfl_sync(ALL_LANES, own, (k + i) % SLOTS, SLOTS) * own;
       }
     }
-    __syncthreads();  // the last reciprocal is written
-
-    // G⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹, where L⁻¹ has a unit diagonal that is not stored. A warp's lanes go down
-    // neighbouring columns in step, so they read different banks.
-    for (int i = warp; i < d; i += warps) {
-      for (int j = lane; j <= i; j += WARP) {
-        real sum = 0;
-        if (positive) {
-          sum = (j == i ? real(1) : work[i * d + j]) * reciprocals[i];
-          for (int k = i + 1; k < d; ++k) sum += work[k * d + j] * work[k * d + i] * reciprocals[k];
-        }
-        matrix[i * d + j] = matrix[j * d + i] = sum;
-      }
+#pragma unroll
+    for (int i = SLOTS - 1; i >= 0; --i) {
+      entry -= height;
+      if (i < height) *entry = positive ? -column[i] : real(0);
     }
-    if (threadIdx.x == 0) succeeded[g] = positive;
-    __syncthreads();  // the next matrix may now replace this one
+    if (is_real && j == 0) succeeded[g] = positive;
   }
 }
+
+#else
+
+constexpr int SIDE = VECTOR;  // of a thread's tile, and so the pivots of one sweep
+
+// A block has a matrix, and each thread one tile of its upper triangle. Shared memory holds the pivots' rows twice:
+// as they are, and times the inverse of their block's Cholesky factor.
+extern "C" __launch_bounds__(sizeof(real) == 8 ? 512 : 544, 1)
+__global__ void invert(real* __restrict__ matrices, bool* __restrict__ succeeded, i64 count, int d) {
+  const int tiles = (d + SIDE - 1) / SIDE, pitch = tiles * SIDE;
+  real *panel = shared_memory, *scaled = panel + SIDE * pitch;
+  int row = 0, column = threadIdx.x;
+  while (row < tiles && column >= tiles) column -= tiles - ++row;
+  const bool has_tile = row < tiles;
+  const int height = d - row * SIDE, width = d - column * SIDE;  // of what is left of the matrix, from the tile on
+
+  for (i64 g = blockIdx.x; g < count; g += gridDim.x) {
+    real tile[SIDE][SIDE];
+#pragma unroll
+    for (int i = 0; i < SIDE; ++i) {
+      const real* line = matrices + (g * d + row * SIDE + i) * d + column * SIDE;
+#pragma unroll
+      for (int j = 0; j < SIDE; ++j) tile[i][j] = i < height && j < width ? line[j] : real(i == j && row == column);
+    }
+
+    bool positive = true;
+    for (int k = 0; k < tiles; ++k) {
+      if (has_tile && (row == k || column == k)) {
+#pragma unroll
+        for (int i = 0; i < SIDE; ++i) {
+          Vector<real> line;
+#pragma unroll
+          for (int j = 0; j < SIDE; ++j) line.at[j] = row == k ? tile[i][j] : tile[j][i];
+          reinterpret_cast<Vector<real>*>(panel + i * pitch)[row == k ? column : row] = line;
+        }
+#pragma unroll
+        for (int t = 0; t < SIDE * SIDE; ++t) tile[t / SIDE][t % SIDE] = 0;
+      }
+      __syncthreads();
+
+      // Each column of the panel is solved for by a thread, which factors the pivots' block for itself.
+      for (int j = threadIdx.x; j < pitch; j += blockDim.x) {
+        Vector<real> block[SIDE];
+        real line[SIDE];
+#pragma unroll
+        for (int i = 0; i < SIDE; ++i) {
+          block[i] = vector_at(panel + i * pitch + k * SIDE);
+          line[i] = j / SIDE == k ? -real(j % SIDE == i) : panel[i * pitch + j];
+        }
+#pragma unroll
+        for (int p = 0; p < SIDE; ++p) {
+          positive &= block[p].at[p] > 0;
+          const real factor = rsqrt(block[p].at[p]);
+          scaled[p * pitch + j] = line[p] *= factor;
+#pragma unroll
+          for (int i = p + 1; i < SIDE; ++i) {
+            line[i] -= block[p].at[i] * factor * line[p];
+#pragma unroll
+            for (int t = i; t < SIDE; ++t) block[i].at[t] -= block[p].at[i] * factor * (block[p].at[t] * factor);
+          }
+        }
+      }
+      __syncthreads();
+
+      if (!has_tile) continue;
+#pragma unroll
+      for (int p = 0; p < SIDE; ++p) {
+        const Vector<real> left = vector_at(scaled + p * pitch + row * SIDE);
+        const Vector<real> right = vector_at(scaled + p * pitch + column * SIDE);
+#pragma unroll
+        for (int t = 0; t < SIDE * SIDE; ++t) tile[t / SIDE][t % SIDE] -= left.at[t / SIDE] * right.at[t % SIDE];
+      }
+    }
+
+    if (threadIdx.x == 0) succeeded[g] = positive;
+    __syncthreads();
+    positive = succeeded[g];
+#pragma unroll
+    for (int i = 0; i < SIDE; ++i) {
+      real* line = matrices + (g * d + row * SIDE + i) * d + column * SIDE;
+      real* mirrored = matrices + (g * d + column * SIDE + i) * d + row * SIDE;
+#pragma unroll
+      for (int j = 0; j < SIDE; ++j) {
+        if (i < height && j < width) line[j] = positive ? -tile[i][j] : real(0);
+        if (i < width && j < height && row != column) mirrored[j] = positive ? -tile[j][i] : real(0);
+      }
+    }
+  }
+}
+
+#endif

@@ -8,6 +8,8 @@
 
 #if !SPARSE
 
+constexpr int DRAWS = 8 / SLOTS;  // whose rows are read at once, which keeps eight loads in flight
+
 // `lanes` lanes, a power of two, own a tile of one output row: each keeps SLOTS vectors in registers.
 // A narrow matrix gets few lanes a row and many rows a warp.
 template <typename Source>
@@ -32,19 +34,27 @@ __device__ __forceinline__ void mix_rows(real* __restrict__ out, const element* 
     for (int base = 0; base < pairs; base += lanes) {
       const Pair mine = base + lane < pairs ? source.pair(row, base + lane) : Pair{};
       const int turns = min(lanes, pairs - base);
-#pragma unroll(SLOTS == 1 ? 4 : 1)  // eight loads in flight either way
-      for (int turn = 0; turn < turns; ++turn) {
+#pragma unroll 1
+      for (int turn = 0; turn < turns; turn += DRAWS / 2) {
+        Vector<element> loaded[DRAWS][SLOTS];
+        real weights[DRAWS];
+        const Vector<element>* drawn[DRAWS];
 #pragma unroll
-        for (int half = 0; half < 2; ++half) {
-          const auto* drawn = matrix + i64(__shfl_sync(ALL_LANES, mine.index[half], turn, lanes)) * vectors;
-          const real weight = __shfl_sync(ALL_LANES, mine.weight[half], turn, lanes);
+        for (int t = 0; t < DRAWS; ++t) {
+          const int from = min(turn + t / 2, turns - 1);
+          drawn[t] = matrix + i64(__shfl_sync(ALL_LANES, mine.index[t % 2], from, lanes)) * vectors;
+          weights[t] = __shfl_sync(ALL_LANES, mine.weight[t % 2], from, lanes) * (turn + t / 2 < turns);
+        }
+        // Clamped, not branched around, so that the loads can be issued together.
 #pragma unroll
-          for (int slot = 0; slot < SLOTS; ++slot) {
-            // Clamped, not branched around, so that the loads can be issued together.
-            const Vector<element> loaded = drawn[min(first + slot * lanes, vectors - 1)];
+        for (int k = 0; k < DRAWS * SLOTS; ++k)
+          loaded[k / SLOTS][k % SLOTS] = drawn[k / SLOTS][min(first + k % SLOTS * lanes, vectors - 1)];
 #pragma unroll
-            for (int k = 0; k < VECTOR; ++k) sum[slot].at[k] += weight * (number(loaded.at[k]) - centre[slot].at[k]);
-          }
+        for (int k = 0; k < DRAWS * SLOTS; ++k) {
+          const int t = k / SLOTS, slot = k % SLOTS;
+#pragma unroll
+          for (int v = 0; v < VECTOR; ++v)
+            sum[slot].at[v] += weights[t] * (number(loaded[t][slot].at[v]) - centre[slot].at[v]);
         }
       }
     }

@@ -16,11 +16,11 @@ struct alignas(16) Words {
   u32 at[4];
 };
 
-extern "C" __global__ void pack(int* __restrict__ out, double* __restrict__ tallies, const element* __restrict__ values,
-                                int n, int d, int height, const double* __restrict__ root_weights,
-                                const real* __restrict__ origin, const real* __restrict__ levels,
-                                const int* __restrict__ is_long, const int* __restrict__ draws,
-                                const int* __restrict__ keys) {
+extern "C" BLOCKS_AT_ONCE(sizeof(real) == 8 ? 3 : 4)
+__global__ void pack(int* __restrict__ out, double* __restrict__ tallies, const element* __restrict__ values, int n,
+                     int d, int height, const double* __restrict__ root_weights, const real* __restrict__ origin,
+                     const real* __restrict__ levels, const int* __restrict__ is_long, const int* __restrict__ draws,
+                     const int* __restrict__ keys) {
   const int strips = (d + STRIP - 1) / STRIP;
   for (u32 task = group_number(WARP); task < u32(height / RUN * strips); task += group_total(WARP)) {
     const int run = task / strips;

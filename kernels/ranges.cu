@@ -5,10 +5,11 @@
 
 constexpr int AHEAD = 4;  // rows whose loads are in flight
 
-extern "C" __global__ void ranges(real* __restrict__ out, int* __restrict__ is_long, const element* __restrict__ values,
-                                  int n, int d, const double* __restrict__ root_weights, const real* __restrict__ origin,
-                                  const real* __restrict__ units, const double* __restrict__ limit,
-                                  const u64* __restrict__ keys, u64* __restrict__ row_sums) {
+extern "C" BLOCKS_AT_ONCE(sizeof(real) == 8 ? 3 : 4)
+__global__ void ranges(real* __restrict__ out, int* __restrict__ is_long, const element* __restrict__ values, int n,
+                       int d, const double* __restrict__ root_weights, const real* __restrict__ origin,
+                       const real* __restrict__ units, const double* __restrict__ limit, const u64* __restrict__ keys,
+                       u64* __restrict__ row_sums) {
   const int strips = (d + STRIP - 1) / STRIP, runs = (n + RUN - 1) / RUN;
   for (u32 task = group_number(WARP); task < u32(runs * strips); task += group_total(WARP)) {
     const int run = task / strips, strip = task % strips, stop = min(n, (run + 1) * RUN);
