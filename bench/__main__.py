@@ -5,6 +5,7 @@ from . import (
     calibration,
     families,
     files,
+    first_call,
     gpu,
     host_share,
     less,
@@ -56,6 +57,7 @@ SECTIONS = {
     "centred": whole_call.run_centred,
     "files": files.run,
     "host": host_share.run,
+    "compile": first_call.run,
     "gpu": gpu.run,
     "kernels": gpu.run_kernels,
 }

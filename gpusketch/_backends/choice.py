@@ -6,7 +6,7 @@ How much a call needs shows only as it runs. So whatever works with little free 
 import functools
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from contextvars import ContextVar
 from enum import IntEnum
 from typing import ParamSpec
@@ -17,14 +17,17 @@ from .._base.checks import check_choice
 from .._base.device import on_device
 from .._base.errors import BackendUnavailableError, warn
 from .._base.types import DType, Matrix, T
-from .cuda.loader import NoGpuError, load_cuda, place_on_gpu
+from .cuda.loader import NoGpuError, load_cuda, place_on_gpu, require_gpu
+from .cuda.memory import memory_given_back
+from .cuda.reductions import plain_reductions
 from .numpy_backend import NumpyBackend, is_plain
 from .protocol import Backend
 
 Args = ParamSpec("Args")
 
 # cudaErrorMemoryAllocation, CUDA_ERROR_OUT_OF_MEMORY and the libraries' ALLOC_FAILED, by the class that carries each.
-_OUT_OF_MEMORY = {"CUDARuntimeError": 2, "CUDADriverError": 2, "CUBLASError": 3, "CUSOLVERError": 2}
+# A library with no room for its handle says NOT_INITIALIZED, or INTERNAL_ERROR.
+_OUT_OF_MEMORY = {"CUDARuntimeError": [2], "CUDADriverError": [2], "CUBLASError": [1, 3], "CUSOLVERError": [1, 2, 7]}
 
 
 class Placement(IntEnum):
@@ -45,12 +48,26 @@ class MemoryFallback:
     def __init__(self) -> None:
         self.placement, self.cause = Placement.UPLOADED, ""
         self.fallback: Placement | None = None
+        self._conditions: list[Callable[[], AbstractContextManager[None]]] = []
+
+    def work_under(self, condition: Callable[[], AbstractContextManager[None]]) -> None:
+        """From now until the attempt ends, and in any later one."""
+        if condition not in self._conditions and (exits := _exits.get()) is not None:
+            self._conditions.append(condition)
+            exits.enter_context(condition())
+
+    def _attempt(self, work: Callable[[], T]) -> T:
+        with ExitStack() as exits:
+            exits.callback(_current.reset, _current.set(self))
+            exits.callback(_exits.reset, _exits.set(exits))
+            for condition in self._conditions:
+                exits.enter_context(condition())
+            return work()
 
     def run(self, work: Callable[[], T], before_retry: Callable[[], object]) -> T:
         while True:
-            token = _current.set(self)
             try:
-                return work()
+                return self._attempt(work)
             except Exception as error:
                 if not _is_out_of_memory(error) or (self.fallback is None and isinstance(error, MemoryError)):
                     raise
@@ -59,13 +76,13 @@ class MemoryFallback:
                         f"the GPU is out of memory ({error}); free some, or use backend='numba'"
                     ) from error
                 self.placement, self.fallback, self.cause = self.fallback, None, str(error)
-            finally:
-                _current.reset(token)
             # Only here has the traceback let go of the failed attempt's arrays.
             before_retry()
 
 
 _current: ContextVar[MemoryFallback | None] = ContextVar("fallback", default=None)
+
+_exits: ContextVar[ExitStack | None] = ContextVar("exits", default=None)
 
 
 def current_fallback() -> MemoryFallback:
@@ -75,8 +92,8 @@ def current_fallback() -> MemoryFallback:
 def _is_out_of_memory(error: BaseException | None) -> bool:
     if error is None or isinstance(error, MemoryError):
         return error is not None
-    status = _OUT_OF_MEMORY.get(type(error).__name__)
-    return (status is not None and status == getattr(error, "status", None)) or _is_out_of_memory(error.__cause__)
+    statuses = _OUT_OF_MEMORY.get(type(error).__name__, [])
+    return getattr(error, "status", None) in statuses or _is_out_of_memory(error.__cause__)
 
 
 def within_device_memory(function: Callable[Args, T]) -> Callable[Args, T]:
@@ -135,6 +152,10 @@ def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
     fallback = current_fallback()
     if fallback.placement is Placement.ON_THE_CPU and name == "auto":
         raise MemoryError(f"the work does not fit on the GPU ({fallback.cause})")
+    require_gpu()
+    fallback.work_under(plain_reductions)
+    if not on_device(data):
+        fallback.work_under(memory_given_back)
     backend, placed = place_on_gpu(data, dtype, streamed=fallback.placement is not Placement.UPLOADED)
     if not on_device(data):
         note_placement(placed, name)

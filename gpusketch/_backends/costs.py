@@ -7,8 +7,8 @@ never from a timing, so a call takes the same route every time.
 import math
 from typing import Protocol
 
-from .._base.types import FLOAT64, DType
-from .protocol import PROBE_GROUP, Backend, Balance
+from .._base.types import FLOAT16, FLOAT32, FLOAT64, DType
+from .protocol import PROBE_GROUP, Backend, Balance, Operand
 
 DRAW_WORK = 100  # one random draw, where the count must be the same on every backend
 CALL_OVERHEAD = 1e8  # Python's share of a sketched call: a few milliseconds
@@ -48,7 +48,8 @@ class Shaped(Protocol):
 
 
 def balance_of(rows: Shaped) -> Balance:
-    return rows.backend.balance(rows.dtype)
+    is_stored_narrower = isinstance(rows, Operand) and rows.backend.multiplies_halves(rows.data)
+    return rows.backend.balance(FLOAT16 if is_stored_narrower else rows.dtype)
 
 
 def read_cost(rows: Shaped) -> float:
@@ -59,7 +60,7 @@ def read_cost(rows: Shaped) -> float:
 def gram_cost(rows: Shaped, dtype: DType = FLOAT64) -> float:
     """The arithmetic of AᵀA: a dense product in `dtype`, or the pairs of each row's entries."""
     balance = balance_of(rows)
-    dense = rows.d**2 / 2 * (1 if dtype == FLOAT64 or rows.sparse else balance.single)
+    dense = rows.d**2 / 2 * (1 if dtype == FLOAT64 or rows.sparse else balance.own or balance.single)
     return rows.n * min(dense, balance.pair * rows.width**2)
 
 
@@ -107,7 +108,7 @@ def exact_cost(rows: Shaped, dtype: DType = FLOAT64) -> float:
 
 def survey_cost(rows: Shaped, probes: int) -> float:
     """Scores from a few probes."""
-    return read_cost(rows) + rows.n * rows.width * probes
+    return read_cost(rows) + rows.n * rows.width * probes * balance_of(rows).probe
 
 
 def preparation_cost(rows: Shaped) -> float:
@@ -131,7 +132,9 @@ def transfer_cost(rows: Shaped, sketched_rows: float) -> float:
 def sampled_sketch_cost(rows: Shaped, m: float, nnz: int) -> float:
     """One of many LESS sketches, from the draws to the sums."""
     drawing = mixing_cost(rows, m * nnz) + transfer_cost(rows, m * min(nnz, rows.parts))
-    return drawing + m * rows.d**2 / 2 + _INVERSION * rows.d**3
+    # A device keeps float32 data in float32 throughout.
+    rate = balance_of(rows).single if rows.backend.algebra.on_device and rows.dtype == FLOAT32 else 1.0
+    return drawing + rate * (m * rows.d**2 / 2 + _INVERSION * rows.d**3)
 
 
 def spread_sketch_cost(rows: Shaped, m: float, extra_entries: float) -> float:

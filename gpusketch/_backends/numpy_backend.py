@@ -4,6 +4,8 @@ import math
 import mmap
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,11 +16,24 @@ from .._base.device import is_sparse, to_host
 from .._base.memory import host_memory
 from .._base.random import Batch, Law, random_values
 from .._base.threads import run_in_threads, thread_count
-from .._base.types import FLOAT64, Array, DType, HostArray, Matrix, Scalar, SparseMatrix, T, is_half, known_sparse
+from .._base.types import (
+    FLOAT64,
+    Array,
+    DType,
+    HostArray,
+    Matrix,
+    Scalar,
+    SparseMatrix,
+    T,
+    is_half,
+    known_dense,
+    known_sparse,
+)
 from .algebra import HOST
 from .digest import block_digest
 from .draws import draw_entries, padded_to_csr, sign_columns, spread_columns
 from .protocol import LEAST_TOTAL, TOTAL_MASS, Backend, Balance, Operand, Sampler, ignore
+from .rounding import Rounded, Rounding, rounded_stretch, stretch_height
 
 _COPY_LIMIT = 2**26  # a matrix in another layout is copied up to this size, and read in place above it
 _PIECE_BYTES = 2**23  # of a temporary; it hides Python's overhead, and still fits a last-level cache
@@ -134,6 +149,25 @@ class NumpyBackend(Backend):
                 return work(whole)
         add_up = super().sum
         return add_up(lambda group: add_up(work, group, size), whole, _task_size(whole, size))
+
+    def rounded_gram(self, operand: Operand, request: Rounding) -> Rounded:
+        found = self._rounded(operand, request)
+        return replace(found, digest=self.digest(operand)) if request.digest else found
+
+    def _rounded(self, operand: Operand, request: Rounding) -> Rounded:
+        height = stretch_height(operand.data, operand.dtype)
+
+        def stretch(top: int) -> Rounded:
+            span = range(top, min(top + height, operand.n))
+            rows = known_dense(self.block(operand.data, span, operand.dtype))
+            first_row = operand.offset + top
+            return rounded_stretch(
+                rows, operand.weights_in(span), request.mean, first_row, request.bits, request.dither
+            )
+
+        with np.errstate(all="ignore"):
+            total = reduce(add, map(stretch, range(0, operand.n, height)))
+            return replace(total, triangles=(sum(request.earlier, total.triangles[0]),))
 
     def run(self, work: Callable[[range], T], whole: range, size: int, consume: Callable[[T], object] = ignore) -> None:
         if 0 < len(whole) <= size:

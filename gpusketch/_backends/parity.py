@@ -1,6 +1,8 @@
 """A backend's primitives beside NumPy's, on tiny cases. Each goes by the name of the CUDA kernel that it runs."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +25,8 @@ from .._base.types import (
 )
 from .digest import digest_keys
 from .numpy_backend import NumpyBackend
-from .protocol import MASS_BITS, PROBE_GROUP, Backend, Operand, Sampler
+from .protocol import MASS_BITS, PROBE_GROUP, Backend, Digest, Operand, Sampler
+from .rounding import Dither, Rounding
 
 _N = 16  # rows of the self-check's matrix
 _BATCH = Batch(key=0x9E3779B97F4A7C15, m=5, start=2**32 + 1, count=2)  # its numbers use all 64 bits
@@ -36,12 +39,17 @@ class Case(NamedTuple):
     product_dtype: DType
     stored: DType | None = None  # of A's entries, if they are narrower than `dtype`
     length: int = _N  # of a Hadamard transform
+    bits: int = 8  # of rounded rows
 
 
 def _narrowed(matrix: Array, stored: DType | None) -> Matrix:
     if stored is not None and stored == BFLOAT16:
         return from_bits((matrix.astype(FLOAT32).view(np.uint32) >> 16).astype(np.uint16), BFLOAT16)
     return matrix if stored is None else matrix.astype(stored)
+
+
+def _as_numbers(digest: Digest) -> Array:
+    return np.frombuffer((int(digest) % 2**64).to_bytes(8), np.uint8).astype(FLOAT64)
 
 
 class _Trial:
@@ -83,11 +91,30 @@ class _Trial:
         counts = self.backend.asarray(np.arange(_N) % _BATCH.m + 1, np.int32)
         return [self.backend.spread(self.operand, some, _BATCH) for some in (None, counts)]
 
+    def digest(self) -> list[Array]:
+        stack, digest = self.backend.spread_and_digest(self.operand, replace(_BATCH, count=1))
+        return [stack, _as_numbers(digest)]
+
+    def pack(self) -> list[Array]:
+        """Backends round in their own ways. So this only tells whether the errors are as small as the noise says."""
+        d, backend = self.case.d, self.backend
+        found = backend.rounded_gram(
+            self.operand, Rounding(backend.xp.zeros(d), self.case.bits, Dither(1), digest=True)
+        )
+        rows = (
+            to_host(known_dense(backend.block(self.operand.data, range(_N), FLOAT64))) * to_host(self.weights)[:, None]
+        )
+        rows[found.long_rows] = 0
+        error = np.triu(to_host(found.triangles[0])[:d, :d] - rows.T @ rows)
+        step = 2 * math.sqrt(to_host(found.noise.peaks).max())
+        is_right = np.abs(error).max() < 2 * step * (np.abs(rows).sum(axis=0).max() + step * _N) and step < 0.2
+        return [np.array([1.0, is_right]), _as_numbers(found.digest)]
+
     def survey(self) -> list[Array]:
         keys = self.backend.asarray(digest_keys(self.case.d))
         probes = np.resize(self.host, (self.case.d, PROBE_GROUP))
         digest, norms = self.backend.survey(self.operand, range(1, _N), keys, probes.astype(FLOAT64))
-        return [np.frombuffer(int(digest).to_bytes(8), np.uint8).astype(FLOAT64), norms]
+        return [_as_numbers(digest), norms]
 
     def residual(self) -> list[Array]:
         x = self._dense(self.case.d, 1, FLOAT64)
@@ -141,18 +168,45 @@ class _Trial:
         return [transformed]
 
     def mirror(self) -> list[Array]:
-        return [self.backend.gram(self.operand.data, None)]
+        return [self.backend.gram(self.backend.block_in_any_order(self.operand.data, range(_N), self.case.dtype), None)]
 
     def invert(self) -> list[Array]:
-        gram = to_host(self.backend.matmul(self.operand.data.T, known_dense(self.operand.data)))
+        gram = self.host.T @ self.host + self.case.d * np.eye(self.case.d, dtype=self.case.dtype)
         inverses, succeeded = self.backend.invert(self.backend.asarray(np.stack([gram, -gram])))
         return [inverses[0], to_host(succeeded).astype(FLOAT64)]
 
+    def libraries(self) -> list[Array]:
+        """The calls that every large factor makes."""
+        algebra = self.backend.algebra
+        gram = algebra.put(self.host.T @ self.host)
+        upper, _ = algebra.cholesky(gram)
+        whitener = algebra.triangular_inverse(upper)
+        return [upper, algebra.plain_product(whitener, whitener.T)]
+
+    def decompositions(self) -> list[Array]:
+        algebra = self.backend.algebra
+        rows = algebra.put(self.host)
+        triangle = algebra.xp.linalg.qr(rows, mode="r")
+        return [algebra.eigenvalues(algebra.outer(rows.T)), abs(triangle), algebra.singular_pairs(triangle)[0]]
+
 
 _BOTH_LAYOUTS = ("gather", "combine", "scatter", "spread", "survey", "residual")
-_DENSE_ONLY = ("masses", "guide", "select_above", "draw", "fill", "hadamard", "invert", "mirror")
+_DENSE_ONLY = (
+    "masses",
+    "guide",
+    "select_above",
+    "draw",
+    "fill",
+    "hadamard",
+    "invert",
+    "mirror",
+    "digest",
+    "pack",
+    "libraries",
+    "decompositions",
+)
 _SPARSE_ONLY = ("csr_times", "csr_transposed", "csr_dense", "csr_gram", "csr_forms", "csr_sums")
-_COVERED_BY = {"chain": "scatter"}
+_COVERED_BY = {"chain": "scatter", "ranges": "pack", "levels": "pack", "unpack": "pack"}
 
 
 def failures_in(backend: Backend, name: str, case: Case) -> Iterator[str]:
@@ -171,4 +225,6 @@ def parity_failures(backend: Backend) -> list[str]:
         for name in _BOTH_LAYOUTS + names
     ]
     trials += [(name, Case(FLOAT32, False, 8, FLOAT32, half)) for half in (FLOAT16, BFLOAT16) for name in _BOTH_LAYOUTS]
+    trials += [("invert", Case(FLOAT32, False, 40, FLOAT32)), ("pack", Case(FLOAT32, False, 8, FLOAT32, bits=16))]
+    trials += [("mirror", Case(FLOAT32, False, 256, FLOAT32, stored)) for stored in (None, FLOAT16)]
     return [failure for name, case in trials for failure in failures_in(backend, name, case)]

@@ -4,9 +4,9 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, ClassVar, TypeAlias, cast
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .._base.random import Batch, Law
 from .._base.types import FLOAT32, FLOAT64, Array, DType, Matrix, Scalar, SparseMatrix, T, known_dense
 from .algebra import Algebra
 from .digest import digest_keys
-from .rounding import Dither, Noise, Rounded, rounded_stretch, stretch_height
+from .rounding import Noise, Rounded, Rounding
 
 MASS_BITS = 62  # of a draw: sums of masses then fit in an int64
 PROBE_GROUP = 8  # one cache line of float64
@@ -85,6 +85,9 @@ class Balance:
     host: float  # one multiply-add's time on the host, which is also what Python's overhead is counted in
     single: float  # one multiply-add of a large float32 product
     scan: float  # one entry of a dense host matrix, in a search for its non-zeros
+    own: float | None = None  # one multiply-add of A's entries with float32 sums, where that is not `single`
+    tf32: float = math.inf  # one multiply-add of float32 entries, if they may be cut to 10 bits
+    probe: float = 1.0  # one multiply-add of `survey`
     # One multiply-add of rounded entries, and the rounding of one entry.
     eight_bits: float = math.inf
     sixteen_bits: float = math.inf
@@ -287,27 +290,9 @@ class Backend(ABC):
         """AᵀA·right in float64, for rows without a shift. None unless one kernel makes both products."""
         return None
 
-    def rounded_gram(
-        self,
-        operand: Operand,
-        mean: Array,
-        bits: int,
-        dither: Dither,
-        earlier: Sequence[Array] = (),
-        in_place: bool = False,
-    ) -> Rounded:
-        """Of dense rows less `mean`, in that many bits or more, added to this backend's `earlier` triangles."""
-        total, height = None, stretch_height(operand.data, operand.dtype)
-        for top in range(0, operand.n, height):
-            span = range(top, min(top + height, operand.n))
-            rows = known_dense(self.block(operand.data, span, operand.dtype))
-            with np.errstate(all="ignore"):
-                part = rounded_stretch(
-                    self.xp, rows, operand.weights_in(span), mean, operand.offset + top, bits, dither
-                )
-                total = part if total is None else total + part
-        total = cast(Rounded, total)
-        return replace(total, triangles=(sum(earlier, total.triangles[0]),))
+    @abstractmethod
+    def rounded_gram(self, operand: Operand, request: Rounding) -> Rounded:
+        """Of dense rows."""
 
     def add_triangles(self, out: Array, triangles: Sequence[Array]) -> None:
         """Add to a symmetric float64 matrix those that `rounded_gram` has given."""
@@ -339,8 +324,12 @@ class Backend(ABC):
         """The same backend, but its float32 Gram matrices round the entries to 10 bits. None if that gains nothing."""
         return None
 
-    def longest_sum(self, n: int) -> int:
-        """The terms that are added one after another in the Gram matrix of n dense rows."""
+    def multiplies_halves(self, data: Matrix) -> bool:
+        """Whether this is half precision that its products take as it is."""
+        return False
+
+    def longest_sum(self, n: int, *, halves: bool = False) -> int:
+        """The terms that are added one after another in the Gram matrix of n dense rows, or as many roundings."""
         return _BLAS_SUM
 
     def gram_rows_in_place(self) -> int:

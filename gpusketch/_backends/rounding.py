@@ -11,15 +11,14 @@ matrix of q is exact. See "Rounding" in docs/method.md.
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusketch._base.types import Matrix
-
 from .._base.device import array_module, fetch
-from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, Matrix
 from .digest import GOLDEN, mixed
 
 LANES = 16  # columns in a vector. A row's length is added up lane by lane, whatever the processor's own width
@@ -72,7 +71,8 @@ class Rounded:
     excess: Array  # (d,): the squared rounding errors, by which that matrix's diagonal is too large
     sums: Array  # (d,): of the rounded rows, each times its root weight again
     noise: Noise
-    long_rows: Array  # the numbers of the rows that were set aside
+    long_rows: HostArray  # the numbers of the rows that were set aside
+    digest: Any = 0  # of the rows, if it was asked for
 
     def __add__(self, other: "Rounded") -> "Rounded":
         return Rounded(
@@ -80,7 +80,7 @@ class Rounded:
             excess=self.excess + other.excess,
             sums=self.sums + other.sums,
             noise=self.noise + other.noise,
-            long_rows=array_module(self.sums).concatenate([self.long_rows, other.long_rows]),
+            long_rows=np.concatenate([self.long_rows, other.long_rows]),
         )
 
 
@@ -96,38 +96,53 @@ class Dither(NamedTuple):
     def seed(self, use: int) -> np.uint64:
         return mixed(np.array([self.key ^ (use + 1)], np.uint64) * GOLDEN)[0]
 
+    def picks(self, first_row: int, n: int) -> HostArray:
+        """A pilot's rows, among n."""
+        return (self.words(2, first_row, PILOT_ROWS) % np.uint64(n)).astype(np.int64)
+
     def column_keys(self, d: int) -> HostArray:
         return self.words(1, 0, d).astype(np.int32) | np.int32(1)
 
 
+class Rounding(NamedTuple):
+    """What a backend is asked to do with some rows."""
+
+    mean: Array  # to take from each
+    bits: int  # at least
+    dither: Dither
+    earlier: Sequence[Array] = ()  # its own triangles, to add to
+    in_place: bool = False  # whether it may overwrite those
+    digest: bool = False
+
+
 def rounded_stretch(
-    xp: Any, rows: Array, roots: Array | None, mean: Array, first_row: int, bits: int, dither: Dither
+    rows: Array, roots: Array | None, mean: Array, first_row: int, bits: int, dither: Dither
 ) -> Rounded:
     """The reference. Sums down a column go row by row, in the rows' own dtype. `mean` is taken from every row."""
     n, d = rows.shape
-    scales = xp.ones((n, 1), rows.dtype) if roots is None else roots.astype(rows.dtype)[:, None]
-    picks = xp.asarray(dither.words(2, first_row, PILOT_ROWS) % np.uint64(n)).astype(np.int64)
-    origin, units = _pilot(xp, rows[picks], scales[picks])
+    scales = np.ones((n, 1), rows.dtype) if roots is None else roots.astype(rows.dtype)[:, None]
+    picks = dither.picks(first_row, n)
+    origin, units = origin_and_units(np, rows[picks], scales[picks])
     centred = (rows - origin) * scales
-    lengths = _lengths(xp, centred * units)
-    limit = _limit(xp, lengths[picks])
-    draws = xp.asarray(dither.words(0, first_row, n).astype(np.int32))
-    keys = xp.asarray(dither.column_keys(d))
+    lengths = _lengths(centred * units)
+    limit = usual_length(np, lengths[picks])
+    draws = dither.words(0, first_row, n).astype(np.int32)
+    keys = dither.column_keys(d)
 
-    gram, excess, sums = xp.zeros((d, d)), xp.zeros(d), xp.zeros(d)
-    noise = Noise(xp.zeros((NOISE_GROUPS, d)), xp.zeros(d))
-    is_kept = xp.empty(n, bool)
+    gram, excess, sums = np.zeros((d, d)), np.zeros(d), np.zeros(d)
+    noise = Noise(np.zeros((NOISE_GROUPS, d)), np.zeros(d))
+    is_kept = np.empty(n, bool)
     for top in range(0, n, BLOCK_ROWS):
         at = slice(top, top + BLOCK_ROWS)
         if (~(lengths[at] <= limit)).sum() > MOST_LONG_ROWS * BLOCK_ROWS:
-            limit = _limit(xp, lengths[at])
+            limit = usual_length(np, lengths[at])
         kept = is_kept[at] = lengths[at] <= limit
         block, weights = centred[at][kept], scales[at][kept].astype(FLOAT64)
         if not len(block):
             continue
-        centre, gain = _levels(xp, block, bits, is_weighted=roots is not None)
+        centre, gain = _levels(block, bits, is_weighted=roots is not None)
         exact = ((block - centre) * gain).astype(FLOAT32)
-        q = xp.rint(exact + (draws[at][kept, None] * keys).astype(FLOAT32) * np.float32(DITHER_SCALE)).astype(FLOAT64)
+        q = np.rint(exact + (draws[at][kept, None] * keys).astype(FLOAT32) * np.float32(DITHER_SCALE)).astype(FLOAT64)
 
         step = 1 / gain.astype(FLOAT64)
         level = origin - mean + centre
@@ -138,15 +153,15 @@ def rounded_stretch(
 
         # An entry that is e from a level has a variance of at most |e|, and so a column of two values has none.
         squares = ((q - exact) ** 2).sum(axis=0)
-        variance = step**2 * xp.minimum(xp.sqrt(squares), 0.25)
+        variance = step**2 * np.minimum(np.sqrt(squares), 0.25)
         excess += step**2 * squares
         group = (first_row + top) // BLOCK_ROWS % NOISE_GROUPS
-        noise.peaks[group] = xp.maximum(noise.peaks[group], variance)
+        noise.peaks[group] = np.maximum(noise.peaks[group], variance)
         noise.total[:] += len(block) * variance
-    return Rounded((gram,), excess, sums, noise, first_row + xp.flatnonzero(~is_kept))
+    return Rounded((gram,), excess, sums, noise, first_row + np.flatnonzero(~is_kept))
 
 
-def _pilot(xp: Any, sample: Array, scales: Array) -> tuple[Array, Array]:
+def origin_and_units(xp: Any, sample: Array, scales: Array) -> tuple[Array, Array]:
     """The columns' weighted means, and the reciprocals of their mean deviations."""
     weights = scales.astype(FLOAT64) ** 2
     origin = (_down(sample * weights) / xp.maximum(_down(weights), np.finfo(FLOAT64).tiny)).astype(sample.dtype)
@@ -159,17 +174,17 @@ def _down(values: Array) -> Array:
     return values.sum(axis=0) if values.shape[1] > 1 else values.cumsum(axis=0)[-1]
 
 
-def _lengths(xp: Any, standardised: Array) -> Array:
+def _lengths(standardised: Array) -> Array:
     """Squared, in float32."""
     n, d = standardised.shape
-    squares = xp.pad(standardised.astype(FLOAT32) ** 2, ((0, 0), (0, -d % LANES)))
+    squares = np.pad(standardised.astype(FLOAT32) ** 2, ((0, 0), (0, -d % LANES)))
     lanes = squares.reshape(n, -1, LANES).sum(axis=1)
     while lanes.shape[1] > 1:
         lanes = lanes[:, : lanes.shape[1] // 2] + lanes[:, lanes.shape[1] // 2 :]
     return lanes[:, 0]
 
 
-def _limit(xp: Any, lengths: Array) -> Array:
+def usual_length(xp: Any, lengths: Array) -> Array:
     """Of a usual row. It sets aside 1 row in 100 at most, and any that is not finite."""
     ordered = xp.sort(xp.fmin(lengths, np.finfo(FLOAT32).max)).astype(FLOAT64)
     limit = xp.maximum(LONG_ROW * ordered[len(ordered) // 2], ordered[len(ordered) * 99 // 100])
@@ -181,13 +196,13 @@ def least_step(dtype: DType) -> float:
     return 16 * float(np.finfo(dtype).tiny)
 
 
-def _levels(xp: Any, block: Array, bits: int, *, is_weighted: bool) -> tuple[Array, Array]:
+def _levels(block: Array, bits: int, *, is_weighted: bool) -> tuple[Array, Array]:
     """Each column's centre, and the reciprocal of its step. Weighted rows have no offset in common."""
     low, high = block.min(axis=0), block.max(axis=0)
     # With 8 bits the ends of the range are levels, so zeros after a ReLU, and dummies, are exact.
     middle = (low.astype(FLOAT64) + high) / 2 if bits == 8 else _down(block).astype(FLOAT64) / len(block)
     centre = (middle * (not is_weighted)).astype(block.dtype)
-    peak = xp.maximum(high - centre, centre - low).astype(FLOAT64)
+    peak = np.maximum(high - centre, centre - low).astype(FLOAT64)
     if bits == 8:
         step = peak / LARGEST_8
     else:
@@ -195,7 +210,7 @@ def _levels(xp: Any, block: Array, bits: int, *, is_weighted: bool) -> tuple[Arr
             _down(block * block).astype(FLOAT64) * (1 + SQUARES_ROUNDING) - len(block) * centre.astype(FLOAT64) ** 2
         )
         longest = peak * math.sqrt(len(block))
-        is_trusted = (peak > 1 / SQUARES_RANGE) & (xp.maximum(high, -low) < SQUARES_RANGE)
-        length = xp.where(is_trusted, xp.fmin(xp.sqrt(squares), longest), longest)
-        step = xp.maximum(length / LONGEST_16, peak / LARGEST_16)
-    return centre, (1 / xp.maximum(step, least_step(block.dtype))).astype(block.dtype)
+        is_trusted = (peak > 1 / SQUARES_RANGE) & (np.maximum(high, -low) < SQUARES_RANGE)
+        length = np.where(is_trusted, np.fmin(np.sqrt(squares), longest), longest)
+        step = np.maximum(length / LONGEST_16, peak / LARGEST_16)
+    return centre, (1 / np.maximum(step, least_step(block.dtype))).astype(block.dtype)

@@ -43,7 +43,10 @@ def on_device(value: Any) -> bool:
     if isinstance(value, BFloat16Matrix):
         return on_device(value.bits)
     if hasattr(value, "__dlpack_device__"):
-        return value.__dlpack_device__()[0] in _DLPACK_CUDA_TYPES
+        try:
+            return value.__dlpack_device__()[0] in _DLPACK_CUDA_TYPES
+        except BufferError:  # A JAX array that is spread over several devices gathers itself on the host.
+            return False
     return hasattr(value, "__cuda_array_interface__") or is_device_sparse(value)
 
 

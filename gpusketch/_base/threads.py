@@ -29,8 +29,8 @@ def _set_threads(library: Any, count: int) -> None:
 
 
 def _counts_by_thread(library: Any) -> bool:
-    """From the same version, these libraries' counts are set for the calling thread alone."""
-    is_recent = hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread")
+    """From version 3.7, threadpoolctl sets these libraries' counts for the calling thread alone."""
+    is_recent = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
     return is_recent and (library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp")
 
 

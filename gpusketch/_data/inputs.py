@@ -156,6 +156,11 @@ def _unwrapped(value: Any, name: str) -> Any:
             f"{name} is a LinearOperator, whose rows cannot be read; pass the matrix itself, dense or sparse, "
             f"or {name} @ numpy.eye({name}.shape[1])"
         )
+    if is_instance_if_loaded(value, "torch.distributed.tensor", "DTensor"):
+        raise TypeError(
+            f"{name} is a DTensor, which is spread over several processes; pass {name}.full_tensor() on every rank, or "
+            f"add up gram({name}.to_local()) by all_reduce and give it to Accumulator.from_gram"
+        )
     check_column_types(value, name)
     value = value.array if isinstance(value, NamedArray) else without_wide_integers(computed(value))
     return from_tensor(value) if is_instance_if_loaded(value, "torch", "Tensor") else value

@@ -5,13 +5,11 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from gpusketch._base.types import Scalar
-
 from .._base.device import later, on_device, to_host
 from .._base.errors import NotFiniteError
 from .._base.random import Batch, Law, Stream, random_values
 from .._base.threads import even_share
-from .._base.types import FLOAT64, Array, DType, HostArray, known_dense, known_sparse
+from .._base.types import FLOAT64, Array, DType, HostArray, Scalar, known_dense, known_sparse
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet, Targets
 

@@ -14,12 +14,22 @@ import numpy as np
 
 from .._backends.costs import single_precision_pays
 from .._backends.protocol import TF32_EPSILON, Gram, Precision
+from .._base.device import to_host
 from .._base.threads import small_algebra
 from .._base.types import FLOAT32, FLOAT64, DType
 from .._data.checked import CheckedMatrix
 from .._data.passes import rows_at
 from .._data.rows import Rows, RowSet, plain_rows
-from .factor import ONE_PASS_LIMIT, ONE_PASS_SQUARES, Factor, QueuedCholesky, queue_cholesky, require_room
+from .factor import (
+    ONE_PASS_LIMIT,
+    ONE_PASS_SQUARES,
+    Factor,
+    QueuedCholesky,
+    cholesky_factor,
+    deviations_of,
+    queue_cholesky,
+    require_room,
+)
 from .full_precision import after_second_pass, first_pass, trusted
 from .gram import gram_of
 from .noise import WhitenedNoise, noise_bound
@@ -116,19 +126,20 @@ def rounded_factor(
 
 
 def _of_rounded(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None:
-    """Its sums are exact, so float32 may do for the factorisation."""
+    """Its sums are exact, so float32 may do for the factorisation, and the matrix itself for mending that."""
     rows, algebra = matrix.rows, matrix.rows.algebra
     is_tall = not algebra.on_device and rows.n >= _TALL * rows.d
     for dtype in (FLOAT64,) if is_tall or allowed <= _usual_noise(FLOAT64, FLOAT32) else (FLOAT32, FLOAT64):
         found = _in_range(queue_cholesky(algebra, *algebra.unit_columns(known.matrix, matrix.ridge, 0.0, dtype)), dtype)
-        if found is None:
+        if found is None or not is_resolved(found.amplification, rows, matrix.ridge):
             continue
-        of_sums = worst_noise(rows, known, found.correlation) + gram_noise(
-            dtype, _CHOLESKY_SUM, rows.d, found.correlation
-        )
-        rounding = of_sums * found.amplification**2 + scaling_rounding(found)
-        if rounding <= allowed and is_resolved(found.amplification, rows, matrix.ridge):
-            found = replace(_finished(found, rounding, allowed), noise=known.noise)
+        of_gram = worst_noise(rows, known, found.correlation) * found.amplification**2 + scaling_rounding(found)
+        of_factor = GramError(gram_noise(dtype, _CHOLESKY_SUM, rows.d, found.correlation), _usual_noise(FLOAT64, dtype))
+        found = replace(found, known_rounding=of_factor.worst * found.amplification**2)
+        if found.rounding > allowed - of_gram > 0 and dtype == FLOAT32:
+            found = mended(found, rows, matrix.ridge, of_factor, allowed - of_gram, FLOAT64, known.matrix)
+        if found and of_gram + found.rounding <= allowed:
+            found = replace(_finished(found, of_gram + found.rounding, allowed), noise=known.noise)
             return found if is_clear_of_noise(found, matrix.input_precision, matrix.ridge) else None
     return None
 
@@ -199,7 +210,38 @@ def _within(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None
     suffices = pass_rounding(first, dtype) <= allowed / 2
     usual = _usual_noise(dtype, _cholesky_dtype(rows, known)) * rows.cancellation**2 + shift
     found = mended(first, rows, ridge, GramError(worst, usual), allowed, dtype if suffices else FLOAT64)
+    if found is None and dtype == FLOAT32 and has_quick_float32(rows):
+        found = _whitened_again(first, matrix, allowed)
     return found and _finished(found, found.rounding, allowed)
+
+
+def _whitened_again(first: Factor, matrix: CheckedMatrix, allowed: float) -> Factor | None:
+    """A second Gram matrix in float32, in the coordinates of the first, where the columns are nearly orthonormal."""
+    rows, algebra = matrix.rows, matrix.rows.algebra
+    # Each whitened row errs by itself, so that these errors average out as those of a Wigner matrix do.
+    of_whitening = pass_rounding(first, FLOAT32) * 2 * math.sqrt(rows.d / max(rows.n, 4 * rows.d))
+    if of_whitening > allowed:
+        return None
+    whitener = first.whitener.astype(FLOAT32, copy=False)
+    known = gram_of(rows, Precision.FLOAT32, basis=whitener)
+    gram = known.matrix + algebra.outer(math.sqrt(matrix.ridge) * whitener.T) if matrix.ridge else known.matrix
+    second = cholesky_factor(algebra, *algebra.unit_columns(gram, 0.0, 0.0, FLOAT32))
+    if second is None:
+        return None
+    both = algebra.product(whitener, second.whitener)
+    of_product = float(np.finfo(FLOAT32).eps) * first.amplification * first.stretch
+    rounding = worst_noise(rows, known, second.correlation) * second.amplification**2 + of_whitening + of_product
+    amplification = first.amplification * second.amplification / float(second.scale.min())
+    if not (rounding <= allowed and is_resolved(amplification, rows, matrix.ridge)):
+        return None
+    return replace(
+        first,
+        root=algebra.product(second.root, first.root),
+        whitener=both,
+        deviations=to_host(deviations_of(algebra, both, first.scale)),
+        amplification=amplification,
+        known_rounding=rounding,
+    )
 
 
 def queued_factor(matrix: CheckedMatrix, known: Gram, shift: float = 0.0) -> QueuedCholesky:

@@ -1,5 +1,6 @@
 """The pass over A for its Gram matrix."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
@@ -14,7 +15,7 @@ from .._backends.protocol import Digest, Gram, Precision
 from .._backends.rounding import BLOCK_ROWS, Dither, Noise
 from .._base.device import later, to_host
 from .._base.threads import even_share
-from .._base.types import FLOAT64, Array, DType, HostArray, SparseMatrix, T, known_sparse
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, SparseMatrix, T, known_sparse
 from .._data.centring import weight_of
 from .._data.constant import Bordered
 from .._data.passes import weighted_targets
@@ -79,6 +80,11 @@ def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
         rows = replace(rows, backend=rows.backend.with_tf32() or rows.backend)
     if task.basis is not None:
         total = _in_basis(rows, task, task.basis)
+    elif task.precision.bits and is_multiplied_as_stored(rows):
+        total = _with_plain_columns(rows, task._replace(precision=Precision.FLOAT32))
+        # In units of float64's rounding, which is that of a rounded sum. 16·√d terms stand for independent roundings.
+        terms = (total.longest_sum + 16 * math.sqrt(rows.d)) * np.finfo(FLOAT32).eps / np.finfo(FLOAT64).eps
+        total = replace(total, longest_sum=math.ceil(terms))
     elif task.precision.bits and not rows.sparse:
         total = _rounded(rows, task)
     else:
@@ -88,17 +94,22 @@ def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
     return Gram(put(total.matrix), task.precision, total.longest_sum, right, later(total.digest), total.noise)
 
 
+def is_multiplied_as_stored(rows: Rows[object]) -> bool:
+    """Tensor cores take half precision as it is, which is faster than rounding it."""
+    return rows.is_plain and rows.root_weights is None and rows.backend.multiplies_halves(rows.data)
+
+
 def _rounded(rows: Rows[object], task: _GramPass) -> Gram:
     backend, stored = rows.backend, rows.stored
-    total = RoundedSum.empty(backend, stored.d).with_rows(stored, task.precision.bits, Dither(task.key), in_place=True)
+    total = RoundedSum.empty(backend, stored.d)
+    total = total.with_rows(stored, task.precision.bits, Dither(task.key), in_place=True, digest=task.digest)
     matrix, noise = total.matrix(), total.noise.on_host()
     if isinstance(rows, Bordered):  # The constant column is exact, and meets the others as they were rounded.
         matrix = backend.xp.pad(matrix, (1, 0))
         matrix[0, 1:] = matrix[1:, 0] = rows.constant * total.sums
         matrix[0, 0] = rows.constant**2 * float(np.asarray(weight_of(rows))[0])
         noise = Noise(np.pad(noise.peaks, ((0, 0), (1, 0))), np.pad(noise.total, (1, 0)))
-    digest = backend.digest(stored) if task.digest else 0
-    return Gram(matrix, task.precision, -(-rows.n // BLOCK_ROWS), digest=digest, noise=noise)
+    return Gram(matrix, task.precision, -(-rows.n // BLOCK_ROWS), digest=total.digest, noise=noise)
 
 
 def _with_plain_columns(rows: Rows[Any], task: _GramPass) -> Gram:
@@ -122,19 +133,20 @@ def _with_plain_columns(rows: Rows[Any], task: _GramPass) -> Gram:
         else:
             matrix = rows.gram(span, fastest=task.fastest, dtype=dtype)
         matrix = matrix.astype(task.sum_dtype, copy=False)
-        return Gram(matrix, task.precision, backend.longest_sum(len(span)), right, digest)
+        longest = backend.longest_sum(len(span), halves=dtype == FLOAT32 and is_multiplied_as_stored(rows))
+        return Gram(matrix, task.precision, longest, right, digest)
 
     return _sum_of_blocks(rows, work, dtype)
 
 
 def _in_basis(rows: Rows[object], task: _GramPass, basis: Array) -> Gram:
     backend = rows.backend
-    right = backend.asarray(basis, FLOAT64)
+    right = backend.asarray(basis, task.precision.dtype)
     places = None if task.columns is None else backend.asarray(task.columns)
 
     def work(span: range) -> Gram:
         matrix = backend.gram(rows.times(span, right), None) if places is None else _replaced(rows, span, right, places)
-        return Gram(matrix, Precision.FLOAT64, backend.longest_sum(len(span)))
+        return Gram(matrix.astype(task.sum_dtype, copy=False), task.precision, backend.longest_sum(len(span)))
 
     size = rows.block_rows(basis.shape[1]) if places is None else _block_height(rows)
     return backend.sum(work, range(rows.n), size)

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends.protocol import Backend
-from .._backends.rounding import NOISE_GROUPS, Dither, Noise
-from .._base.device import to_host
+from .._backends.protocol import Backend, Digest
+from .._backends.rounding import NOISE_GROUPS, Dither, Noise, Rounding
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64, Array
 from .._data.passes import rows_at
@@ -25,13 +24,16 @@ class RoundedSum:
     triangles: tuple[Array, ...] = ()
     waiting: tuple[Array, ...] = ()  # rows that are taken as they are
     plain: Array | None = None  # the Gram matrix of earlier such rows
+    digest: Digest = 0
 
     @classmethod
     def empty(cls, backend: Backend, d: int) -> "RoundedSum":
         zeros = backend.xp.zeros
         return cls(backend, Noise(zeros((NOISE_GROUPS, d)), zeros(d)), zeros(d), zeros(d))
 
-    def with_rows(self, rows: Rows[object], bits: int, dither: Dither, *, in_place: bool = False) -> "RoundedSum":
+    def with_rows(
+        self, rows: Rows[object], bits: int, dither: Dither, *, in_place: bool = False, digest: bool = False
+    ) -> "RoundedSum":
         """Dense ones. Unless it is `in_place`, this sum stays as it is."""
         backend, total = self.backend, self
         mean = backend.xp.zeros(rows.d) + sum(
@@ -42,16 +44,19 @@ class RoundedSum:
             slab = replace(
                 rows, data=rows.data[top : span.stop], root_weights=rows.weights_in(span), offset=rows.offset + top
             )
-            found = backend.rounded_gram(slab, mean, bits, dither, total.triangles, in_place or top > 0)
+            found = backend.rounded_gram(
+                slab, Rounding(mean, bits, dither, total.triangles, in_place or top > 0, digest)
+            )
             total = replace(
                 total,
                 noise=total.noise + found.noise,
                 excess=total.excess + found.excess,
                 sums=total.sums + found.sums,
                 triangles=found.triangles,
+                digest=total.digest + found.digest,
             )
-            if len(numbers := to_host(found.long_rows)):
-                roots = None if rows.root_weights is None else rows.root_weights[found.long_rows - rows.offset]
+            if len(numbers := found.long_rows):
+                roots = None if rows.root_weights is None else rows.root_weights[backend.asarray(numbers - rows.offset)]
                 total = total.with_exact_rows(rows_at(rows, numbers), roots)
         return total
 

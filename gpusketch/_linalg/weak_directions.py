@@ -74,9 +74,18 @@ def pass_rounding(factor: Factor, dtype: DType) -> float:
 
 
 def mended(
-    first: Factor, rows: RowSet[object], ridge: float, noise: GramError, allowed: float, dtype: DType
+    first: Factor,
+    rows: RowSet[object],
+    ridge: float,
+    noise: GramError,
+    allowed: float,
+    dtype: DType,
+    gram: Array | None = None,
 ) -> Factor | None:
-    """A factor with a rounding within `allowed`, after one pass in `dtype`; or None."""
+    """A factor with a rounding within `allowed`, after one pass in `dtype`; or None.
+
+    A `gram` matrix that is more accurate than its factor takes the place of that pass.
+    """
     plan = _plan(first, noise, allowed)
     if plan is None:
         return None
@@ -86,7 +95,12 @@ def mended(
     wide = replace(first, whitener=first.whitener.astype(FLOAT64, copy=False))
     vectors = first.algebra.xp.hstack([plan.weak, plan.probes])
     directions = wide.whitener @ vectors
-    image = rows.sum(gram_times, directions.astype(dtype)) + ridge * directions
+    image = (
+        rows.sum(gram_times, directions.astype(dtype))
+        if gram is None
+        else first.algebra.plain_product(gram, directions)
+    )
+    image = image + ridge * directions
     excess = wide.whitener.T @ image - vectors
 
     correction = _correction(wide, plan.weak, excess[:, :count]) if count else None

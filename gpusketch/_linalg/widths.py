@@ -6,8 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from gpusketch._linalg.factor import Factor
-
 from .._backends.choice import host_backend
 from .._backends.costs import rounding_pays
 from .._backends.protocol import Precision
@@ -18,7 +16,7 @@ from .._base.types import FLOAT32
 from .._data.checked import CheckedMatrix
 from .._data.passes import rows_at, stratified
 from .._data.rows import Rows, RowSet, plain_rows
-from .factor import cholesky_factor
+from .factor import Factor, cholesky_factor
 from .gram import gram_of
 from .noise import WhitenedNoise
 from .rounded import RoundedSum

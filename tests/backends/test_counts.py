@@ -136,7 +136,7 @@ def test_a_draw_among_rows_without_mass_takes_few_steps(emulated):
     )
     emulated.records_accesses = True
     assert cuda.gather(operand, table, Batch(0, 32), 1, Law.ONE).get().all()
-    assert emulated.accesses[0].most_loads_of_a_thread < 30  # log2(n) is 18
+    assert emulated.accesses[0].most_loads_of_a_thread < 40  # log2(n) is 18, and a turn reads eight rows
 
 
 def test_scatter_makes_few_atomic_adds(emulated):
@@ -146,11 +146,13 @@ def test_scatter_makes_few_atomic_adds(emulated):
     assert [launch.global_atomics for launch in emulated.accesses] == [n * nnz, n * nnz * d // 256]
 
 
-def test_invert_has_no_bank_conflicts(emulated):
+@pytest.mark.parametrize(("d", "barriers", "loads"), [(32, 0, 32), (64, 64 // 2 + 1, 16 + 16 * 24)])
+def test_invert_keeps_its_matrix_in_registers(emulated, d, barriers, loads):
+    """A thread loads its entries once, and for four pivots at most 24 vectors and numbers of the panel."""
     cuda = CudaBackend()
     emulated.records_accesses = True
-    cuda.invert(cuda.asarray(np.eye(32)[None] + 1, FLOAT32))
-    assert emulated.accesses[0].bank_conflicts == 0
+    cuda.invert(cuda.asarray(np.eye(d)[None] + 1, FLOAT32))
+    assert emulated.accesses[0].barriers == barriers and emulated.accesses[0].most_loads_of_a_thread <= 4 * loads
 
 
 def test_dask_uploads_each_chunk_once(emulated):

@@ -13,14 +13,17 @@ from gpusketch._backends.cuda import launch
 from gpusketch._backends.cuda.backend import CudaBackend
 from gpusketch._backends.cuda.sources import NARROWER, Variant
 from gpusketch._backends.cuda.streaming import StreamingBackend
-from gpusketch._backends.digest import digest_keys
+from gpusketch._backends.digest import block_digest, digest_keys
 from gpusketch._backends.numpy_backend import NumpyBackend
+from gpusketch._backends.protocol import Operand
+from gpusketch._backends.rounding import Dither, Rounding
 from gpusketch._base.device import to_host
 from gpusketch._base.random import Batch, Law
 from gpusketch._base.types import BFLOAT16, BFloat16Matrix
 from gpusketch._data.rows import Rows
 from gpusketch._sketch.leverage.sampler import _with_table
 from gpusketch._sketch.leverage.scores import Scores
+from tests.helpers import heavy_tailed
 
 from ..conftest import HAS_GPU
 from ..emulator.device import gpu
@@ -129,7 +132,7 @@ def test_fill(cuda, dtype, law):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("d", [1, 2, 8, 33, 85, 120, 260])  # the last ones pass each shared-memory limit
+@pytest.mark.parametrize("d", [1, 2, 8, 9, 32, 33, 85, 128, 260])  # on both sides of each kernel's limit
 def test_invert(cuda, dtype, d):
     tall = gaussian(6 * 3 * d, d).reshape(6, 3 * d, d)
     grams = (tall.transpose(0, 2, 1) @ tall).astype(dtype)
@@ -260,3 +263,33 @@ def test_mirror(cuda, dtype, d):
     lower = np.tril(to_host(stack))
     launch.launch(Variant("mirror", dtype), stack.size, matrices=stack, count=3, d=d)
     assert np.array_equal(to_host(stack), lower + np.tril(lower, -1).transpose(0, 2, 1))
+
+
+@pytest.mark.parametrize("d", [5, 24, 600])
+def test_spread_with_the_digest(cuda, dtype, d):
+    def compute(backend):
+        A = gaussian(50, d).astype(dtype)
+        A[0, :3] = -0.0, np.finfo(dtype).smallest_subnormal, 0.0
+        return backend.spread_and_digest(rows_on(backend, A, dtype, d % 2), Batch(3, 7))
+
+    (sketch, digest), expected = compute(cuda), compute(NumpyBackend())
+    assert int(digest) == expected[1] % 2**64
+    assert_close(to_host(sketch), expected[0], 200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [8, 16])
+@pytest.mark.parametrize(("n", "d"), [(1, 3), (300, 132), (2100, 5)])
+def test_rounding(cuda, dtype, bits, n, d):
+    """Each entry's error has at most the variance that the noise tells, so five deviations cover all of them."""
+    A, roots = (3 + heavy_tailed(n, d)).astype(dtype), np.linspace(0.5, 2, n) ** (d % 2)
+    cuda.block_bytes = 2**14
+    operand = Operand(cuda.asarray(A), dtype, cuda.asarray(roots) if d % 2 else None, 2**33)
+    found = cuda.rounded_gram(operand, Rounding(cuda.xp.ones(d), bits, Dither(5), digest=True))
+    rows = np.delete((A - 1.0) * roots[:, None], found.long_rows - 2**33, axis=0)
+    peaks, squares = to_host(found.noise.peaks).max(axis=0), (rows**2).sum(axis=0)
+    variances = np.outer(peaks, squares + n * peaks)
+    errors = np.triu(to_host(found.triangles[0]) - np.diag(to_host(found.excess)) - rows.T @ rows)
+    assert (np.abs(errors) <= 5 * np.sqrt(2 * (variances + variances.T)) + 1e-6 * squares.max()).all()
+    assert len(rows) > 0.9 * n and np.sqrt(peaks).max() <= np.abs(rows - rows.mean(axis=0)).max() / 100 + 1e-6
+    assert int(found.digest) == block_digest(A, digest_keys(d), 2**33)

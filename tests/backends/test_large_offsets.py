@@ -59,7 +59,8 @@ def test_far_rows_are_surveyed(far_rows, emulated):
     (rows, operand), cuda = far_rows, CudaBackend()
     keys, probes, emulated.last_blocks = digest_keys(operand.d), gaussian(operand.d, 8), 1
     digest, norms = cuda.survey(operand, range(operand.n), cuda.asarray(keys), probes)
-    assert int(digest) == block_digest(rows, keys, operand.n - LAST)
+    surveyed = np.pad(rows, ((3 * LAST, 0), (0, 0)))  # A warp takes four rows.
+    assert int(digest) == block_digest(surveyed, keys, operand.n - len(surveyed))
     assert_close(norms[-LAST:].get(), ((rows @ probes) ** 2).sum(axis=1), 1e-4)
 
 

@@ -163,7 +163,7 @@ def test_tf32_is_used_where_tol_allows_and_its_rounding_is_in_the_bound(emulated
 
     A = make()
     coarse = second_call(emulated, cupy.asarray(A), method="auto", tol=0.05)
-    assert emulated.products["tf32"] == N * D * D
+    assert emulated.products["tf32"] == 0.75 * N * D * D
     fine = second_call(emulated, cupy.asarray(A), method="auto", tol=0.002)
     assert not emulated.products["tf32"] and "ssyrk" in emulated.calls
     errors = [true_error(est.matrix.get(), A) for est in (coarse, fine)]

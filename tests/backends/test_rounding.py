@@ -5,7 +5,7 @@ import pytest
 
 from gpusketch._backends.choice import LOADERS
 from gpusketch._backends.protocol import Operand
-from gpusketch._backends.rounding import Dither
+from gpusketch._backends.rounding import Dither, Rounding
 from tests.helpers import assert_close, gaussian, heavy_tailed, run_python
 
 CASES = {
@@ -21,7 +21,7 @@ CASES = {
 def rounded(backend_name, A, bits, roots=None):
     backend = LOADERS[backend_name]()
     operand = Operand(backend.adopt(A, A.dtype), A.dtype, roots, offset=5)
-    found = backend.rounded_gram(operand, np.zeros(A.shape[1]), bits, Dither(7))
+    found = backend.rounded_gram(operand, Rounding(np.zeros(A.shape[1]), bits, Dither(7)))
     gram = np.zeros((A.shape[1],) * 2)
     backend.add_triangles(gram, found.triangles)
     return gram, found

@@ -12,7 +12,7 @@ namespace accesses {
 enum Kind { READ, WRITE, ATOMIC };
 
 struct Counts {
-  long long global_atomics, most_loads_of_a_thread, bank_conflicts;
+  long long global_atomics, most_loads_of_a_thread, bank_conflicts, barriers;
 } counts;
 
 struct Moment {
@@ -58,6 +58,7 @@ void record(const void* pointer, int size, Kind kind, void* instruction) {
   if (kind != WRITE && (latest->block != now.block || latest->thread != now.thread)) latest[1] = latest[0];
   *latest = now;
   counts.global_atomics += kind == ATOMIC && !shared;
+  counts.barriers = std::max<long>(counts.barriers, self.barriers);
   if (kind == READ) counts.most_loads_of_a_thread = std::max<long>(counts.most_loads_of_a_thread, ++loads[threadIdx.x]);
   if (shared && size == 4) note_bank((address - (const char*)shared_memory) / 4, long(instruction));
 }

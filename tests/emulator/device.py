@@ -11,6 +11,9 @@ class Gpu:
     count: int = 0
     capacity: int = 2**32
     largest_allocation: int = 2**62  # lower than the capacity when memory is fragmented
+    capability: int = 80  # an A100's
+    float32_over_float64: int = 2
+    driver_version: int = 13000
     busy: bool = False  # as in exclusive mode, while another process holds it
     order: str = "shuffled"
     flushes_subnormals: bool = False
@@ -59,6 +62,5 @@ ATTRIBUTES = {
     "MultiProcessorCount": 1,
     "MaxSharedMemoryPerBlockOptin": 64 * 1024,
     "MaxThreadsPerBlock": 1024,
-    "SingleToDoublePrecisionPerfRatio": 2,
     "WarpSize": 32,
 }

@@ -10,8 +10,10 @@ import scipy.sparse
 from . import streams
 from .device import gpu
 from .simt import count_watched_reads
+from .tensor_cores import truncated_product
 
 _TYPES = {0: np.dtype(np.float32), 1: np.dtype(np.float64)}  # CUDA_R_32F and CUDA_R_64F
+_INT8, _INT32, _COMPUTE_INT32 = 3, 10, 72  # CUDA_R_8I, CUDA_R_32I and CUBLAS_COMPUTE_32I
 _FLOAT16, _BFLOAT16 = 2, 14  # CUDA_R_16F and CUDA_R_16BF
 _FAST_TF32, _LOWER = 77, 0
 
@@ -47,8 +49,8 @@ def _factor(address, kind, rows, columns, pitch, transposed):
     return _matrix(address, _TYPES[kind], rows, columns, pitch, transposed)
 
 
-def _product_into(out, left, right, alpha, beta):
-    product, kept = _vector(alpha, out.dtype, 1) * (left @ right), _vector(beta, out.dtype, 1)[0]
+def _product_into(out, left, right, alpha, beta, multiply=np.matmul):
+    product, kept = _vector(alpha, out.dtype, 1) * multiply(left, right), _vector(beta, out.dtype, 1)[0]
     out[:] = product + kept * out if kept else product
 
 
@@ -58,7 +60,19 @@ def _gemm(dtype, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
     _product_into(_matrix(c, dtype, m, n, ldc), left, right, alpha, beta)
 
 
+def _gemm_of_bytes(ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+    """Only in the form that cuBLAS documents for integer tensor cores."""
+    assert (ta, tb) == (1, 0) and not (lda % 16 or ldb % 16 or a % 16 or b % 16 or m % 4 or k % 4 or ldc % 4)
+    gpu.products["int8"] += m * n * k
+    left, right = _matrix(a, np.int8, m, k, lda, ta), _matrix(b, np.int8, k, n, ldb, tb)
+    out = _matrix(c, np.int32, m, n, ldc)
+    _product_into(out, left, right, alpha, beta, lambda x, y: (x.astype(float) @ y.astype(float)).astype(np.int32))
+
+
 def _gemm_ex(handle, ta, tb, m, n, k, alpha, a, a_type, lda, b, b_type, ldb, beta, c, c_type, ldc, compute, algorithm):
+    if a_type == _INT8:
+        assert (b_type, c_type, compute) == (_INT8, _INT32, _COMPUTE_INT32)
+        return _gemm_of_bytes(ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
     half = a_type in (_FLOAT16, _BFLOAT16)
     assert a_type == b_type and c_type == (0 if half else a_type)
     assert compute in ((68, 69) if half else ((0, 68, 69, _FAST_TF32), (1, 70, 71))[c_type])
@@ -66,7 +80,9 @@ def _gemm_ex(handle, ta, tb, m, n, k, alpha, a, a_type, lda, b, b_type, ldb, bet
     if compute == _FAST_TF32:
         left, right = _ten_bits(left), _ten_bits(right)
     gpu.products["half" if half else "tf32" if compute == _FAST_TF32 else left.dtype.name] += m * n * k
-    _product_into(_matrix(c, _TYPES[c_type], m, n, ldc), left, right, alpha, beta)
+    on_tensor_cores = partial(truncated_product, capability=gpu.capability, tf32=not half)
+    multiply = on_tensor_cores if half or compute == _FAST_TF32 else np.matmul
+    return _product_into(_matrix(c, _TYPES[c_type], m, n, ldc), left, right, alpha, beta, multiply)
 
 
 def _syrk(dtype, handle, uplo, trans, n, k, alpha, a, lda, beta, c, ldc):
@@ -102,7 +118,7 @@ def _gemm_strided(
     compute,
     algorithm,
 ):
-    size, out_size = _TYPES[a_type].itemsize if a_type in _TYPES else 2, _TYPES[c_type].itemsize
+    size, out_size = ({1: 8, _FLOAT16: 2, _BFLOAT16: 2, _INT8: 1}.get(kind, 4) for kind in (a_type, c_type))
     for at in range(count):
         _gemm_ex(
             handle,
@@ -323,7 +339,7 @@ def install():
     for name, function in {"geqrf": _geqrf, "orgqr": _orgqr, "gesvd": _gesvd}.items():
         lapack |= _in_both_precisions(**{name: function, f"{name}_bufferSize": 1})
     eigen = {"createParams": 1, "destroyParams": None, "xsyevd_bufferSize": (1, 1), "xsyevd": _syevd}
-    _serve(cusolver, handles | lapack | eigen | {"_getVersion": cusolver._getVersion()})
+    _serve(cusolver, handles | lapack | eigen | {"_getVersion": (12, 0, 0)})
     descriptors = {"createMatDescr": 1, "destroyMatDescr": None}
     _serve(cusparse, handles | descriptors | {"xcsr2coo": _expand_pointers, "xcoo2csr": _compress_rows})
     _serve(cupyx.cusparse, {"spmm": _spmm, "spgemm": _spgemm, "sparseToDense": _to_dense}, alone=False)

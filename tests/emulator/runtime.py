@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import sys
 
 from cupy_backends.cuda.api import _driver_enum, _runtime_enum, driver, runtime
 
@@ -10,14 +11,30 @@ from .capsules import redirect
 from .device import ATTRIBUTES, allocations, current, gpu, used_bytes
 from .simt import BuildError, Program
 
-_OUT_OF_MEMORY, _INVALID_CONFIGURATION, _BUSY = 2, 9, 46
+_OUT_OF_MEMORY, _INVALID_CONFIGURATION, _INSUFFICIENT_DRIVER, _BUSY = 2, 9, 35, 46
+_RUNTIME_VERSION = 13000
 _TO_DEVICE, _TO_HOST, _WITHIN_DEVICE = 1, 2, 3
 _HOST, _DEVICE = 1, 2
 _libc = ctypes.CDLL(None)
 _handles = itertools.count(1000)
-_pinned, _sources, _programs, _shared_limits = {}, [], [], {}
+_pinned, sources, _programs, _shared_limits = {}, [], [], {}
 _attributes = {getattr(_runtime_enum, f"cudaDevAttr{name}"): value for name, value in ATTRIBUTES.items()}
-_attributes[75] = 8  # the major compute capability, which CuPy has no Python name for
+_MAJOR, _MINOR = 75, 76  # the compute capability's attributes, which CuPy has no Python names for
+
+
+def _attribute(attribute, device):
+    of_card = {
+        _MAJOR: gpu.capability // 10,
+        _MINOR: gpu.capability % 10,
+        _runtime_enum.cudaDevAttrSingleToDoublePrecisionPerfRatio: gpu.float32_over_float64,
+    }
+    return (_attributes | of_card).get(attribute, 0)
+
+
+def _device_count():
+    if gpu.driver_version // 1000 < _RUNTIME_VERSION // 1000:
+        raise runtime.CUDARuntimeError(_INSUFFICIENT_DRIVER)
+    return gpu.count
 
 
 def _require_device():
@@ -110,8 +127,11 @@ def _compile(source, options=(), *, name_expressions=None, **_):
     from cupy.cuda.function import Module
 
     gpu.compiled.append(source)
-    _sources.append((source, options))
-    (module := Module()).load(str(len(_sources)).encode())
+    if hasattr(core := sys.modules["cupy._core.core"], "add_cupy_include_dirs"):
+        # From 14.3, CuPy adds them only after this point.
+        options = core.add_cupy_include_dirs(options)
+    sources.append((source, options))
+    (module := Module()).load(str(len(sources)).encode())
     module._set_mapping({name: name for name in name_expressions or ()})
     return module
 
@@ -119,7 +139,7 @@ def _compile(source, options=(), *, name_expressions=None, **_):
 def _get_function(module, name):
     from cupy.cuda.compiler import CompileException
 
-    source, options = _sources[module - 1]
+    source, options = sources[module - 1]
     try:
         _programs.append(Program(source, name, options))
     except BuildError as error:
@@ -174,15 +194,16 @@ def install():
             **dict.fromkeys(["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority"], _new_stream),
             **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], _new_handle),
             **dict.fromkeys(["eventQuery", "streamQuery", "streamIsCapturing"], lambda handle: 0),
-            **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda: 13000),
+            "driverGetVersion": lambda: gpu.driver_version,
+            "runtimeGetVersion": lambda: _RUNTIME_VERSION,
             **dict.fromkeys(["memcpy", "memcpyAsync"], _memcpy),
             **dict.fromkeys(["memset", "memsetAsync"], _memset),
             "deviceCanAccessPeer": lambda device, peer: 0,
             **dict.fromkeys(["memcpyPeer", "memcpyPeerAsync"], _memcpy_between_devices),
-            "getDeviceCount": lambda: gpu.count,
+            "getDeviceCount": _device_count,
             "getDevice": lambda: current.device,
             "setDevice": lambda device: setattr(current, "device", device),
-            "deviceGetAttribute": lambda attribute, device: _attributes.get(attribute, 0),
+            "deviceGetAttribute": _attribute,
             "deviceGetPCIBusId": lambda device: f"0000:0{device}:00.0",
             "getDeviceProperties": lambda device: {"name": b"Emulated", "warpSize": 32},
             "memGetInfo": _memory_info,

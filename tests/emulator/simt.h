@@ -88,6 +88,12 @@ T __shfl_up_sync(unsigned mask, T value, int gap, int width = 32, int line = __b
   return __shfl_sync(mask, value, lane < gap ? lane : lane - gap, width, line);
 }
 
+inline bool __any_sync(unsigned mask, int value, int line = __builtin_LINE()) {
+  int found = value != 0;
+  for (int flip = 16; flip; flip /= 2) found |= __shfl_xor_sync(mask, found, flip, 32, line);
+  return found;
+}
+
 // Fibers switch only at barriers and shuffles, so a plain update is atomic.
 #define SIMT_ATOMIC(name, update)                                                            \
   template <typename T>                                                                      \

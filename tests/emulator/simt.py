@@ -35,7 +35,9 @@ class SimtError(RuntimeError):
 class Accesses(ctypes.Structure):
     """What one launch did to memory."""
 
-    _fields_ = [(name, ctypes.c_longlong) for name in ("global_atomics", "most_loads_of_a_thread", "bank_conflicts")]
+    _fields_ = [
+        (name, ctypes.c_longlong) for name in ("global_atomics", "most_loads_of_a_thread", "bank_conflicts", "barriers")
+    ]
 
 
 def sanitizer_environment():

@@ -47,8 +47,11 @@ def test_without_tol_it_is_the_exact_inverse(backend):
 def test_tol_holds_for_every_dtype(rounding, backend, tol, dtype):
     A = (100 * mixed_rows()).astype(dtype)
     est = gs.inverse_gram(A, tol, rng=0, backend=backend)
-    assert est.route == "rounded" and "route='rounded'" in repr(est)
-    assert est.error_of() / 10 < true_error(est, A) < est.error_of(confidence=0.999) and est.error_of() <= tol
+    assert true_error(est, A) < est.error_of(confidence=0.999) and est.error_of() <= tol
+    if (backend, dtype) == ("cuda", "f2"):  # Tensor cores take it as it is.
+        assert est.route == "exact"
+    else:
+        assert est.route == "rounded" and "route='rounded'" in repr(est) and est.error_of() < 10 * true_error(est, A)
 
 
 @pytest.mark.parametrize("form", ["Fortran order", "strided", "memory map", "dask"])

@@ -13,6 +13,7 @@ from ..algebra import HOST, POWER_STEPS, Algebra
 from .grams import gram
 from .libraries import factor_in_place, matmul, power_steps, triangular_inverses
 from .memory import upload
+from .reductions import plain_reductions
 
 
 @cache
@@ -126,7 +127,8 @@ class DeviceAlgebra(Algebra):
 
     def attempt(self, work: Callable[[Algebra], T]) -> T:
         try:
-            result = work(self)
+            with plain_reductions():
+                result = work(self)
             wait_for_device()  # a result may be used from any stream
         except (MemoryError, RuntimeError):  # the runtime's and the libraries' errors are the latter
             return work(HOST)

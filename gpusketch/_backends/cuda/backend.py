@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._base.device import address_of, as_cupy, entries_of, import_cupy, is_sparse, on_device, to_host, wait_for_device
+from ..._base.device import as_cupy, entries_of, import_cupy, is_sparse, on_device, to_host, wait_for_device
 from ..._base.errors import TooLargeError
 from ..._base.memory import require_memory
 from ..._base.random import Batch, Law, Stream
@@ -28,25 +28,30 @@ from ..._base.types import (
     from_bits,
     is_half,
 )
+from ..digest import digest_keys
 from ..numpy_backend import NumpyBackend
 from ..protocol import LEAST_TOTAL, MASS_BITS, SUM_RUN, TOTAL_MASS, Backend, Balance, Digest, Operand, Sampler, ignore
+from ..rounding import Rounded, Rounding
 from .algebra import DeviceAlgebra
+from .cards import balance_for
 from .csr import DeviceCsr, device_csr
 from .grams import gram, grams, longest_sum
 from .launch import (
     DEFAULT_SHARED_BYTES,
     THREADS,
     WARP,
+    compute_capability,
     device_attribute,
     has_ampere_tensor_cores,
     lanes_for,
     launch,
     require_current_device,
-    shared_memory_limit,
 )
 from .libraries import factor_in_place, matmul, triangular_inverses
 from .memory import free_memory, raising_memory_errors, upload
-from .sources import CSR_TILE, HADAMARD_LENGTHS, NARROWER, WIDE_SLOTS, Variant, widest_vector
+from .operands import matrix_arguments, reader_for, stored_dtype
+from .rounded import SlabRounder, pilot_of, slab_rows
+from .sources import CSR_TILE, HADAMARD_LENGTHS, INVERT_TILE, LARGEST_INVERT, Variant, inverter
 
 _BYTES_PER_ROW = 128  # scores, the sampler and their temporaries, with room to spare
 _LARGEST_BLOCK = 2**27  # bytes
@@ -64,27 +69,6 @@ def working_memory(n: int, d: int) -> int:
     return _BYTES_PER_ROW * n + 32 * max(1024, 16 * d) * d
 
 
-def stored_dtype(data: Matrix, dtype: DType) -> DType:
-    """What the device holds a matrix in, for sums in `dtype`. Narrower floats are widened as they are read."""
-    own = data.data.dtype if is_sparse(data) else data.dtype
-    return own if own in NARROWER[dtype] and not (is_sparse(data) and is_half(own)) else dtype
-
-
-def _matrix_arguments(operand: Operand, span: range | None = None) -> dict[str, Any]:
-    data = operand.data
-    span = span or range(operand.n)
-    if is_sparse(data):
-        stored: dict[str, Any] = {
-            "values": data.data,
-            "columns": data.indices,
-            "pointers": data.indptr[span.start : span.stop + 1],
-        }
-    else:
-        values = bits_of(data) if is_half(data.dtype) else data
-        stored = {"values": values[span.start : span.stop], "columns": None, "pointers": None}
-    return stored | {"d": operand.d, "root_weights": operand.weights_in(span)}
-
-
 def _stream_arguments(batch: Batch) -> dict[str, int]:
     return {"key": batch.key, "stream": batch.stream, "start": batch.start, "m": batch.m}
 
@@ -96,22 +80,6 @@ def _sampler_arguments(table: Sampler, batch: Batch, nnz: int, law: Law) -> dict
         | _stream_arguments(batch)
         | {"nnz": nnz, "law": law, "scale": math.sqrt(2.0**MASS_BITS / (nnz * batch.m))}
     )
-
-
-def _reader(name: str, data: Matrix, dtype: DType) -> Variant:
-    """The instantiation of one of the kernels that read A."""
-    own = stored_dtype(data, dtype)
-    d = data.shape[1]
-    stored = None if own == dtype else own
-    if is_sparse(data) or name == "residual":
-        return Variant(name, dtype, is_sparse(data), stored=stored)
-    if name == "scatter":
-        return Variant(name, dtype, slots=WIDE_SLOTS, stored=stored)
-    vector = widest_vector(dtype, stored)
-    address = address_of(bits_of(data) if is_half(own) else data)
-    vector = 1 if address % (vector * own.itemsize) or d % vector else vector
-    narrow = name == "survey" or (stored is None and d // vector <= WARP)
-    return Variant(name, dtype, vector=vector, slots=1 if narrow else WIDE_SLOTS, stored=stored)
 
 
 @cache
@@ -179,7 +147,7 @@ class CudaBackend(Backend):
         placed = self._placed(data, dtype)
         # Every sketched call needs these. Their failure shows now, while "auto" can still take the CPU.
         for name in ("gather", "survey"):
-            self._verify(_reader(name, placed, dtype))
+            self._verify(reader_for(name, placed, dtype))
         return placed
 
     def _placed(self, data: Matrix, dtype: DType) -> Matrix:
@@ -212,10 +180,11 @@ class CudaBackend(Backend):
         block = self._rows_as_stored(data, rows, dtype)
         return block if is_sparse(block) else block.astype(dtype, copy=False)
 
+    def multiplies_halves(self, data: Matrix) -> bool:
+        return on_device(data) and (data.dtype == FLOAT16 or (data.dtype == BFLOAT16 and has_ampere_tensor_cores()))
+
     def block_in_any_order(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
-        """cuBLAS multiplies half precision as it is, exactly, and adds in float32."""
-        readable = data.dtype == FLOAT16 or (data.dtype == BFLOAT16 and has_ampere_tensor_cores())
-        in_place = readable and dtype == FLOAT32 and on_device(data)
+        in_place = dtype == FLOAT32 and self.multiplies_halves(data)
         return data[rows.start : rows.stop] if in_place else self.block(data, rows, dtype)
 
     def picked(self, data: Matrix, rows: Array, dtype: DType) -> Matrix:
@@ -269,8 +238,29 @@ class CudaBackend(Backend):
     def grams(self, stack: Array) -> Array:
         return grams(stack, self._launch, tf32=self._tf32)
 
-    def longest_sum(self, n: int) -> int:
-        return longest_sum(n)
+    def longest_sum(self, n: int, *, halves: bool = False) -> int:
+        return longest_sum(n, on_tensor_cores=halves or self._tf32)
+
+    def rounded_gram(self, operand: Operand, request: Rounding) -> Rounded:
+        xp, n, d = self.xp, operand.n, operand.d
+        picks = self.asarray(request.dither.picks(operand.offset, n))
+        scales = xp.ones(len(picks)) if operand.root_weights is None else operand.root_weights[picks]
+        pilot = pilot_of(self.picked(operand.data, picks, operand.dtype), scales.astype(operand.dtype)[:, None])
+        triangle = xp.zeros((d, d)) if not request.earlier else request.earlier[0]
+        triangle = triangle.copy() if request.earlier and not request.in_place else triangle
+        rounder = SlabRounder(self._launch, pilot, request.mean, request.bits, request.dither, triangle)
+
+        is_long = xp.zeros(n, np.int32)
+        keys, row_sums = (self.asarray(digest_keys(d)), xp.zeros(n, np.uint64)) if request.digest else (None, None)
+        height = slab_rows(d, self.block_bytes)
+        for top in range(0, n, height):
+            at = slice(top, top + height)
+            rounder.add(
+                self._part(operand, range(n)[at]), is_long[at], keys, None if row_sums is None else row_sums[at]
+            )
+        long_rows = np.sort(to_host(self.above(is_long.astype(FLOAT64), 0.5))).astype(np.int64)
+        digest = 0 if row_sums is None else self._digest_from(row_sums, operand.offset)
+        return rounder.result(operand.offset + long_rows, digest)
 
     def gram_rows_in_place(self) -> int:
         return 2**21  # fewer blocks take fewer launches, and these still keep the sums short
@@ -282,11 +272,7 @@ class CudaBackend(Backend):
         return device_csr(block).column_sums(root_weights)
 
     def balance(self, dtype: DType) -> Balance:
-        # By their data sheets, cards made for float64 do about 10 multiply-adds for a byte read, and others 0.6.
-        ratio = device_attribute("SingleToDoublePrecisionPerfRatio")
-        if ratio <= 4:
-            return Balance(read=10 * dtype.itemsize, draw=2000, pair=100, host=100, single=1 / ratio, scan=math.inf)
-        return Balance(read=0.6 * dtype.itemsize, draw=100, pair=10, host=3, single=1 / ratio, scan=math.inf)
+        return balance_for(compute_capability(), device_attribute("SingleToDoublePrecisionPerfRatio"), dtype)
 
     def survey_rows(self, operand: Operand) -> int:
         return self.block_bytes // 8  # its temporary is one number a row
@@ -296,12 +282,13 @@ class CudaBackend(Backend):
         lanes = lanes_for(operand.width / 4)
         digest = self.xp.zeros((), np.uint64)
         norms = self.xp.empty(len(span) if width else 0, FLOAT64)
+        variant = reader_for("survey", operand.data, operand.dtype)
         self._launch(
-            _reader("survey", operand.data, operand.dtype),
-            len(span) * lanes,
+            variant,
+            -(-len(span) // variant.slots) * lanes,
             digest=digest,
             norms=norms,
-            **_matrix_arguments(operand, span),
+            **matrix_arguments(operand, span),
             lanes=lanes,
             count=len(span),
             offset=operand.offset + span.start,
@@ -345,7 +332,7 @@ class CudaBackend(Backend):
     def _mix(self, name: str, operand: Operand, n_rows: int, **source: Any) -> Array:
         dtype = operand.dtype
         d = operand.d
-        variant = _reader(name, operand.data, dtype)
+        variant = reader_for(name, operand.data, dtype)
         if variant.sparse:
             lanes = lanes_for(operand.width)
             threads_per_row = WARP * -(-d // CSR_TILE)
@@ -355,7 +342,7 @@ class CudaBackend(Backend):
             threads_per_row = lanes * -(-d // (variant.vector * variant.slots * lanes))
             shared = 0
         out = self.xp.empty((n_rows, d), dtype)
-        arguments = {"out": out, "n_rows": n_rows, "lanes": lanes, "shift": operand.shift, **_matrix_arguments(operand)}
+        arguments = {"out": out, "n_rows": n_rows, "lanes": lanes, "shift": operand.shift, **matrix_arguments(operand)}
         self._launch(variant, n_rows * threads_per_row, shared_bytes=shared, **arguments, **source)
         return out
 
@@ -419,34 +406,58 @@ class CudaBackend(Backend):
         )
         self._add_chains(out, part, heads, links, nnz**-0.5)
 
-    def _add_chains(self, out: Array, part: Operand, heads: Array, links: Array, scale: float) -> None:
+    def _add_chains(
+        self, out: Array, part: Operand, heads: Array, links: Array, scale: float, row_sums: Array | None = None
+    ) -> None:
+        """`row_sums` takes the rows' terms of the digest."""
         (count, m, d), sparse = out.shape, part.sparse
-        lanes = WARP if sparse else lanes_for(d / WIDE_SLOTS)
+        variant = replace(reader_for("scatter", part.data, part.dtype), digests=row_sums is not None)
+        lanes = WARP if sparse else lanes_for(d / variant.slots / variant.vector)
         self._launch(
-            _reader("scatter", part.data, part.dtype),
+            variant,
             len(heads) * lanes,
             shared_bytes=sparse * THREADS // WARP * min(d, CSR_TILE) * 2 * part.dtype.itemsize,
             out=out,
             heads=heads,
             links=links,
             pieces=len(heads) // (count * m),
-            **_matrix_arguments(part),
+            **matrix_arguments(part),
             shift=part.shift,
             lanes=lanes,
             chains=len(heads),
             m=m,
             scale=scale,
+            keys=None if row_sums is None else self.asarray(digest_keys(d)),
+            row_sums=row_sums,
         )
 
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
+        return self._spread(operand, counts, batch, None)
+
+    def spread_and_digest(self, operand: Operand, batch: Batch) -> tuple[Array, Digest]:
+        if operand.sparse or batch.count > 1:
+            return super().spread_and_digest(operand, batch)
+        row_sums = self.xp.zeros(operand.n, np.uint64)
+        return self._spread(operand, None, batch, row_sums), self._digest_from(row_sums, operand.offset)
+
+    def _digest_from(self, row_sums: Array, offset: int) -> Digest:
+        out = self.xp.zeros((), np.uint64)
+        self._launch(
+            Variant("digest", FLOAT64), len(row_sums), out=out, row_sums=row_sums, n=len(row_sums), offset=offset
+        )
+        return out
+
+    def _spread(self, operand: Operand, counts: Array | None, batch: Batch, row_sums: Array | None) -> Array:
         out = self.xp.zeros((batch.count, batch.m, operand.d), FLOAT64)
         step = min(self._scatter_rows(operand), self.block_bytes // 8)
         for at in range(0, operand.n, step):
-            part = self._part(operand, range(operand.n)[at : at + step])
-            self._spread_into(out, part, None if counts is None else counts[at : at + step], batch)
+            own_counts, own_sums = (None if values is None else values[at : at + step] for values in (counts, row_sums))
+            self._spread_into(out, self._part(operand, range(operand.n)[at : at + step]), own_counts, batch, own_sums)
         return out.astype(operand.dtype, copy=False)
 
-    def _spread_into(self, out: Array, part: Operand, counts: Array | None, batch: Batch) -> None:
+    def _spread_into(
+        self, out: Array, part: Operand, counts: Array | None, batch: Batch, row_sums: Array | None
+    ) -> None:
         ends, entries = None, part.n
         if counts is not None:
             ends = counts.cumsum(dtype=np.int64)
@@ -471,7 +482,7 @@ class CudaBackend(Backend):
                 offset=part.offset,
                 **_stream_arguments(replace(batch, start=batch.start + k, stream=Stream.SPREAD)),
             )
-            self._add_chains(out[k : k + 1], part, heads, links, 1.0)
+            self._add_chains(out[k : k + 1], part, heads, links, 1.0, row_sums)
 
     def _fuses_residual(self, operand: Operand, columns: int) -> bool:
         return columns == 1 and 8 * (operand.d + 2) <= DEFAULT_SHARED_BYTES
@@ -490,12 +501,12 @@ class CudaBackend(Backend):
         run = max(_RESIDUAL_RUN, int(_RESIDUAL_RUN * d / max(operand.width, 1) / groups) * sparse)
         parts = self.xp.empty((-(-len(span) // (groups * run)), d + 2))
         self._launch(
-            _reader("residual", operand.data, operand.dtype),
+            reader_for("residual", operand.data, operand.dtype),
             len(parts) * threads,
             threads=threads,
             shared_bytes=8 * (d + 2) * (1 if sparse else groups),
             out=parts,
-            **_matrix_arguments(operand, span),
+            **matrix_arguments(operand, span),
             n=len(span),
             lanes=lanes,
             x=x,
@@ -522,14 +533,19 @@ class CudaBackend(Backend):
     def invert(self, grams: Array) -> tuple[Array, Array]:
         grams = self.xp.ascontiguousarray(grams)
         count, d, _ = grams.shape
-        shared = d * (d + 2) * grams.dtype.itemsize
-        if shared > shared_memory_limit():
+        if d > LARGEST_INVERT[grams.dtype]:
             statuses = factor_in_place(grams)
             roots = triangular_inverses(grams)
             inverses = CudaBackend(self._verify).grams(roots.transpose(0, 2, 1))  # never in TF32
             return inverses, (statuses == 0) & self.xp.isfinite(inverses[:, 0, 0])  # a NaN may not set the status
         succeeded = self.xp.empty(count, bool)
-        threads = WARP * min(max(d // 8, 1), 16)
+        variant = inverter(grams.dtype, d)
         arguments = {"matrices": grams, "succeeded": succeeded, "count": count, "d": d}
-        self._launch(Variant("invert", grams.dtype), count * threads, threads=threads, shared_bytes=shared, **arguments)
+        if d <= WARP:
+            self._launch(variant, count * variant.slots, **arguments)
+            return grams, succeeded
+        tiles = -(-d // INVERT_TILE)
+        threads = WARP * math.ceil(tiles * (tiles + 1) / 2 / WARP)
+        shared = 2 * tiles * INVERT_TILE**2 * grams.dtype.itemsize
+        self._launch(variant, count * threads, threads=threads, shared_bytes=shared, **arguments)
         return grams, succeeded

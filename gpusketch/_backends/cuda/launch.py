@@ -15,6 +15,8 @@ THREADS = 128  # in a block: four warps, which is a customary size and has not b
 DEFAULT_SHARED_BYTES = 48 * 1024  # more needs an opt-in
 _BLOCKS_PER_MULTIPROCESSOR = 256  # enough to balance the load; kernels stride over the rest
 
+_CAPABILITY = 75, 76  # cudaDevAttrComputeCapabilityMajor and Minor, for which CuPy has no names
+
 
 @cache
 def _kernel(cupy: Any, variant: Variant) -> Any:
@@ -24,28 +26,26 @@ def _kernel(cupy: Any, variant: Variant) -> Any:
 
 
 @cache
-def _attributes(cupy: Any, device: int) -> dict[str, int]:
-    return dict(cupy.cuda.Device(device).attributes)
+def _attribute(cupy: Any, device: int, name: str) -> int:
+    """Asking for some of them takes the driver a millisecond."""
+    return int(cupy.cuda.runtime.deviceGetAttribute(getattr(cupy.cuda.runtime, f"cudaDevAttr{name}"), device))
 
 
 def device_attribute(name: str) -> int:
     cupy = import_cupy()
-    return _attributes(cupy, cupy.cuda.runtime.getDevice())[name]
+    return _attribute(cupy, cupy.cuda.runtime.getDevice(), name)
+
+
+def compute_capability() -> int:
+    """As in 86 for 8.6."""
+    runtime = import_cupy().cuda.runtime
+    major, minor = (runtime.deviceGetAttribute(attribute, runtime.getDevice()) for attribute in _CAPABILITY)
+    return int(10 * major + minor)
 
 
 def has_ampere_tensor_cores() -> bool:
     """TF32 and bfloat16 products came with compute capability 8.0."""
-    cupy = import_cupy()
-    return _capability(cupy, cupy.cuda.runtime.getDevice()) >= 80
-
-
-@cache
-def _capability(cupy: Any, device: int) -> int:
-    return int(cupy.cuda.Device(device).compute_capability)
-
-
-def shared_memory_limit() -> int:
-    return device_attribute("MaxSharedMemoryPerBlockOptin")
+    return compute_capability() >= 80
 
 
 def lanes_for(items: float) -> int:
@@ -84,7 +84,5 @@ def launch(
         raise TypeError(f"kernel {variant.name} takes {[p.name for p in parameters]}, got {list(values)}")
     arguments = tuple(_argument(cupy, parameter, values[parameter.name]) for parameter in parameters)
     kernel = _kernel(cupy, variant)
-    if shared_bytes > DEFAULT_SHARED_BYTES:
-        kernel.max_dynamic_shared_size_bytes = shared_memory_limit()  # one value, so that threads cannot race
     blocks = min(-(-thread_count // threads), _BLOCKS_PER_MULTIPROCESSOR * device_attribute("MultiProcessorCount"))
     kernel((max(blocks, 1),), (threads,), arguments, shared_mem=shared_bytes)

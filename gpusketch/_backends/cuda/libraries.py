@@ -7,9 +7,11 @@ import numpy as np
 from ..._base.device import address_of, import_cupy
 from ..._base.types import BFLOAT16, FLOAT16, FLOAT32, FLOAT64, Array, DType, bits_of, is_half
 
-_CUDA_TYPES = {FLOAT32: 0, FLOAT64: 1, FLOAT16: 2, BFLOAT16: 14}  # cudaDataType
+_INT8, _INT32 = np.dtype(np.int8), np.dtype(np.int32)
+
+_CUDA_TYPES = {FLOAT32: 0, FLOAT64: 1, FLOAT16: 2, BFLOAT16: 14, _INT8: 3, _INT32: 10}  # cudaDataType
 # cuBLAS takes its scalars by address.
-_SCALARS = {dtype: np.array([0, 1], dtype) for dtype in (FLOAT32, FLOAT64)}
+_SCALARS = {dtype: np.array([0, 1], dtype) for dtype in (FLOAT32, FLOAT64, _INT32)}
 _ZERO = {dtype: values.ctypes.data for dtype, values in _SCALARS.items()}
 _ONE = {dtype: values[1:].ctypes.data for dtype, values in _SCALARS.items()}
 _MATRICES_PER_COLUMN = 1 / 32  # with fewer, a plain call for each is taken to beat a batched one; not measured
@@ -55,8 +57,8 @@ def _layout(matrix: Array, transposed: bool, pitch: int) -> _Strides:
 
 def _compute_type(dtype: DType, tf32: bool) -> int:
     blas = import_cupy().cuda.cublas
-    if dtype == FLOAT64:
-        return int(blas.CUBLAS_COMPUTE_64F)
+    if dtype != FLOAT32:
+        return int(blas.CUBLAS_COMPUTE_64F if dtype == FLOAT64 else blas.CUBLAS_COMPUTE_32I)
     return int(blas.CUBLAS_COMPUTE_32F_FAST_TF32 if tf32 else blas.CUBLAS_COMPUTE_32F)
 
 
@@ -120,13 +122,13 @@ def power_steps(stack: Array, vectors: Array) -> None:
 
 
 class Slabs:
-    """The rows of a matrix, in float32, float64 or half precision, cut into slabs of one height."""
+    """The rows of a matrix, of floats or bytes, cut into slabs of one height."""
 
     def __init__(self, rows: Array, height: int) -> None:
         self._held, transposed, pitch = _for_blas(bits_of(rows) if is_half(rows.dtype) else rows)
         self.n, self.d = rows.shape
         self.height = height
-        self.sum_dtype = FLOAT64 if rows.dtype == FLOAT64 else FLOAT32
+        self.sum_dtype = {FLOAT64: FLOAT64, _INT8: _INT32}.get(rows.dtype, FLOAT32)
         self._first = _Strides(
             address_of(self._held), rows.dtype, transposed, pitch, height * (1 if transposed else pitch)
         )
@@ -154,30 +156,34 @@ class Slabs:
             height = min(self.height, self.n - k * self.height)
             syrk(*head, height, one, first.address + k * step, first.pitch, one if k else zero, address_of(out), self.d)
 
-    def gram_into(self, out: Array, tf32: bool) -> None:
-        """By general products, which alone take TF32 and half precision."""
-        cuda = import_cupy().cuda
-        dtype = self.sum_dtype
-        first = self._first
-        d = self.d
-        head = cuda.get_cublas_handle(), int(first.transposed), int(not first.transposed), d, d
-        tail = address_of(out), _CUDA_TYPES[dtype], d, _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
-        gemm, one, zero = cuda.cublas.gemmEx, _ONE[dtype], _ZERO[dtype]
-        kind = _CUDA_TYPES[first.dtype]
-        step = first.step * first.dtype.itemsize
-        for k in range(self.count):
-            slab = first.address + k * step, kind, first.pitch
-            gemm(*head, min(self.height, self.n - k * self.height), one, *slab, *slab, one if k else zero, *tail)
+    def triangles_into(self, out: Array, band: int, *, upper: bool, tf32: bool) -> None:
+        """By general products, which alone take tensor cores, `band` rows at a time.
 
-    def separate_grams(self, tf32: bool) -> Array:
-        """One for each slab. With few columns, only all of them at once keep the device busy."""
-        out = import_cupy().empty((self.count, self.d, self.d), self.sum_dtype)
+        Slab k is added to out[k % len(out)]. That rounds to nearest, so only the sum within a slab is truncated.
+        """
+        cuda = import_cupy().cuda
+        first, d, dtype = self._first, self.d, self.sum_dtype
+        head = cuda.get_cublas_handle(), int(first.transposed), int(not first.transposed)
+        tail = _compute_type(dtype, tf32), cuda.cublas.CUBLAS_GEMM_DEFAULT
+        column_bytes = first.dtype.itemsize * (first.pitch if first.transposed else 1)
         whole = self.n // self.height
-        for first, part in ((0, out[:whole]), (whole, out[whole:])):
-            if len(part):
-                slab, height = self._slab(first)
-                _multiply(part, slab._replace(transposed=not slab.transposed), slab, height, tf32=tf32)
-        return out
+        groups = [range(k, min(k + len(out), whole)) for k in range(0, whole, len(out))]
+        for group in groups + [range(whole, self.count)] * (whole < self.count):
+            slab, height = self._slab(group.start)
+            kept = _ONE[dtype] if group.start >= len(out) else _ZERO[dtype]
+            for top in range(0, d, band):
+                rows = range(top, min(top + band, d))
+                columns = range(top, d) if upper else range(rows.stop)
+                left, right = (slab._replace(address=slab.address + x.start * column_bytes) for x in (rows, columns))
+                corner = (group.start % len(out) * d + top) * d + columns.start
+                target = _Strides(address_of(out) + corner * dtype.itemsize, dtype, False, d, d * d)
+                k = 0 if len(group) == 1 else None
+                problem = *head, len(columns), len(rows), height, _ONE[dtype]
+                operands = *right.arguments(k), *left.arguments(k), kept, *target.arguments(k)
+                if len(group) == 1:
+                    cuda.cublas.gemmEx(*problem, *operands, *tail)
+                else:
+                    cuda.cublas.gemmStridedBatchedEx(*problem, *operands, len(group), *tail)
 
 
 def _routine(library: Any, name: str, stack: Array) -> Any:

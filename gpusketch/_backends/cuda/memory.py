@@ -4,7 +4,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,64 @@ def free_memory() -> int:
     free, total = cuda.runtime.memGetInfo()
     allocator = cuda.get_allocator()
     pool = getattr(allocator, "__self__", None)
+    if isinstance(pool, _CallPool):
+        free, pool = free + pool.callers.free_bytes(), pool.own
     if not isinstance(pool, cuda.MemoryPool):
         return int(free if getattr(allocator, "__name__", "") == "_malloc" else total)  # that is CuPy with no pool
     free += pool.free_bytes()
     return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+
+class _CallPool:
+    """A pool for one call. Its memory goes back to the driver when the call ends, or later as it is let go."""
+
+    def __init__(self, callers: Any) -> None:
+        self.callers, self.own = callers, import_cupy().cuda.MemoryPool()
+        self.has_ended = False
+        if callers.get_limit():
+            self.own.set_limit(max(callers.get_limit() - callers.used_bytes(), 1))
+
+    def malloc(self, size: int) -> Any:
+        cuda = import_cupy().cuda
+        try:
+            block = self.own.malloc(size)
+        except MemoryError:
+            if self.callers.get_limit() or self.callers.free_bytes() < size:
+                raise
+            return self.callers.malloc(size)  # Only the caller's cache has room.
+        if not size:
+            return block
+        return cuda.MemoryPointer(cuda.UnownedMemory(block.ptr, size, _Lease(block, self), block.device_id), 0)
+
+
+class _Lease:
+    def __init__(self, block: Any, pool: _CallPool) -> None:
+        self._block, self._pool = block, pool
+
+    def __del__(self) -> None:
+        device = self._block.device
+        del self._block
+        if self._pool.has_ended:
+            # After a fork, or as the interpreter ends, there is no device left to give it to.
+            with suppress(Exception), device:
+                self._pool.own.free_all_blocks()
+
+
+@contextmanager
+def memory_given_back() -> Iterator[None]:
+    """CuPy's pool would keep it, out of the reach of PyTorch and JAX. Other kinds of allocator stay in charge."""
+    cuda = import_cupy().cuda
+    callers = getattr(cuda.get_allocator(), "__self__", None)
+    if not isinstance(callers, cuda.MemoryPool):
+        yield
+        return
+    pool = _CallPool(callers)
+    try:
+        with cuda.using_allocator(pool.malloc):
+            yield
+    finally:
+        pool.has_ended = True
+        pool.own.free_all_blocks()
 
 
 @contextmanager

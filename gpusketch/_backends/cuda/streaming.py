@@ -11,7 +11,8 @@ from ..._base.random import Batch, Law
 from ..._base.types import Array, DType, Matrix
 from ..numpy_backend import NumpyBackend
 from ..protocol import Backend, Balance, Digest, Operand, Sampler, ignore
-from .backend import CudaBackend, stored_dtype, working_memory
+from .backend import CudaBackend, working_memory
+from .operands import stored_dtype
 from .sources import Variant
 
 _LINK_SLOWNESS = 50  # device memory against PCIe, by their data sheets

@@ -6,8 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpusketch._backends.numba.dense import sum_of_squares
-
 from ..._base.device import is_sparse
 from ..._base.random import Batch, Law
 from ..._base.threads import even_share, thread_count
@@ -26,7 +24,7 @@ from ..._base.types import (
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
 from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Sampler
-from ..rounding import Dither, Rounded
+from ..rounding import Rounded, Rounding
 from .arguments import (
     frozen,
     is_by_columns,
@@ -40,7 +38,7 @@ from .arguments import (
 )
 from .cholesky import invert_factors
 from .combine import combine
-from .dense import column_sums, copy_columns, find_nonzeros
+from .dense import column_sums, copy_columns, find_nonzeros, sum_of_squares
 from .gather import gather
 from .gram_times import gram_times
 from .guide import fill_guide
@@ -333,16 +331,8 @@ class NumbaBackend(NumpyBackend):
         total: Array = self.sum(work, range(operand.n), _task_rows(matrix))
         return total
 
-    def rounded_gram(
-        self,
-        operand: Operand,
-        mean: Array,
-        bits: int,
-        dither: Dither,
-        earlier: Sequence[Array] = (),
-        in_place: bool = False,
-    ) -> Rounded:
-        return rounded_gram(self, operand, mean, bits, dither, earlier, in_place)
+    def _rounded(self, operand: Operand, request: Rounding) -> Rounded:
+        return rounded_gram(self, operand, request)
 
     def add_triangles(self, out: Array, triangles: Sequence[Array]) -> None:
         add_triangles(self, out, triangles)

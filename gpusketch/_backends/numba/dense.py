@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from numba import float64, uint64
 
-from gpusketch._backends.numba.jit import reordering_kernel
-
-from .jit import kernel
+from .jit import kernel, reordering_kernel
 from .simd import lowest_bit, nonzero_bits, prefetch, transpose_tile
 from .stream import ONE
 

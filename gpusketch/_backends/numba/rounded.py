@@ -28,9 +28,9 @@ from ..rounding import (
     PILOT_ROWS,
     SQUARES_RANGE,
     SQUARES_ROUNDING,
-    Dither,
     Noise,
     Rounded,
+    Rounding,
     least_step,
     stretch_height,
 )
@@ -290,17 +290,10 @@ def add_triangles(backend: NumpyBackend, out: HostArray, triangles: Sequence[Hos
     backend.run(work, range(len(out)), len(out) if len(out) <= 1024 else 4 * _MIRROR_TILE, id)
 
 
-def rounded_gram(
-    backend: NumpyBackend,
-    operand: Operand,
-    mean: HostArray,
-    bits: int,
-    dither: Dither,
-    earlier: Sequence[HostArray],
-    in_place: bool,
-) -> Rounded:
+def rounded_gram(backend: NumpyBackend, operand: Operand, request: Rounding) -> Rounded:
     """Each *lane* adds consecutive stretches to a triangle of its own. Several *bands* of threads may share one."""
     n, d = operand.n, operand.d
+    dither, earlier = request.dither, request.earlier
     strips = -(-d // LANES)
     # The paddings keep rows, and strips, out of each other's cache sets.
     shape = strips * LANES, strips * LANES + 8
@@ -312,13 +305,15 @@ def rounded_gram(
     bands = threads // lanes
 
     befores = [earlier[k] if k < len(earlier) else _aligned_zeros(shape) for k in range(lanes)]
-    outs = [x if in_place or k >= len(earlier) else aligned_empty(shape, FLOAT64) for k, x in enumerate(befores)]
+    outs = [
+        x if request.in_place or k >= len(earlier) else aligned_empty(shape, FLOAT64) for k, x in enumerate(befores)
+    ]
     ledgers = np.zeros((lanes * bands, _TOTAL_NOISE + 1, d))
     is_long = np.empty(n, bool)
     keys = dither.column_keys(shape[1])
     seeds = dither.seed(0), dither.seed(2)
     is_in_place = is_plain(operand.data, operand.dtype)
-    width = np.dtype(np.int8 if bits == 8 and HAS_VNNI else np.int16)
+    width = np.dtype(np.int8 if request.bits == 8 and HAS_VNNI else np.int16)
 
     def work(tasks: range) -> None:
         band, lane = divmod(tasks.start, lanes)
@@ -331,7 +326,16 @@ def rounded_gram(
             settings = operand.offset + top, band, bands, following, *seeds, least_step(operand.dtype)
             roots = or_empty(operand.weights_in(span))
             _add_stretch(
-                outs[lane], before, ledgers[tasks.start], is_long[top:], panel, rows, roots, mean, keys, settings
+                outs[lane],
+                before,
+                ledgers[tasks.start],
+                is_long[top:],
+                panel,
+                rows,
+                roots,
+                request.mean,
+                keys,
+                settings,
             )
             before = outs[lane]
 

@@ -21,7 +21,7 @@ from ..._data.passes import column_peaks_of
 from ..._data.rows import Rows, RowSet
 from ..._linalg.factor import Factor, cholesky_factor, factor_from_axes, require_room
 from ..._linalg.factorize import gram_noise, scaling_rounding
-from ..._linalg.gram import gram_of
+from ..._linalg.gram import gram_of, is_multiplied_as_stored
 from ..._linalg.noise import WhitenedNoise
 from ..._linalg.rounded import RoundedSum
 
@@ -179,7 +179,7 @@ class RoundedStream:
         self, batch: CheckedMatrix, precision: Precision, key: int, between: HostArray | None
     ) -> "RoundedStream":
         rows = batch.rows
-        if rows.sparse or not isinstance(rows, Rows):
+        if rows.sparse or not isinstance(rows, Rows) or is_multiplied_as_stored(rows):
             return RoundedStream(LeanSum.of(batch, precision, key, self.total(), between))
         require_room(rows.d, squares=4)
         if self.running is None or self.running.backend.name != rows.backend.name:
