@@ -236,11 +236,13 @@ def _lexsort(dtype, order, keys, count, n):
     _vector(order, np.int64, n)[:] = np.lexsort(_vector(keys, dtype, count * n).reshape(count, n))
 
 
-def _sort(dtype, data, keys, shape):
+def _sort(dtype, data, keys, shape, descending=False):
+    assert not descending
     _vector(data, dtype, np.prod(shape)).reshape(shape).sort()
 
 
-def _argsort(dtype, order, data, keys, shape):
+def _argsort(dtype, order, data, keys, shape, descending=False):
+    assert not descending
     values = _vector(data, dtype, np.prod(shape)).reshape(shape)
     _vector(order, np.int64, values.size)[:] = np.argsort(values, kind="stable").ravel()
 
@@ -340,7 +342,7 @@ def install():
         lapack |= _in_both_precisions(**{name: function, f"{name}_bufferSize": 1})
     eigen = {"createParams": 1, "destroyParams": None, "xsyevd_bufferSize": (1, 1), "xsyevd": _syevd}
     _serve(cusolver, handles | lapack | eigen | {"_getVersion": (12, 0, 0)})
-    descriptors = {"createMatDescr": 1, "destroyMatDescr": None}
+    descriptors = {"getVersion": 12_500, "createMatDescr": 1, "destroyMatDescr": None}
     _serve(cusparse, handles | descriptors | {"xcsr2coo": _expand_pointers, "xcoo2csr": _compress_rows})
     _serve(cupyx.cusparse, {"spmm": _spmm, "spgemm": _spgemm, "sparseToDense": _to_dense}, alone=False)
     cupy.random.random = lambda size: _on_device(np.random.default_rng(0).random(size)).copy()  # for cuRAND

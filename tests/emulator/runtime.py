@@ -129,7 +129,7 @@ def _compile(source, options=(), *, name_expressions=None, **_):
     gpu.compiled.append(source)
     if hasattr(core := sys.modules["cupy._core.core"], "add_cupy_include_dirs"):
         # From 14.3, CuPy adds them only after this point.
-        options = core.add_cupy_include_dirs(options)
+        options = (*core.add_cupy_include_dirs(options), "-DNEEDS_HALF=1")
     sources.append((source, options))
     (module := Module()).load(str(len(sources)).encode())
     module._set_mapping({name: name for name in name_expressions or ()})

@@ -96,7 +96,9 @@ class Program:
             _scheduler()
             if self._headers:
                 flags = ["-O1", "-fpermissive", "-fwhole-program", *self._options]
-                prelude = build(f'#include "simt.h"\n{self._headers[0]}', flags, header=True).with_suffix("")
+                prelude = build(
+                    f'#include "simt.h"\n#include "half.h"\n{self._headers[0]}', flags, header=True
+                ).with_suffix("")
                 library = build(self._text.replace(self._headers[0], "", 1), [*flags, "-include", str(prelude)])
             else:
                 flags = _RECORDING if recording else ["-O1", *_SANITIZERS] if SANITIZE else ["-O2"]
