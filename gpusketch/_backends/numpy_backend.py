@@ -218,9 +218,13 @@ class NumpyBackend(Backend):
         )
 
     def group_sums(self, block: Matrix, factors: Array, groups: Array) -> tuple[Array, Array]:
-        present, places = np.unique(groups, return_inverse=True)
-        members = scipy.sparse.csr_array((factors, (places, np.arange(len(groups)))), (len(present), len(groups)))
-        return present, _dense(members @ block)
+        lowest = int(groups.min())
+        is_present = np.bincount(groups - lowest) > 0
+        places = (is_present.cumsum() - 1)[groups - lowest]
+        members = scipy.sparse.csc_array(
+            (factors, places, np.arange(len(groups) + 1)), (int(is_present.sum()), len(groups))
+        )
+        return lowest + np.flatnonzero(is_present), _dense((members.tocsr() if is_sparse(block) else members) @ block)
 
     def add_at(self, out: Array, groups: Array, sums: Array) -> None:
         out[groups] += sums

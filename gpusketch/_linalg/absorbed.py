@@ -30,10 +30,14 @@ _PAIRS_PER_ENTRY = 32  # up to this many entries a row, the sparse AᵀA costs l
 _RARE = 1 / 16  # of the rows. At most 16 columns for each entry of a row can be more common
 _VECTORS_ALIVE = 8  # (d, explicit) arrays, in the iteration
 _ONE_GRAM = 1e-5  # the least eigenvalue at which one Gram matrix of unit columns still has ten digits
+
+_NO_PASS = 1e-3  # the same for the sparse Gram matrix, whose long sums lose two digits more
 _GRAM_ROUNDING = 1e-14  # a smaller eigenvalue of it is unknown
 _NAMED_ENTRIES = 2**24  # in a basis of the effects' null space; beyond, its dependent columns are only counted
 _SPARE_PROBES = 4  # beyond the nullity, so that random vectors surely span the null space
 _NULL_ROUNDING = 1e-7  # that the iteration leaves in a unit null vector
+
+_NO_COLUMNS = np.empty(0, np.int64)
 
 
 def _census_of(rows: Rows[object]) -> HostArray:
@@ -50,9 +54,18 @@ def _census_of(rows: Rows[object]) -> HostArray:
     return to_host(rows.backend.sum(work, range(rows.n), product_rows(rows, 1)))
 
 
+class Census(NamedTuple):
+    stored: HostArray  # each column's entries that are not 0
+    numbers: HostArray  # and those that are not 1 either
+
+    @classmethod
+    def of(cls, rows: RowSet[object]) -> "Census":
+        return cls(*rows.sum(_census_of))
+
+
 def explicit_columns(rows: RowSet[object], focus: HostArray) -> HostArray:
     """A mask of the focus, and of the common columns that are no dummies. It takes a pass."""
-    stored, numbers = rows.sum(_census_of)
+    stored, numbers = Census.of(rows)
     explicit = (numbers > 0) & (stored >= _RARE * rows.n)
     explicit[focus] = True
     return explicit
@@ -62,6 +75,11 @@ class Dependence(NamedTuple):
     nullity: Nullity
     exchange: Exchange  # It may lack the effects' own, if there are very many.
     null: HostArray  # vectors that span the null space, or then a few random ones from it
+    empty: HostArray = _NO_COLUMNS  # columns of zeros, if `exchange` leaves them out
+
+    @property
+    def dropped(self) -> HostArray:
+        return np.union1d(self.exchange.dropped, self.empty) if len(self.empty) else self.exchange.dropped
 
     @classmethod
     def counted(cls, d: int, nullity: int) -> "Dependence":
@@ -101,6 +119,11 @@ class Absorbed:
         """And a root of their Gram matrix. If they are short, both steps are done again in better coordinates."""
         basis = np.zeros((len(self.scale), len(self._places)))
         basis[self._places, np.arange(len(self._places))] = 1 / self.scale[self._places]
+        if (gram := self.effects.whole_gram) is not None:  # It spares two passes, unless too much cancels.
+            fitted = basis - self.effects.solve_precisely(gram @ basis, np.ones(basis.shape[1]))
+            values, axes = np.linalg.eigh(fitted.T @ (gram @ fitted))
+            if values[0] >= _NO_PASS:
+                return fitted, (axes * np.sqrt(values)).T
         basis, values, axes = self._projected(basis)
         if values[0] >= _ONE_GRAM:
             return basis, (axes * np.sqrt(values)).T
@@ -131,9 +154,18 @@ class Absorbed:
 
     def dependence(self) -> Dependence:
         """The effects count as earlier than the explicit columns."""
+        found, empty = self._dependence_of_the_others(), self.effects.empty
+        if not len(empty):
+            return found
+        mixed = np.zeros((len(self.scale), 1))
+        mixed[empty, 0] = np.random.default_rng(0).uniform(1, 2, len(empty))
+        return found._replace(null=np.hstack([found.null, mixed]), empty=empty)
+
+    def _dependence_of_the_others(self) -> Dependence:
+        """Of the columns that are not empty."""
         own = self._exchange
-        most = math.ceil(self.nullity.high) - len(own.dropped)
-        if not most:
+        most = math.ceil(self.nullity.high) - len(own.dropped) - len(self.effects.empty)
+        if most <= 0:
             return Dependence(self.nullity, own, own.vectors)
         count = most + _SPARE_PROBES if (most + _SPARE_PROBES) * len(self.scale) <= _NAMED_ENTRIES else _SPARE_PROBES
         unit_null = self.effects.null_vectors(count)
@@ -143,4 +175,6 @@ class Absorbed:
         dropped = np.r_[others.dropped, own.dropped]
         vectors = np.hstack([others.vectors, others.applied(HOST, own.vectors)])
         order = np.argsort(dropped)
-        return Dependence(Nullity.known(len(dropped)), Exchange(dropped[order], vectors[:, order]), vectors)
+        return Dependence(
+            Nullity.known(len(dropped) + len(self.effects.empty)), Exchange(dropped[order], vectors[:, order]), vectors
+        )

@@ -41,6 +41,7 @@ class FirstPass(NamedTuple):
     unit_gram: Array  # of the columns scaled to unit length
     scale: HostArray
     factor: Factor | None
+    beside_zeros: Factor | None = None  # where columns of zeros are all that is wrong
 
     def without_zero_columns(self, axes: Array) -> Array:
         """Rounding in their place would pass for a column of its own, if the root were factored again."""
@@ -71,6 +72,7 @@ def first_pass(matrix: CheckedMatrix, gram: Array) -> FirstPass:
         if overflowed or found[vanished].any():
             peaks = np.where(found > 0, found, 1.0)
             return _factored(algebra, _gram_with_ridge(rows, ridge, algebra.xp.diag(algebra.put(1 / peaks))), peaks)
+        return _beside_zero_columns(first, algebra, vanished)
     return first
 
 
@@ -87,11 +89,28 @@ def _factored(algebra: Algebra, gram: Array, units: HostArray) -> FirstPass:
     return FirstPass(unit_gram, np.asarray(host_scale), factor)
 
 
+def _beside_zero_columns(first: FirstPass, algebra: Algebra, is_zero: HostArray) -> FirstPass:
+    """Such columns need no search for the rank. Each stands in as a column of its own, and is then taken out."""
+    filled = first.unit_gram + algebra.xp.diag(algebra.put(is_zero * 1.0))
+    factor = cholesky_factor(algebra, filled, algebra.put(first.scale))
+    if factor is None or is_zero.all():
+        return first
+    kept = algebra.put(np.flatnonzero(~is_zero))
+    null = np.zeros((len(is_zero), int(is_zero.sum())))
+    null[is_zero, np.arange(null.shape[1])] = 1 / first.scale[is_zero]
+    deviations = factor.deviations * ~is_zero
+    return first._replace(
+        beside_zeros=replace(
+            factor, root=factor.root[kept], whitener=factor.whitener[:, kept], null=null, deviations=deviations
+        )
+    )
+
+
 def trusted(first: FirstPass, matrix: CheckedMatrix, limit: float) -> Factor | None:
     """The factor of the first pass, if a second would not improve it."""
     rows = matrix.rows
-    if first.factor is not None and first.factor.amplification * rows.cancellation <= limit:
-        return first.factor
+    if (found := first.factor or first.beside_zeros) and found.amplification * rows.cancellation <= limit:
+        return found
     if matrix.ridge or 4 * rows.width > rows.d or rows.cancellation > _MOST_CANCELLATION:
         return None
     return _if_only_dependent(first, rows)

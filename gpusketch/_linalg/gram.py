@@ -1,21 +1,20 @@
 """The pass over A for its Gram matrix."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from operator import add, iadd
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest, Gram, Precision
 from .._backends.rounding import BLOCK_ROWS, Dither, Noise
-from .._base.device import later, to_host
+from .._base.device import later
 from .._base.threads import even_share
-from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, SparseMatrix, T, known_sparse
+from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, T
 from .._data.centring import weight_of
 from .._data.constant import Bordered
 from .._data.passes import weighted_targets
@@ -189,23 +188,3 @@ def _sum_of_blocks(rows: Rows[object], work: Callable[[range], T], dtype: DType)
     spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
     with np.errstate(over="ignore", invalid="ignore"):  # the caller finds a NaN, and says where it came from
         return reduce(iadd, (backend.sum(work, span, size) for span in spans))
-
-
-def host_blocks(rows: Rows[object], whole: range) -> Iterator[SparseMatrix]:
-    size = max(rows.block_rows(), int(4 * rows.d / max(rows.width, 1)))
-    for span in (whole[at : at + size] for at in range(0, len(whole), size)):
-        block = known_sparse(to_host(rows.block(span, FLOAT64)))
-        weights = to_host(rows.weights_in(span))
-        yield block if weights is None else scipy.sparse.diags_array(weights) @ block
-
-
-def sparse_gram_of(rows: Rows[object]) -> SparseMatrix:
-    """For sparse rows with too many columns for a dense one. It is on the host."""
-    grams: list[SparseMatrix] = []
-
-    def work(spans: range) -> SparseMatrix:
-        return reduce(add, (block.T @ block for block in host_blocks(rows, spans)))
-
-    # SciPy's product releases the GIL. Two halves keep two threads busy, and few partial sums alive.
-    rows.backend.run(work, range(rows.n), -(-rows.n // 2), grams.append)
-    return reduce(add, grams).tocsr()

@@ -16,14 +16,14 @@ import scipy.sparse
 from .._backends.numpy_backend import NumpyBackend
 from .._backends.protocol import Backend
 from .._base.device import to_host
-from .._base.types import FLOAT64, Array, HostArray, SparseMatrix, lazy
+from .._base.types import FLOAT64, Array, HostArray, SparseMatrix, known_sparse, lazy
 from .._data.checked import CheckedMatrix
-from .._data.passes import gram_times
+from .._data.passes import column_squares_of, gram_times
 from .._data.rows import Rows
 from .elimination import Elimination, eliminate
 from .factor import SMALLEST_SQUARE
-from .gram import host_blocks, sparse_gram_of
 from .iteration import conjugate_gradients
+from .sparse_gram import sparse_gram_of
 
 _MOST_PAIRS = 1e7  # of entries in a row; above, AᵀA is never formed
 # Each direction of A that is still unsolved adds about its eigenvalue to the squared residual.
@@ -48,14 +48,12 @@ class Nullity(NamedTuple):
         return cls(count, count, count)
 
 
-def _census_of(rows: Rows[object]) -> Array:
-    """The columns' squared lengths, and then the pairs of entries that share a row."""
-    census = np.zeros(rows.d + 1)
-    with np.errstate(over="ignore"):
-        for block in host_blocks(rows, range(rows.n)):
-            census[:-1] += np.bincount(block.indices, block.data**2, rows.d)
-            census[-1] += np.sum(np.diff(block.indptr) ** 2.0)
-    return census
+def _pairs_in(rows: Rows[object]) -> float:
+    """Of entries that share a row."""
+    if not rows.sparse:
+        return float(rows.n * rows.d**2)
+    counts = np.diff(to_host(known_sparse(rows.data).indptr)).astype(FLOAT64)
+    return float(counts @ counts)
 
 
 class _System(NamedTuple):
@@ -76,17 +74,21 @@ class SparseEquations:
         self._gram: SparseMatrix | None = None
         self._elimination: Elimination | None = None
         self.converged = True
-        census = matrix.require_finite().sum(_census_of)
-        squares = census[:-1] + matrix.ridge
-        pairs = census[-1]
+        gram = None
+        if rows.sum(_pairs_in) <= max(_MOST_PAIRS, pairs_per_entry * rows.n * rows.width) and matrix.centre is None:
+            gram = rows.sum(sparse_gram_of)
+        squares = (to_host(rows.sum(column_squares_of)) if gram is None else gram.diagonal()) + matrix.ridge
         if not np.isfinite(squares).all() or ((squares > 0) & (squares < SMALLEST_SQUARE)).any():
+            matrix.require_finite()
             raise ValueError(f"{matrix.labels.name} has entries whose squares float64 cannot hold; rescale its columns")
         self.lengths = np.sqrt(squares)
         self._units = 1 / np.where(squares > 0, self.lengths, 1.0)[:, None]
         self._units[list(left_out)] = 0
-        if pairs <= max(_MOST_PAIRS, pairs_per_entry * rows.n * rows.width) and matrix.centre is None:
+        self.empty = np.setdiff1d(np.flatnonzero(squares == 0), left_out)  # columns of zeros
+        self.whole_gram = gram  # with no column scaled or left out
+        if gram is not None:
             units = scipy.sparse.diags_array(self._units[:, 0])
-            gram = rows.sum(sparse_gram_of) + matrix.ridge * scipy.sparse.eye_array(rows.d)
+            gram = gram + matrix.ridge * scipy.sparse.eye_array(rows.d) if matrix.ridge else gram
             self._gram = (units @ gram @ units).tocsr()
             self._elimination = eliminate(self._gram)
 
@@ -153,9 +155,10 @@ class SparseEquations:
         return Nullity(*(eliminated + found for found in counts))
 
     def null_vectors(self, count: int) -> HostArray:
-        """An orthonormal basis of that many random null vectors, for unit columns. Fewer span the whole null space."""
+        """An orthonormal basis of that many random null vectors of the unit columns that are not empty, or of all."""
         size = _PRECISE_LENGTH / math.sqrt(self._rows.d)
         probes = size * np.random.default_rng(0).standard_normal((self._rows.d, count)) * (self._units > 0)
+        probes[self.empty] = 0
         images = self._by_passes(probes) if self._gram is None else self._gram @ probes
         axes, lengths, _ = np.linalg.svd((probes - self._solve_for_units(images)) / size, full_matrices=False)
         return axes[:, lengths > _NULL_THRESHOLD]

@@ -27,6 +27,7 @@ from ..._base.types import (
     bits_of,
     from_bits,
     is_half,
+    known_dense,
 )
 from ..digest import digest_keys
 from ..numpy_backend import NumpyBackend
@@ -245,7 +246,9 @@ class CudaBackend(Backend):
         xp, n, d = self.xp, operand.n, operand.d
         picks = self.asarray(request.dither.picks(operand.offset, n))
         scales = xp.ones(len(picks)) if operand.root_weights is None else operand.root_weights[picks]
-        pilot = pilot_of(self.picked(operand.data, picks, operand.dtype), scales.astype(operand.dtype)[:, None])
+        pilot = pilot_of(
+            known_dense(self.picked(operand.data, picks, operand.dtype)), scales.astype(operand.dtype)[:, None]
+        )
         triangle = xp.zeros((d, d)) if not request.earlier else request.earlier[0]
         triangle = triangle.copy() if request.earlier and not request.in_place else triangle
         rounder = SlabRounder(self._launch, pilot, request.mean, request.bits, request.dither, triangle)

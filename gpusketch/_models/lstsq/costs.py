@@ -26,7 +26,7 @@ _ROUNDED_CONTRACTION = 1e-4
 
 _SPARSE_ENTRY = 3  # a stored entry of a sparse row costs a pass about as much as three dense ones
 _PASS_OVER_FACTOR = 30  # the multiply-adds that a sketch may spend on each entry of A: a few passes' worth
-_FEWEST_TO_ITERATE = 4096  # columns; below, a factor takes seconds at most, and tells about every column
+_FEWEST_TO_ITERATE = 400  # columns; below, a factor takes less time than setting up the iteration (section `effects`)
 _NULL_SPACE = 30  # in factors: the eigenvectors that find the dependent columns among fixed effects
 
 

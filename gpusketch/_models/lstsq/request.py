@@ -49,7 +49,7 @@ class KnownInverse:
 
     deviations: HostArray  # √Q_jj of the wanted coefficients
     error: float  # relative, of their squares
-    # One of these is there unless `tol` was given.
+    # One of these two is there.
     columns: InverseColumns | None = None
     root: InverseRoot | None = None  # of Q; or beside `effects`, of its part that the other columns add
     effects: SparseEquations | None = None

@@ -326,7 +326,7 @@ def _by_estimate(
     if record.sums is None:
         preconditioner = replace(preconditioner, contraction=record.bound(SPECTRAL, 1 - _STEP_RISK).total)
     refined = refine(problem, preconditioner, start)
-    inverse = KnownInverse(root.deviations()[wanted.positions], record.bound(diagonal, CONFIDENCE).total)
+    inverse = KnownInverse(root.deviations()[wanted.positions], record.bound(diagonal, CONFIDENCE).total, root=root)
     route = record.route if record.sums is None else "sketch"
     return Solution(route, refined, Dependence.counted(rows.d, 0), inverse) if refined.converged else None
 
@@ -339,7 +339,8 @@ def _by_absorbing(matrix: CheckedMatrix, rows: RowSet[Targets], wanted: Variance
         sums = to_host(rows.sum(gradient_of, x, True).value)
         gradient, norm = sums[:-1], np.sqrt(sums[-1])
         request.after_pass(1)
-        allowed = _ABSORBED_ACCURACY * norm + _ROUNDINGS * EPSILON * np.linalg.norm(inverse.scale[:, None] * x)
+        roundings = _ROUNDINGS if round_number >= 2 else 1  # After one round, what is left is mostly not rounding.
+        allowed = _ABSORBED_ACCURACY * norm + roundings * EPSILON * np.linalg.norm(inverse.scale[:, None] * x)
         error = np.linalg.norm(inverse.root.matrix.T @ gradient, axis=0)
         is_fitted = error <= allowed + EPSILON * inverse.amplification * norm
         converged = bool((is_fitted & (inverse.effects.imbalance(gradient) <= allowed)).all())

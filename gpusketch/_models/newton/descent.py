@@ -43,6 +43,8 @@ _PERFECT_FIT = 1e-28  # of the objective at the start: the square of some tens o
 _PREDICTION_ROUNDING = 1e-13  # of the largest prediction: some hundreds of eps
 _NEARLY_FULL_STEP = 2.0  # a quadratic model holds if the best step is within this factor of 1
 
+_FRESH = 3e-3  # a movement on the log scale, after which the old curvature still gains more than two digits a step
+
 
 class Ending(Enum):
     """Why the iteration has stopped. The values say it to the caller."""
@@ -167,8 +169,10 @@ class Descent:
     def _exact_steps(self) -> Ending:
         loss, ridge = self._loss, self._matrix.ridge
         movements: list[float] = []
+        staleness = math.inf  # how far a prediction has moved since the curvature was found
         while len(self.history) < self._max_iter:
-            curvature = self._curvature_at(self.point)
+            if staleness > _FRESH:
+                curvature, staleness = self._curvature_at(self.point), 0.0
             deficient = [factor for factor in curvature.factors if self._structure.is_lost_in(factor)]
             direction = self._exact_direction(curvature, deficient)
             gap = -float(np.vdot(self.point.gradient, direction)) / 2
@@ -180,6 +184,7 @@ class Descent:
             is_separable = loss.is_logarithmic and not ridge and self._structure.is_separated_along(ray)
             has_outliers = loss.is_logarithmic and ray.movement.is_down_a_flat_tail and not is_separable
             if has_outliers and self._try_step_without_outliers(ray, gap):
+                staleness = math.inf
                 continue
 
             is_close = self._is_close(gap)
@@ -195,6 +200,8 @@ class Descent:
             # It ends once the movement is within the tolerance, or is small and rounding keeps it from shrinking.
             movements.append(ray.movement.relative)
             has_settled = is_close and ray.movement.relative <= self._settled_movement
+            has_settled |= step == 1 and self._has_squared_the_error(movements, ray.movement, staleness)
+            staleness += step * ray.movement.absolute if loss.is_logarithmic else math.inf
             if has_settled or (_has_stalled(movements, _EXACT_PATIENCE) and self._is_negligible(ray.movement)):
                 is_lost = bool(deficient) or self._rounding_moves_predictions(curvature.factors, curvature.solve)
                 return Ending.LOST_IN_ROUNDING if is_lost else Ending.CONVERGED
@@ -202,6 +209,13 @@ class Descent:
             if is_stuck and self._rounding_moves_predictions(curvature.factors, curvature.solve):
                 return Ending.LOST_IN_ROUNDING
         return Ending.OUT_OF_STEPS
+
+    def _has_squared_the_error(self, movements: list[float], last: Movement, staleness: float) -> bool:
+        """On the log scale, a full step leaves its movement times the change of the curvature that it went by."""
+        if not self._loss.is_logarithmic or self._matrix.ridge or len(movements) < 2:
+            return False
+        was_borne_out = movements[-1] <= 10 * movements[-2] ** 2
+        return was_borne_out and last.absolute * (last.absolute + staleness) <= self._settled_movement / 10
 
     def _curvature_at(self, point: Point) -> Curvature:
         if self._explicit is None:
@@ -240,7 +254,10 @@ class Descent:
     def _row_space_for(self, factor: Factor) -> HostArray | None:
         """The span of X's rows, from the first Hessian on that may have dependent columns. None is everything."""
         ridge = self._matrix.ridge
-        if not self._keeps_to_row_space and may_be_dependent(factor, ridge, _SAFE_AMPLIFICATION):
+        may_leave_it = may_be_dependent(
+            factor, ridge, _SAFE_AMPLIFICATION
+        ) and not self._structure.lacks_only_empty_columns(factor)
+        if not self._keeps_to_row_space and may_leave_it:
             self._keeps_to_row_space = True
             if self._structure.space is not None and self.point.x.any():
                 # Projecting x leaves the predictions as they are.

@@ -25,6 +25,8 @@ from .objective import Fitted, Point
 from .observed import Observed
 
 _FORCING = 1e-6  # of the residual, at which conjugate gradients stop
+
+_ONE_PASS_LIMIT = 1e4  # of the amplification: a direction then has eight digits, which is all that a step can use
 _MOST_STEPS = 500  # only a safeguard: with each class's own block as preconditioner, it takes some tens
 
 
@@ -40,7 +42,7 @@ def curvature_at(point: Point, matrix: CheckedMatrix, space_for: Callable[[Facto
     parts: Iterable[RowSet[Fitted]] = [point.rows]
     if point.x.ndim > 1:
         parts = (point.rows.map(_of_class, k, point.rows.n) for k in range(point.x.shape[1]))
-    factors = [factorize(replace(matrix, rows=rows)).factor for rows in parts]
+    factors = [factorize(replace(matrix, rows=rows), limit=_ONE_PASS_LIMIT).factor for rows in parts]
     spaces = [space_for(factor) for factor in factors]
     space = next((found for found in spaces if found is not None), None)
     roots = [InverseRoot(factor.algebra, factor.whitener).within(space) for factor in factors]

@@ -142,6 +142,8 @@ class Ray:
             is_damped = self._loss.is_logarithmic and uphill > 0
             return Step(math.log1p(uphill) / uphill if is_damped else 1.0, is_measured=False)
 
+        if self._loss.is_logarithmic and self.movement.absolute <= _SLOPE_REDUCTION and is_clear:
+            return Step(1.0, is_measured=True)  # No row's curvature changes by more than that share.
         longest = self._longest_step()
         low, high = 0.0, min(1.0, longest)
         slope = self._slope(high)

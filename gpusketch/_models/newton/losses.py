@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..._base.checks import check_choice
 from ..._base.types import Array
-from ..._data.foreign import two_level_codes
+from ..._data.dummies import two_labels_as_numbers
 from ..._data.rows import Rows, RowSet, Targets
 
 Terms = tuple[Array, Array, Array]
@@ -123,7 +123,7 @@ def _check_counts(rows: RowSet[Targets]) -> None:
 
 _LOSSES = {
     "squared": Loss(_squared),
-    "logistic": Loss(_logistic, _check_labels, _logistic_uphill, two_level_codes),
+    "logistic": Loss(_logistic, _check_labels, _logistic_uphill, two_labels_as_numbers),
     "poisson": Loss(_poisson, _check_counts, _poisson_uphill),
 }
 MULTINOMIAL = Loss(_multinomial, uphill=_multinomial_uphill)

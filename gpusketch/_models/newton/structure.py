@@ -5,20 +5,23 @@ than all rows do, some direction moves the former alone: the data are separable,
 from rows scaled to similar lengths, so that weights and outliers do not decide them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray, lazy
 from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
-from ..._data.passes import column_peaks_of, rows_at, stratified
+from ..._data.passes import column_peaks_of, column_squares_of, product_of, rows_at, stratified, transposed_product_of
 from ..._data.rows import Rows, RowSet
-from ..._linalg.absorbed import Absorbed
+from ..._linalg.absorbed import Absorbed, Census
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize
 from ..._linalg.null_space import row_space_of
 from .line_search import Moving, Ray
+from .losses import Loss
 from .observed import Observed
 
 _SAMPLE = 1024  # rows, which give a column's median to within a few percentiles
@@ -44,7 +47,7 @@ def _unweighted(rows: Rows[Observed]) -> Rows[Observed]:
     return replace(rows, root_weights=None)
 
 
-def _counted_once(rows: Rows[Observed]) -> Rows[Observed]:
+def counted_once(rows: Rows[Observed]) -> Rows[Observed]:
     weights = rows.facts.weights
     return replace(rows, root_weights=None if weights is None else (weights > 0) * 1.0)
 
@@ -104,7 +107,17 @@ class Structure:
 
     def is_lost_in(self, hessian: Factor) -> bool:
         """Whether rounding or underflow has taken from a Hessian a direction that X has."""
-        return bool(hessian.null.size) and hessian.rank < self._factor.rank
+        return (
+            bool(hessian.null.size) and not self.lacks_only_empty_columns(hessian) and hessian.rank < self._factor.rank
+        )
+
+    @lazy
+    def _empty_columns(self) -> int:
+        return int((to_host(self._observed.map(counted_once).sum(column_squares_of)) == 0).sum())
+
+    def lacks_only_empty_columns(self, hessian: Factor) -> bool:
+        """Those that no row of any weight has a part in. No step moves their coefficients."""
+        return 0 < hessian.null.shape[1] == self._empty_columns == np.count_nonzero(hessian.deviations == 0)
 
     def is_separated_along(self, ray: Ray) -> bool:
         """Whether the rows that slide down along the ray have a direction to themselves. An outlier has none."""
@@ -112,7 +125,38 @@ class Structure:
             return False
         if self._explicit is not None:
             views = self._observed, resting_rows(ray)
-            before, after = (Absorbed(replace(self._matrix, rows=x.map(_counted_once)), self._explicit) for x in views)
+            before, after = (Absorbed(replace(self._matrix, rows=x.map(counted_once)), self._explicit) for x in views)
             return after.nullity.high > before.nullity.low
         resting = self._rows.beside(ray.rows).map(_resting, _RESTING * ray.movement.uphill)
         return self._factor_of(resting).rank < self._factor.rank
+
+
+def _uphill_counts(rows: Rows[Observed], loss: Loss) -> HostArray:
+    """For each column, its sum over the rows that a rise would take uphill, and over those that a fall would."""
+    xp, observed = rows.backend.xp, rows.facts
+    uphill = cast(Callable[[Any, Array, Array], Array], loss.uphill)
+    sides = (observed.masked(xp, uphill(xp, xp.full(rows.n, sign), observed.targets)) for sign in (1.0, -1.0))
+    return to_host(transposed_product_of(_unweighted(rows), xp.stack(list(sides), axis=1)))
+
+
+def _without_rows_of(rows: Rows[Observed], chosen: HostArray) -> Rows[Observed]:
+    is_touched = product_of(_unweighted(rows), chosen[:, None] * 1.0)[:, 0] > 0
+    weights = rows.backend.xp.where(is_touched, 0.0, 1.0 if rows.facts.weights is None else rows.facts.weights)
+    return rows.knowing(replace(rows.facts, weights=weights))
+
+
+def separated_by_dummies(rows: RowSet[Observed], loss: Loss) -> tuple[RowSet[Observed], list[HostArray]]:
+    """The rows without the groups that one dummy predicts perfectly; and the ways in which those dummies run off.
+
+    This is the usual kind of separation, and counting finds it far sooner than Newton's steps do. Each way is a vector
+    of signs, which holds once the groups of those before it are gone.
+    """
+    ways: list[HostArray] = []
+    is_dummy = Census.of(rows).numbers == 0
+    while True:
+        against_a_rise, against_a_fall = rows.sum(_uphill_counts, loss).T > 0
+        signs = is_dummy * (1.0 * against_a_fall - against_a_rise)
+        if not signs.any():
+            return rows, ways
+        ways.append(signs)
+        rows = rows.map(_without_rows_of, signs != 0)
