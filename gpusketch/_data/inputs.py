@@ -58,7 +58,7 @@ class Labels:
     centred: bool = False
 
     def column(self, position: Any) -> Any:
-        return int(position) if self.columns is None else self.columns[position]
+        return int(position) if self.columns is None or position >= len(self.columns) else self.columns[position]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .._base.types import FLOAT64, Array, DType, HostArray, Scalar, known_dense,
 from .inputs import Labels, describe_non_finite
 from .rows import Rows, RowSet, Targets
 
-_ONE_TASK_ENTRIES = 2**16  # a product with fewer takes less time than starting a thread
+ONE_TASK_ENTRIES = 2**18  # a product with fewer takes less time than starting a thread
 
 
 def _own_rows(rows: Rows[object], numbers: HostArray) -> Array:
@@ -73,7 +73,7 @@ def product_rows(rows: Rows[object], columns: int) -> int:
 
 def _thin_product_rows(rows: Rows[object], columns: int) -> int:
     """A dense block stays in cache."""
-    if rows.n * rows.width < _ONE_TASK_ENTRIES:
+    if rows.n * rows.width < ONE_TASK_ENTRIES:
         return rows.n
     most = product_rows(rows, columns)
     if not rows.sparse:
@@ -159,8 +159,19 @@ def column_peaks_of(rows: Rows[object]) -> HostArray:
     def keep_larger(part: Array) -> None:
         peaks[0] = np.maximum(peaks[0], to_host(part))
 
-    size = rows.block_rows(rows.d)
-    rows.backend.run(lambda span: abs(rows.dense_block(span, FLOAT64)).max(axis=0), range(rows.n), size, keep_larger)
+    def of_dense(span: range) -> Array:
+        return abs(rows.dense_block(span, FLOAT64)).max(axis=0)
+
+    def of_sparse(span: range) -> HostArray:
+        block, roots = known_sparse(to_host(rows.block(span, FLOAT64))), to_host(rows.weights_in(span))
+        sizes = np.abs(block.data) * (1.0 if roots is None else np.repeat(roots, np.diff(block.indptr)))
+        np.maximum.at(found := np.zeros(rows.d), block.indices, sizes)
+        return found
+
+    if rows.sparse and rows.gap is None:
+        rows.backend.run(of_sparse, range(rows.n), product_rows(rows, 1), keep_larger)
+    else:
+        rows.backend.run(of_dense, range(rows.n), rows.block_rows(rows.d), keep_larger)
     return peaks[0]
 
 
