@@ -20,6 +20,7 @@ from ._estimate.results.estimate import Estimate
 from ._estimate.results.merging import load, merge
 from ._estimate.results.record import Run
 from ._models.newton.descent import NewtonStep
+from ._models.regression.inference import WaldTest
 from ._models.regression.result import Regression
 from ._sketch.families.dense import Gaussian, Haar, Rademacher
 from ._sketch.families.hashed import CountSketch, SparseSign
@@ -56,6 +57,7 @@ __all__ = [
     "SparseSign",
     "StudyRow",
     "Uniform",
+    "WaldTest",
     "__version__",
     "bias_study",
     "datasets",

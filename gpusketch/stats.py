@@ -199,7 +199,7 @@ def robust_standard_errors(
     """
     kind = check_choice("kind", kind, HC_POWERS)
     fitted = _fitted(estimate, X, residuals, weights, confidence).fitted
-    return fitted.robust_errors(kind, np.arange(fitted.rows.d)).statistic(partial(_by_column, estimate))
+    return fitted.robust_errors(kind, np.arange(fitted.rows.d))[0].statistic(partial(_by_column, estimate))
 
 
 @within_device_memory

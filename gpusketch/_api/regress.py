@@ -1,29 +1,32 @@
 """`regress`: a whole regression in one call."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from .._backends.choice import within_device_memory
 from .._base.checks import check_choice, check_flag, check_number, check_switch
-from .._base.device import to_host
 from .._base.errors import import_extra, listing, warn
 from .._base.progress import progress_bar
-from .._base.types import Array, HostArray, Seed
+from .._base.types import HostArray, Seed
 from .._data.checked import CheckedMatrix
-from .._data.dummies import coded
-from .._data.foreign import check_same_index, pandas_index
+from .._data.foreign import check_same_index
 from .._data.rows import Rows, RowSet, Targets
 from .._linalg.factor import require_room
 from .._models.lstsq.request import KnownInverse, Request, Variances
 from .._models.lstsq.solve import absorbs, solve
-from .._models.newton.observed import observed_rows
-from .._models.regression.design import Design, design_of
-from .._models.regression.errors import KINDS, Clusters, Fit, standard_errors
+from .._models.newton.observed import Observed, observed_rows
+from .._models.regression.design import Design, as_table, design_of
+from .._models.regression.errors import KINDS, spread_of
 from .._models.regression.families import MODEL_FAMILIES, ModelFamily
+from .._models.regression.fit import Fit
 from .._models.regression.generalised import Optimum, fit_generalised
+from .._models.regression.goodness import of_generalised, of_least_squares
+from .._models.regression.identified import NullTest
 from .._models.regression.result import Regression
+from .._models.regression.sample import Sample
 from .._models.regression.statistic import Bounded
 
 ERRORS = tuple(kind for kind in KINDS if kind != "clustered")
@@ -42,6 +45,7 @@ def regress(
     offset: Any = None,
     errors: str = "classical",
     cluster: Any = None,
+    absorb: Any = None,
     focus: Any = None,
     tol: float | None = None,
     rng: Seed = None,
@@ -57,17 +61,21 @@ def regress(
     X : array_like, sparse matrix, table or dask.array, (n, d)
         A table's text and categorical columns become dummies called ``name_level``, with the first level left out.
     y : array_like, (n,)
-        A logistic y is a proportion, a boolean, -1 or 1, or a categorical whose second level counts as 1.
+        A logistic y is a proportion, a boolean, -1 or 1, or a categorical or text whose second level counts as 1.
     family : {"gaussian", "logistic", "poisson"}
     intercept : bool
-        Add a first coefficient called "intercept", unless X has a constant column.
+        Add a first coefficient called "intercept", unless X has a constant column. With neither, the first factor
+        keeps all of its levels.
     weights : array_like, (n,), optional
         As in statsmodels' WLS, and its ``var_weights`` for the other families. A row of weight 0 does not count.
     offset : array_like, (n,), optional
         Added to the linear predictor, such as the logarithm of an exposure.
     errors : {"classical", "HC0", "HC1", "HC2", "HC3"}
-    cluster : array_like, (n,), optional
-        A label for each row. It gives clustered errors, with statsmodels' default correction.
+    cluster : array_like or table, (n,) or (n, k), optional
+        A label for each row, or a column of them for each way of clustering. It gives clustered errors.
+    absorb : list, optional
+        Columns of X, of any type, that are fixed effects, and get no line in the summary. The call then follows
+        pyfixest's conventions, and otherwise those of statsmodels.
     focus : list, optional
         The columns whose errors are wanted, by name or by position in X. For a few among a thousand or more, it
         saves the n·d² product. It is required for more sparse columns than a d×d matrix has room for.
@@ -86,21 +94,30 @@ def regress(
     family = check_choice("family", family, MODEL_FAMILIES)
     errors = _checked_errors(errors, cluster)
     tol = None if tol is None else check_number("tol", tol)
+    intercept = check_switch("intercept", intercept)
     check_same_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
-    design = design_of(X, check_switch("intercept", intercept), weights, backend)
-    matrix = design.matrix
-    positions = design.coding.positions(focus)
+    model = MODEL_FAMILIES[family]
+    sample = Sample.of(as_table(X), y, weights, offset, cluster, absorb, model)
+    design = design_of(sample.X, intercept, sample.weights, backend, sample.absorbed)
+    matrix, names = design.matrix, design.coding.names
     if not matrix.weighted_rows:
         raise ValueError("weights is zero for every row; at least one must be positive")
-    clusters = None if cluster is None else _clusters(cluster, matrix, weights is not None)
+    shown = design.coding.positions(focus)
+    clusters, has_weight = sample.clusters(matrix)
+    if intercept and not sample.absorbed:
+        _warn_of_stand_in(design, () if focus is None else shown)
 
-    model = MODEL_FAMILIES[family]
-    wanted = Variances(positions, focus is not None, tol if errors == "classical" else None, errors in ("HC2", "HC3"))
+    # Every named column goes after the fixed effects, so that it is the one to be dropped if they span it.
+    positions = np.arange(len(names)) if sample.absorbed else shown
+    is_focused = focus is not None or bool(sample.absorbed)
+    wanted = Variances(positions, is_focused, tol if errors == "classical" else None, errors in ("HC2", "HC3"))
     _require_a_route(matrix.rows, wanted)
-
     with progress_bar(check_flag("progress", progress), total=0, unit="pass") as bar:
         request = Request(rng=rng, variances=wanted, after_pass=bar.update)
-        optimum = _fitted(matrix, y, offset, model, request)
+        observed = None if model.loss is None else observed_rows(matrix.rows, sample.y, sample.offset, model.loss)
+        optimum = _fitted(matrix, sample, observed, model, request)
+        dependence = optimum.whole.dependence
+        dropped = dependence.dropped[dependence.dropped < len(names)]
         fit = Fit(
             rows=optimum.rows,
             solution=optimum.solution,
@@ -108,36 +125,64 @@ def regress(
             request=request,
             positions=positions,
             count=matrix.weighted_rows,
-            nullity=optimum.whole.dependence.nullity,
+            nullity=dependence.nullity,
             has_scale=model.has_scale,
             clusters=clusters,
-            index=pandas_index(X, y),
+            has_weight=has_weight,
+            absorbed=sample.parameters(len(names) - len(dropped), clusters),
+            index=sample.index,
             tol=tol,
         )
-        diverges = np.isin(positions, optimum.diverging) if len(optimum.diverging) else False
-        spread = Bounded(*(np.where(diverges, np.nan, x) for x in standard_errors(fit, errors)))
-
-    names = design.coding.names
-    complaint = _complaint(optimum, [names[k] for k in positions[diverges].ravel().tolist()])
+        spread = spread_of(fit, errors)
+    diverges = np.isin(positions, optimum.diverging) if len(optimum.diverging) else np.zeros(len(positions), bool)
+    rows = shown if sample.absorbed else np.arange(len(shown))
+    complaint = _complaint(optimum, [names[k] for k in shown[diverges[rows]].tolist()])
     if complaint is not None:
         warn(f"regress did not converge: {complaint}")
-    dropped = optimum.whole.dependence.exchange.dropped
-    coefficients = optimum.whole.refined.x[:, 0].copy()
-    coefficients[dropped] = np.nan
+
+    x = optimum.whole.refined.x[:, 0].copy()
+    x[dropped] = np.nan
+    parameters = sample.parameters(len(names) - len(dropped))
+    freedom = float(fit.freedom.value) if parameters is None else fit.count - parameters
+    if observed is None or optimum.fitted is None:
+        goodness = of_least_squares(fit, design.has_constant)
+    else:
+        goodness = of_generalised(observed, optimum.fitted, model)
+    inference = {
+        "root": fit.coordinates.root[rows] * np.nan_to_num(spread.scale),
+        "middle": spread.middle,
+        "noise": float(optimum.solution.refined.residual_norm[0]) / math.sqrt(freedom) if freedom > 0 else math.nan,
+        "effects": x[len(names) :],
+        "null": tuple(NullTest.of(matrix.rows, dependence.null)) if dependence.null.size else None,
+        "n_clusters": min((way.number for way in clusters), default=None),
+    }
+    errors_shown = Bounded(*(values[rows] for values in spread.errors.without(diverges)))
     return Regression(
-        coefficients=_labelling(design, np.arange(len(names)))(coefficients),
-        standard_errors=spread.statistic(_labelling(design, positions)),
-        n=matrix.weighted_rows,
-        df_resid=max(round(float(fit.freedom.value)), 0),
+        coefficients=_labelling(design, np.arange(len(names)))(x[: len(names)]),
+        standard_errors=errors_shown.statistic(_labelling(design, shown)),
+        n=fit.count,
+        df_resid=max(round(freedom), 0),
         dropped=tuple(names[k] for k in dropped),
         converged=complaint is None,
         family=family,
         errors=errors,
         route=optimum.solution.route,
         _layout=design.coding.plain,
-        _focus=tuple(positions.tolist()),
+        _focus=tuple(shown.tolist()),
         _backend="auto" if backend == "cuda" else backend,  # a fit may be used where there is no GPU
+        _inference=inference | goodness._asdict(),
     )
+
+
+def _warn_of_stand_in(design: Design, focus: Sequence[int] | HostArray) -> None:
+    """A column of ones is the usual way to pass an intercept. Any other constant is likely constant by accident."""
+    for k in np.flatnonzero(design.constants)[:1].tolist():
+        if design.constants[k] != 1 or k in focus:
+            warn(
+                f"column {design.coding.names[k]!r} of X is {design.constants[k]:g} in every row, so it stands in for "
+                "the intercept, and its coefficient is no effect of its own; drop it, or pass intercept=False if "
+                "that is meant"
+            )
 
 
 def _checked_errors(errors: object, cluster: Any) -> str:
@@ -145,22 +190,6 @@ def _checked_errors(errors: object, cluster: Any) -> str:
     if cluster is not None and kind not in ("classical", "HC1"):
         raise ValueError(f"cluster= gives the clustered form of HC1, and none of {kind}; leave errors= out")
     return kind if cluster is None else "clustered"
-
-
-def _has_weight(rows: Rows[object]) -> Array:
-    return rows.backend.xp.ones(rows.n) if rows.root_weights is None else (rows.root_weights > 0) * 1.0
-
-
-def _clusters(cluster: Any, matrix: CheckedMatrix, is_weighted: bool) -> Clusters:
-    codes, levels = coded(cluster, "cluster")
-    if len(codes) != matrix.rows.n:
-        raise ValueError(f"cluster must have one label for each row of X ({matrix.rows.n}), got {len(codes)}")
-    count = len(levels)
-    if is_weighted:
-        count = int(np.count_nonzero(np.bincount(codes, np.asarray(to_host(matrix.rows.collect(_has_weight))))))
-    if count < 2:
-        raise ValueError("cluster has only one label, and clustered errors need two or more; use errors='HC1'")
-    return Clusters(codes, count)
 
 
 def _less_offset(rows: Rows[tuple[Targets, Targets]]) -> Rows[Targets]:
@@ -173,13 +202,14 @@ def _require_a_route(rows: RowSet[object], wanted: Variances) -> None:
         require_room(rows.d, sparse_advice if rows.sparse else "use fewer columns, or a sparse matrix and focus=")
 
 
-def _fitted(matrix: CheckedMatrix, y: Any, offset: Any, model: ModelFamily, request: Request) -> Optimum:
-    rows = matrix.rows
-    if model.loss is not None:
-        return fit_generalised(matrix, observed_rows(rows, y, offset, model.loss), model.loss, request)
-    targets: RowSet[Targets] = rows.with_targets(y, "y")[0]
-    if offset is not None:
-        targets = targets.beside(rows.with_targets(offset, "offset")[0]).map(_less_offset)
+def _fitted(
+    matrix: CheckedMatrix, sample: Sample, observed: RowSet[Observed] | None, model: ModelFamily, request: Request
+) -> Optimum:
+    if observed is not None and model.loss is not None:
+        return fit_generalised(matrix, observed, model.loss, request)
+    targets: RowSet[Targets] = matrix.rows.with_targets(sample.y, "y")[0]
+    if sample.offset is not None:
+        targets = targets.beside(matrix.rows.with_targets(sample.offset, "offset")[0]).map(_less_offset)
     return Optimum.plain(targets, solve(matrix, targets, request))
 
 

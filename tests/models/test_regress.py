@@ -89,7 +89,8 @@ def test_a_device_matrix_gets_device_results(cupy):
 def test_no_intercept_is_added_beside_a_constant_column(form):
     X, y = problem()
     X[:, 2] = 3
-    assert_matches(gs.regress(form(X), y), reference(X, y))
+    with pytest.warns(gs.SketchWarning, match="column 2 of X is 3 in every row"):
+        assert_matches(gs.regress(form(X), y), reference(X, y))
     X[333, 2] = 4
     assert_matches(gs.regress(form(X), y), reference(with_ones(X), y))
     assert_matches(gs.regress(form(X), y, intercept=False), reference(X, y))

@@ -1,10 +1,11 @@
 """From the caller's X to the regression's columns: the intercept, the numbers and the dummies, and their names."""
 
+import itertools
 import numbers
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,8 +14,19 @@ from ..._base.device import is_sparse, to_host
 from ..._base.types import FLOAT64, HostArray, Matrix, lazy
 from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.constant import WithConstant
-from ..._data.dummies import Levels, dummy_names, has_factors, with_dummies
-from ..._data.foreign import is_dask_array, is_pandas, table_columns
+from ..._data.dummies import (
+    Coded,
+    FactorTable,
+    Levels,
+    Part,
+    design_matrix,
+    dummy_names,
+    factor_table,
+    has_factors,
+    recoded,
+    width_in,
+)
+from ..._data.foreign import is_dask_array, is_instance_if_loaded, is_pandas, table_columns
 from ..._data.inputs import Input, Labels, Residence, as_input, check_matrix_shape, check_names, column_names
 from ..._data.rows import Rows
 from ..._data.zeros import without_zeros
@@ -29,28 +41,39 @@ class Coding:
     labels: tuple[Any, ...] | None  # of X's columns
     levels: tuple[Levels, ...]  # for each of them
     intercept: bool  # whether one has been added
+    absorbed: tuple[int, ...] = ()  # the positions of the fixed effects. Their dummies come last, and have no names
 
     @property
     def plain(self) -> dict[str, Any]:
         """Its fields, for a result to hold."""
-        return {"labels": self.labels, "levels": self.levels, "intercept": self.intercept}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @lazy
     def _groups(self) -> list[list[Any]]:
         """The names of the coefficients that each of X's columns gives."""
-        return list(map(dummy_names, self.labels or range(len(self.levels)), self.levels))
+        columns = enumerate(zip(self.labels or range(len(self.levels)), self.levels, strict=True))
+        return [[] if k in self.absorbed else dummy_names(label, levels) for k, (label, levels) in columns]
 
     @lazy
     def names(self) -> tuple[Any, ...]:
         """An array's columns go by their positions in X."""
         return (*[INTERCEPT] * self.intercept, *(name for group in self._groups for name in group))
 
+    @property
+    def base_levels(self) -> dict[Any, Any]:
+        """Of each factor in the summary that has one."""
+        labels = self.labels or range(len(self.levels))
+        shown = (
+            k for k, levels in enumerate(self.levels) if levels and levels[0] is not None and k not in self.absorbed
+        )
+        return {labels[k]: cast(tuple[Any, ...], self.levels[k])[0] for k in shown}
+
     def positions(self, focus: Any) -> HostArray:
         """Among the coefficients. A factor stands for all of its dummies."""
         if focus is None:
             return np.arange(len(self.names))
         items = [focus] if isinstance(focus, str) or not isinstance(focus, Iterable) else list(to_host(focus))
-        places = {name: k for k, name in enumerate(self.names)}
+        places = dict(zip(self.names, itertools.count()))
         found = [places[name] for item in items for name in self._names_for(item, places)]
         if not found:
             raise ValueError("focus names no coefficient; list at least one column, or leave it out")
@@ -74,56 +97,119 @@ class Coding:
 class Design(NamedTuple):
     matrix: CheckedMatrix
     coding: Coding
+    constants: HostArray  # For each coefficient, its column's value if that is constant, and otherwise 0.
+
+    @property
+    def has_constant(self) -> bool:
+        """As far as its columns show without a fit."""
+        has_every_dummy = any(levels and levels[0] is None for levels in self.coding.levels)
+        return self.coding.intercept or has_every_dummy or bool(self.constants.any())
 
 
-def design_of(X: Any, intercept: bool, weights: Any, backend: str) -> Design:
+class NewRows(NamedTuple):
+    matrix: CheckedMatrix
+    is_unseen: HostArray | None = None  # whether each row has a fixed effect that the fit has not
+
+
+def as_table(X: Any) -> Any:
+    """A Series is one column."""
+    return X.to_frame() if is_pandas(X, "Series") or is_instance_if_loaded(X, "polars", "Series") else X
+
+
+def design_of(X: Any, intercept: bool, weights: Any, backend: str, absorbed: tuple[int, ...] = ()) -> Design:
     if is_dask_array(X):
-        rows = check_matrix(X, backend=backend, name="X").rows
-        constants = rows.each(_constants_in_part) if intercept else [np.zeros(1)]
-        has_constant = bool(((np.array(constants) == constants[0]).all(axis=0) & (constants[0] != 0)).any())
-        return _checked(X, Coding(None, (None,) * rows.d, intercept and not has_constant), weights, backend)
-    if has_factors(X):
+        found = np.array(check_matrix(X, backend=backend, name="X").rows.each(_constants_in_part))
+        constants = found[0] * (found == found[0]).all(axis=0)
+        given, coding = X, Coding(None, (None,) * len(constants), intercept and not constants.any())
+    elif has_factors(X):
         check_matrix_shape(X.shape, "X")
-        matrix, levels = with_dummies(X, "X")
-        given = Input(matrix, Labels("X"), Residence())
+        table, coding, constants = _coded_table(factor_table(X, "X"), intercept, absorbed)
+        given = _with_dummies(table, coding)
     else:
         given = without_zeros(X, "X", requested_backend(backend))
-        levels = (None,) * given.data.shape[1]
-    coding = Coding(column_names(X), levels, intercept and not _constants_in(given.data).any())
+        constants = _constants_in(given.data)
+        coding = Coding(column_names(X), (None,) * len(constants), intercept and not constants.any())
     if len(set(coding.names)) < len(coding.names):
         repeated = Counter(coding.names).most_common(1)[0][0]
         raise ValueError(f"two coefficients would be called {repeated!r}; rename that column of X")
     if not coding.names:
-        raise ValueError("X gives no coefficient, since each of its factors has only one level; pass intercept=True")
-    return _checked(given, coding, weights, backend)
+        raise ValueError("X has no column beside those in absorb= that gives a coefficient; add a regressor")
+    return Design(_checked(given, coding, weights, backend), coding, np.pad(constants, (int(coding.intercept), 0)))
 
 
-def design_for(X: Any, coding: Coding, backend: str) -> CheckedMatrix:
+def _coded_table(
+    table: FactorTable, intercept: bool, absorbed: tuple[int, ...]
+) -> tuple[FactorTable, Coding, HostArray]:
+    """Where nothing else stands for a constant, one factor keeps its first level."""
+    shown = [part for start, part in table.with_starts() if start not in absorbed]
+    found = [
+        np.zeros(width_in(x)) if isinstance(x, Coded) else _constants_in(x if x.ndim == 2 else x[:, None])
+        for x in shown
+    ]
+    constants = np.concatenate([np.zeros(0), *found])
+    factors = absorbed or [start for start, part in table.with_starts() if isinstance(part, Coded)]
+    if factors and (absorbed or not (intercept or constants.any())):
+        parts = (cast(Coded, x).with_every_dummy() if start == factors[0] else x for start, x in table.with_starts())
+        table = replace(table, parts=tuple(parts))
+        constants = constants if absorbed else np.zeros(len(constants) + 1)
+    return (
+        table,
+        Coding(table.column_names, table.levels, intercept and not (absorbed or constants.any()), absorbed),
+        constants,
+    )
+
+
+def _with_dummies(table: FactorTable, coding: Coding) -> Input:
+    """With any intercept, since the matrix has to be made anyway."""
+    parts = dict(table.with_starts())
+    effects = [parts.pop(start) for start in coding.absorbed]
+    ones = [np.ones(table.shape[0])] * coding.intercept
+    return Input(design_matrix([*ones, *parts.values(), *effects]), Labels("X"), Residence())
+
+
+def design_for(X: Any, coding: Coding, backend: str) -> NewRows:
     """New rows, in the columns of a fit. A DataFrame's are picked by their labels."""
     if is_pandas(X, "DataFrame") and coding.labels is not None and set(coding.labels) <= set(X.columns):
         X = X[list(coding.labels)]
     check_names(column_names(X), coding.labels, "X")
-    if any(levels is not None for levels in coding.levels):
-        if len(table_columns(X) or ()) != len(coding.levels):
-            raise TypeError(f"X must be a table with the columns {list(coding.labels or ())}, as in the fit")
-        check_matrix_shape(X.shape, "X")
-        given = Input(with_dummies(X, "X", coding.levels).matrix, Labels("X"), Residence())
-        return _checked(given, coding, None, backend).matrix
-    given = X if is_dask_array(X) else as_input(X, "X")
+    factors = [k for k, levels in enumerate(coding.levels) if levels is not None]
+    if factors and coding.labels is not None and len(table_columns(X) or ()) != len(coding.levels):
+        raise TypeError(f"X must be a table with the columns {list(coding.labels)}, as in the fit")
+    given = X if is_dask_array(X) or (factors and table_columns(X)) else as_input(X, "X")
     shape = (given.data if isinstance(given, Input) else given).shape
     if shape[1:] != (len(coding.levels),):
         raise ValueError(f"X must have {len(coding.levels)} columns, as in the fit, got shape {shape}")
-    return _checked(given, coding, None, backend).matrix
+    if not factors:
+        return NewRows(_checked(given, coding, None, backend))
+    check_matrix_shape(shape, "X")
+    table = recoded_table(factor_table(X, "X", factors), coding)
+    unseen = [cast(Coded, part).codes < 0 for start, part in table.with_starts() if start in coding.absorbed]
+    return NewRows(
+        _checked(_with_dummies(table, coding), coding, None, backend), np.any(unseen, axis=0) if unseen else None
+    )
 
 
-def _checked(given: Any, coding: Coding, weights: Any, backend: str) -> Design:
-    if isinstance(given, Input) and not given.data.shape[1]:  # factors of one level leave only the intercept
-        columns: Any = np.ones((given.data.shape[0], 1))
-    else:
-        columns = WithConstant(given, 1.0) if coding.intercept else given
-    matrix = check_matrix(columns, weights=weights, backend=backend, name="X")
+def recoded_table(table: FactorTable, coding: Coding) -> FactorTable:
+    """In the levels of a fit. A fixed effect that it has not seen gets the code -1."""
+
+    def as_in_the_fit(start: int, part: Part) -> Part:
+        if not isinstance(part, Coded):
+            return part
+        name, levels = f"column {Labels('X', coding.labels).column(start)!r} of X", coding.levels[start]
+        if levels is None:
+            raise TypeError(f"{name} is not numeric, as it was in the fit; encode it as numbers")
+        return recoded(part, levels, name, allow_unknown=start in coding.absorbed)
+
+    return replace(table, parts=tuple(itertools.starmap(as_in_the_fit, table.with_starts())))
+
+
+def _checked(given: Any, coding: Coding, weights: Any, backend: str) -> CheckedMatrix:
+    lacks_intercept = coding.intercept and all(levels is None for levels in coding.levels)
+    matrix = check_matrix(
+        WithConstant(given, 1.0) if lacks_intercept else given, weights=weights, backend=backend, name="X"
+    )
     matrix = replace(matrix, labels=Labels("X", coding.names))
-    return Design(matrix.suited_to(16 * compiled_scores_work(matrix.rows)), coding)
+    return matrix.suited_to(16 * compiled_scores_work(matrix.rows))
 
 
 def _constants_in_part(rows: Rows[object]) -> HostArray:

@@ -20,7 +20,7 @@ from ..._linalg.factor import EPSILON
 from ..._linalg.roots import InverseColumns, InverseRoot
 from ..lstsq.preconditioners import Preconditioner
 from ..lstsq.refinement import Problem, refine
-from .sandwich import largest_gain, robust_errors
+from .sandwich import RobustMeat, largest_gain
 from .statistic import Bounded
 
 # The power of 1 - leverage that each kind divides a residual by.
@@ -129,31 +129,33 @@ class FittedRows:
         moves = np.abs(suspects.solutions[positions][:, self.alone[suspects.numbers]]).max(axis=1, initial=0.0)
         return moves > deviations * max(_ROUNDING_MARGIN * suspects.error, _NO_DEPENDENCE)
 
-    def robust_errors(self, kind: str, positions: HostArray) -> Bounded:
+    def robust_errors(self, kind: str, positions: HostArray) -> tuple[Bounded, RobustMeat]:
         """A lone row's residual is 0 whatever its noise. So HC2 and HC3 are NaN for the coefficients that it moves."""
         columns = InverseColumns.of(self.root, positions, self.error)
         power = HC_POWERS[kind]
         sizes = np.abs(self.residuals) * math.sqrt(self.count / (self.count - self.parameters) if kind == "HC1" else 1)
         if not power:
-            return self._sandwich(columns, sizes, sizes, sizes)
+            meat = RobustMeat(self.rows, sizes)
+            return self._sandwich(columns, meat, sizes, sizes), meat
         unknown = self._rests_on_lone_rows(positions, columns.deviations)
         if unknown.any():
             which = "the" if unknown.all() else f"{unknown.sum()} of the"
             self.warn_of_lone_rows(f"{which} {kind} errors are NaN")
-        if unknown.all():
-            return Bounded(*np.full((3, len(positions)), np.nan))
         value, high, low = (np.where(self.alone, 0.0, sizes * x**-power) for x in self.slack)
-        return Bounded(*(np.where(unknown, np.nan, x) for x in self._sandwich(columns, value, low, high)))
+        meat = RobustMeat(self.rows, value)
+        if unknown.all():
+            return Bounded(*np.full((3, len(positions)), np.nan)), meat
+        return self._sandwich(columns, meat, low, high).without(unknown), meat
 
-    def _sandwich(self, columns: InverseColumns, sizes: HostArray, low: HostArray, high: HostArray) -> Bounded:
+    def _sandwich(self, columns: InverseColumns, meat: RobustMeat, low: HostArray, high: HostArray) -> Bounded:
         """For residuals whose sizes are known to lie between `low` and `high`."""
         if self.is_exact:
-            found = robust_errors(self.rows, columns, sizes)
+            found = meat.errors(columns)
             spread = float(np.max(high / np.where(low > 0, low, np.inf), initial=1.0))
             return Bounded(found.value, found.low / spread, found.high * spread)
         gain = largest_gain(self.rows, self.root, high)
-        found = robust_errors(self.rows, columns, sizes, gain)
+        found = meat.errors(columns, gain)
         if low is high:
             return found
-        lowest, highest = (robust_errors(self.rows, columns, x, gain) for x in (low, high))
+        lowest, highest = (RobustMeat(self.rows, x).errors(columns, gain) for x in (low, high))
         return Bounded(found.value, lowest.low, highest.high)

@@ -21,8 +21,10 @@ from ..lstsq.solve import absorbs, solve
 from ..newton.descent import Descent, Ending
 from ..newton.hessian import fastest_hessians
 from ..newton.losses import Loss
+from ..newton.movement import LONGEST_LOG_STEP
 from ..newton.objective import Fitted
 from ..newton.observed import Observed
+from ..newton.structure import separated_by_dummies
 
 # Of the objective. The weights in the Hessian, and so the errors, are then right to about its root.
 _TOL = 1e-18
@@ -44,6 +46,7 @@ class Optimum(NamedTuple):
     whole: Solution  # the coefficients. It differs from that only after separation
     diverging: HostArray  # the columns whose coefficients grow without bound
     complaint: str | None = None  # what else kept Newton's method from converging
+    fitted: RowSet[Fitted] | None = None  # with their predictions. Rows that were separated have no weight
 
     @classmethod
     def plain(cls, rows: RowSet[Targets], solution: Solution, complaint: str | None = None) -> "Optimum":
@@ -83,23 +86,26 @@ def _optimum(
         with small_algebra(rows.d):
             return descent, descent.run(hessians)
 
+    observed, ways = separated_by_dummies(observed, loss) if rows.sparse else (observed, [])
     descent, ending = descend(observed)
     x = descent.point.x
-    was_separated = ending is Ending.SEPARABLE
+    was_separated = bool(ways) or ending is Ending.SEPARABLE
     while ending is Ending.SEPARABLE:
         descent, ending = descend(descent.resting.beside(descent.point.rows).map(_from_here))
         x = x + descent.point.x
+    for signs in reversed(ways):  # Each goes far enough to outweigh all that comes after it.
+        x = x + signs * (LONGEST_LOG_STEP + max(rows.each(_largest_prediction, x)))
     working = descent.point.rows.map(_working, loss)
     solution = solve(replace(matrix, rows=working), working, request)
     if not was_separated:
-        return Optimum.plain(working, solution, _COMPLAINTS.get(ending))
+        return Optimum.plain(working, solution, _COMPLAINTS.get(ending))._replace(fitted=descent.point.rows)
 
     # A fit to x's own predictions, on all rows, tells which columns are dependent for X's sake alone.
     whole = solve(matrix, rows.map(_with_predictions, x), request)
     lengths = np.sqrt(to_host(rows.sum(column_squares_of)))
     diverging = _involved(solution.dependence, lengths) & ~_involved(whole.dependence, lengths)
-    diverging[np.setdiff1d(solution.dependence.exchange.dropped, whole.dependence.exchange.dropped)] = True
-    return Optimum(working, solution, whole, np.flatnonzero(diverging), _COMPLAINTS.get(ending))
+    diverging[np.setdiff1d(solution.dependence.dropped, whole.dependence.dropped)] = True
+    return Optimum(working, solution, whole, np.flatnonzero(diverging), _COMPLAINTS.get(ending), descent.point.rows)
 
 
 def _involved(dependence: Dependence, lengths: HostArray) -> HostArray:
@@ -111,6 +117,10 @@ def _from_here(rows: Rows[tuple[Observed, Fitted]]) -> Rows[Observed]:
     """The predictions so far become the offsets."""
     observed, fitted = rows.facts
     return rows.knowing(replace(observed, offsets=fitted.predictions))
+
+
+def _largest_prediction(rows: Rows[object], x: HostArray) -> float:
+    return float(abs(product_of(replace(rows, root_weights=None), x[:, None])).max())
 
 
 def _with_predictions(rows: Rows[object], x: HostArray) -> Rows[Targets]:

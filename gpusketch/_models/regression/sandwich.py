@@ -12,7 +12,7 @@ import numpy as np
 from ..._backends.costs import gram_cost, product_cost
 from ..._base.device import fetch, to_host
 from ..._base.threads import small_algebra
-from ..._base.types import FLOAT64, Array, HostArray
+from ..._base.types import FLOAT64, Array, HostArray, lazy
 from ..._data.rows import Rows, RowSet, Targets
 from ..._linalg.factor import EPSILON
 from ..._linalg.gram import gram_of
@@ -20,6 +20,8 @@ from ..._linalg.roots import InverseColumns, InverseRoot
 from .statistic import Bounded
 
 _MEAT_ROUNDING = 1e-10  # relative; a variance that the d×d sum would give less well is worked out row by row
+
+_MIDDLE_ROUNDING = 1e-7  # the same for a covariance
 _CLUSTER_ENTRIES = 2**24  # in the sums of all clusters at once
 
 
@@ -55,29 +57,52 @@ def _scaled_by(rows: RowSet[object], sizes: HostArray) -> tuple[RowSet[Targets],
     return rows.with_targets(sizes / unit, "residuals")[0].map(_reweighted), unit
 
 
-def robust_errors(
-    rows: RowSet[object], columns: InverseColumns, sizes: HostArray, largest: float | None = None
-) -> Bounded:
-    """For residuals of these sizes. `largest` is what `largest_gain` gives, where that is worth a pass."""
-    scaled, unit = _scaled_by(rows, sizes)
-    algebra = columns.algebra
-    count = len(columns.deviations)
-    squares = np.zeros(count)
-    rounding = np.full(count, math.inf)
-    if gram_cost(rows) < product_cost(rows, count):
-        meat = algebra.put(gram_of(scaled).matrix)
-        xp = algebra.xp
-        with small_algebra(rows.d):
-            squares = (columns.matrix * algebra.product(meat, columns.matrix)).sum(axis=0)
-        # One wild residual fills the sum with its own terms, which then cancel in the other groups' variances.
-        terms = (abs(columns.matrix) * xp.sqrt(abs(meat.diagonal()))[:, None]).sum(axis=0)
-        squares, terms = fetch(squares, terms)
-        rounding = EPSILON * (rows.cancellation * terms) ** 2
-    if len(unsure := np.flatnonzero(~(rounding <= _MEAT_ROUNDING * squares))):
-        squares[unsure], rounding[unsure] = scaled.sum(_squared_lengths_of, columns.matrix[:, algebra.put(unsure)]), 0
-    lengths = np.sqrt(squares)
-    doubt = rounding / np.where(lengths > 0, lengths, 1.0)
-    return _bounded(columns, unit * lengths, unit * doubt + columns.error * (unit if largest is None else largest))
+class RobustMeat:
+    """Σ size²·a·aᵀ over the rows a, for residuals of these sizes."""
+
+    def __init__(self, rows: RowSet[object], sizes: HostArray) -> None:
+        self._rows = rows
+        self._scaled, self.unit = _scaled_by(rows, sizes)
+
+    @lazy
+    def _matrix(self) -> Array:
+        return self._rows.algebra.put(gram_of(self._scaled).matrix)
+
+    def _is_formed_for(self, count: int) -> bool:
+        return gram_cost(self._rows) < product_cost(self._rows, count)
+
+    def errors(self, columns: InverseColumns, largest: float | None = None) -> Bounded:
+        """`largest` is what `largest_gain` gives, where that is worth a pass."""
+        rows, algebra, unit = self._rows, columns.algebra, self.unit
+        count = len(columns.deviations)
+        squares = np.zeros(count)
+        rounding = np.full(count, math.inf)
+        if self._is_formed_for(count):
+            meat = algebra.put(self._matrix)
+            with small_algebra(rows.d):
+                squares = (columns.matrix * algebra.product(meat, columns.matrix)).sum(axis=0)
+            # One wild residual fills the sum with its own terms, which then cancel in the other groups' variances.
+            terms = (abs(columns.matrix) * algebra.xp.sqrt(abs(meat.diagonal()))[:, None]).sum(axis=0)
+            squares, terms = fetch(squares, terms)
+            rounding = EPSILON * (rows.cancellation * terms) ** 2
+        if len(unsure := np.flatnonzero(~(rounding <= _MEAT_ROUNDING * squares))):
+            squares[unsure] = self._scaled.sum(_squared_lengths_of, columns.matrix[:, algebra.put(unsure)])
+            rounding[unsure] = 0
+        lengths = np.sqrt(squares)
+        doubt = rounding / np.where(lengths > 0, lengths, 1.0)
+        return _bounded(columns, unit * lengths, unit * doubt + columns.error * (unit if largest is None else largest))
+
+    def in_basis(self, basis: Array) -> HostArray:
+        """Over the unit's square."""
+        algebra = self._rows.algebra
+        if self._is_formed_for(basis.shape[1]):
+            with small_algebra(self._rows.d):
+                middle = algebra.product(basis.T, algebra.product(self._matrix, basis))
+            terms = (abs(basis) * algebra.xp.sqrt(abs(self._matrix.diagonal()))[:, None]).sum(axis=0)
+            middle, terms = fetch(middle, terms)
+            if (EPSILON * (self._rows.cancellation * terms) ** 2 <= _MIDDLE_ROUNDING * middle.diagonal()).all():
+                return middle
+        return to_host(gram_of(self._scaled, basis=basis).matrix)
 
 
 def largest_gain(rows: RowSet[object], root: InverseRoot, sizes: HostArray) -> float:
@@ -109,23 +134,41 @@ def _cluster_sums_of(rows: Rows[Targets], count: int, columns: Array | None) -> 
     return out
 
 
-def clustered_errors(
-    rows: RowSet[object], columns: InverseColumns, residuals: HostArray, clusters: HostArray
-) -> Bounded:
-    """`clusters` numbers them from 0. There is no correction for their number."""
-    unit = float(np.abs(residuals).max()) or 1.0
-    count = int(clusters.max()) + 1
-    algebra = columns.algebra
-    labelled = rows.with_targets(np.column_stack([residuals / unit, clusters]), "residuals", columns=True)[0]
-    positions = len(columns.deviations)
-    if count * rows.d <= _CLUSTER_ENTRIES and count * rows.d < rows.n * rows.width and positions > 1:
-        sums = algebra.plain_product(algebra.put(labelled.sum(_cluster_sums_of, count, None)), columns.matrix)
-        squares = to_host(algebra.squared_norms(sums.T))
-    else:
-        step = max(_CLUSTER_ENTRIES // count, 1)
-        parts = (
-            labelled.sum(_cluster_sums_of, count, columns.matrix[:, at : at + step]) for at in range(0, positions, step)
+class ClusteredMeat:
+    """Σ s·sᵀ over the clusters, for each one's sum s of residual times row. `clusters` numbers them from 0."""
+
+    def __init__(self, rows: RowSet[object], residuals: HostArray, clusters: HostArray) -> None:
+        self.unit = float(np.abs(residuals).max()) or 1.0
+        self._count = int(clusters.max()) + 1
+        labels = np.column_stack([residuals / self.unit, clusters])
+        self._rows = rows.with_targets(labels, "residuals", columns=True)[0]
+        self.longest = math.sqrt(np.bincount(clusters, labels[:, 0] ** 2).max())  # of any cluster's residuals
+
+    @lazy
+    def _sums(self) -> Array:
+        return self._rows.algebra.put(self._rows.sum(_cluster_sums_of, self._count, None))
+
+    def in_basis(self, basis: Array) -> HostArray:
+        """Over the unit's square."""
+        rows, algebra, width = self._rows, self._rows.algebra, basis.shape[1]
+        if (
+            self._count * rows.d <= _CLUSTER_ENTRIES
+            and self._count * rows.d < rows.n * rows.width
+            and width > max(rows.width / 2, 1)
+        ):
+            with small_algebra(rows.d):
+                return to_host(algebra.outer(algebra.plain_product(self._sums, algebra.put(basis)).T))
+        step = max(_CLUSTER_ENTRIES // width, 1)
+        spans = (range(at, min(at + step, self._count)) for at in range(0, self._count, step))
+        parts = (to_host(rows.sum(_sums_of_some, span, basis, len(span) < self._count)) for span in spans)
+        return sum((part.T @ part for part in parts), np.zeros((width, width)))
+
+
+def _sums_of_some(rows: Rows[Targets], clusters: range, basis: Array, has_others: bool) -> Array:
+    if has_others:
+        residuals, numbers = rows.facts.values.T
+        is_own = (numbers >= clusters.start) & (numbers < clusters.stop)
+        rows = rows.knowing(
+            Targets(rows.backend.xp.stack([residuals * is_own, (numbers - clusters.start) * is_own], 1))
         )
-        squares = np.concatenate([to_host((part * part).sum(axis=0)) for part in parts])
-    longest = math.sqrt(np.bincount(clusters, (residuals / unit) ** 2).max())
-    return _bounded(columns, unit * np.sqrt(squares), unit * longest * columns.error)
+    return _cluster_sums_of(rows, len(clusters), basis)
