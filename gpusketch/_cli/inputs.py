@@ -20,7 +20,7 @@ from .terminal import tell
 def _read_options(arguments: Namespace) -> ReadOptions:
     flags = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions) if field.name in arguments}
     named = {role: getattr(arguments, role.value.removeprefix("--"), None) for role in Role}
-    return ReadOptions(tell, roles={role: name for role, name in named.items() if name is not None}, **flags)
+    return ReadOptions(tell, roles=tuple((role, name) for role, name in named.items() if name is not None), **flags)
 
 
 def read_input(arguments: Namespace, *, square: bool) -> Dataset:
@@ -68,7 +68,7 @@ def target_for_input(arguments: Namespace, dataset: Dataset) -> Any:
     if dataset.table.names is not None:
         with suppress(ValueError):  # picked by name, they need not come with the weights or the excluded columns
             names = tuple(source.name for source in dataset.sources)
-            by_name = replace(own, columns=names, categorical=tuple(levels) or None, exclude=None, roles={})
+            by_name = replace(own, columns=names, categorical=tuple(levels) or None, exclude=None, roles=())
             return read_dataset(path, by_name, levels).matrix
     return read_dataset(path, own, levels).matrix
 
@@ -85,3 +85,17 @@ def target_for_result(arguments: Namespace, result: Estimate) -> Any:
         return read_matrix(path, ReadOptions(tell))
     has_intercept = names[0] == INTERCEPT
     return read_matrix(path, ReadOptions(tell, tuple(map(str, names[has_intercept:])), has_intercept))
+
+
+def read_for_regression(arguments: Namespace) -> Dataset:
+    """Commas in --cluster separate several columns, unless the file has one with that whole name."""
+    options = replace(_read_options(arguments), keeps_factors=True)
+    split = [(role, x) for role, name in options.roles for x in (name.split(",") if role is Role.CLUSTER else [name])]
+    try:
+        return read_dataset(arguments.file, replace(options, roles=tuple(split)))
+    except ValueError as error:
+        if len(split) == len(options.roles) or "--cluster has" not in str(error) or not arguments.file.exists():
+            raise
+        with suppress(ValueError):
+            return read_dataset(arguments.file, options)
+        raise

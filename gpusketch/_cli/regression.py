@@ -6,18 +6,20 @@ import json
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from .._api.regress import regress as fit_regression
 from .._base.checks import check_number
-from .._base.errors import import_extra
+from .._base.errors import counted, import_extra
 from .._base.files import replacing
-from .._data.dummies import Coded, dummy_names
+from .._data.dummies import Coded, FactorTable
 from .._data.inputs import NamedArray
 from .._models.regression.result import Regression
-from .files.dataset import Dataset
+from .files.dataset import Dataset, FileColumn
 from .files.options import Role
-from .inputs import read_input, weights_in
+from .inputs import read_for_regression, weights_in
 from .outputs import check_output
 from .report import inert
 from .terminal import output, printable, tell
@@ -27,8 +29,9 @@ _FIRST_NAMES = "name", "estimate", "std_error"
 
 def regress(arguments: Namespace) -> None:
     _check_flags(arguments)
-    dataset = read_input(arguments, square=False)
+    dataset = read_for_regression(arguments)
     matrix = _named(dataset)
+    clusters = [cast(Coded, column).codes for role, column in dataset.roles if role is Role.CLUSTER]
     fit = fit_regression(
         matrix,
         _response(dataset, arguments),
@@ -36,13 +39,19 @@ def regress(arguments: Namespace) -> None:
         intercept=not arguments.no_intercept,
         weights=weights_in(dataset),
         errors=arguments.errors,
-        cluster=dataset.numbers(Role.CLUSTER),
+        offset=dataset.numbers(Role.OFFSET),
+        cluster=np.column_stack(clusters) if clusters else None,
+        absorb=None if arguments.absorb is None else [source.name for source in _listed(dataset, arguments.absorb)],
         focus=None if arguments.focus is None else _focus(dataset, arguments.focus),
         tol=arguments.tol,
         rng=arguments.seed,
         backend=arguments.backend,
         progress=arguments.progress,
     )
+    if arguments.absorb and (left_out := matrix.shape[0] - fit.n):
+        tell(
+            f"left out {counted(left_out, 'row')}: alone in a group, in one that is predicted perfectly, or of weight 0"
+        )
     if fit.dropped:
         tell(f"left out, for depending on earlier columns: {', '.join(fit.dropped)}")
     summary = fit.summary()
@@ -78,14 +87,15 @@ def _holds_summary(path: Path) -> bool:
         return file.read(len(header)) in (b"", header)
 
 
-def _named(dataset: Dataset) -> NamedArray:
+def _named(dataset: Dataset) -> NamedArray | FactorTable:
     """Columns with no names go by their positions in the file."""
-    names = tuple(name for source in dataset.sources for name in dummy_names(source.name, source.levels))
-    return NamedArray(dataset.unnamed, names)
+    if isinstance(dataset.matrix, FactorTable):
+        return dataset.matrix
+    return NamedArray(dataset.unnamed, tuple(source.name for source in dataset.sources))
 
 
 def _response(dataset: Dataset, arguments: Namespace) -> Any:
-    response = dataset.roles[Role.RESPONSE]
+    response = dict(dataset.roles)[Role.RESPONSE]
     if not isinstance(response, Coded):
         return response
     values, levels = response
@@ -98,23 +108,30 @@ def _response(dataset: Dataset, arguments: Namespace) -> Any:
     return values
 
 
-def _focus(dataset: Dataset, listed: str) -> list[str]:
-    """A file's column, by name or position, stands for all of its dummies. Anything else names a coefficient."""
-    groups = [(source, dummy_names(source.name, source.levels)) for source in dataset.sources]
-    found: list[str] = []
+def _listed(dataset: Dataset, listed: str) -> list[FileColumn]:
+    """The file's columns with these names or positions."""
+    found: list[FileColumn] = []
     for item in map(str.strip, listed.split(",")):
         first, _, last = item.partition("-")
         span = range(int(first), int(last or first) + 1) if first.isdecimal() and (last or first).isdecimal() else ()
-        by_name = [name for source, names in groups if source.name == item for name in names]
-        found += by_name or [name for source, names in groups if source.position in span for name in names] or [item]
+        by_name = [source for source in dataset.sources if source.name == item]
+        found += by_name or [source for source in dataset.sources if source.position in span]
     return found
+
+
+def _focus(dataset: Dataset, listed: str) -> list[str]:
+    """A file's column, by name or position, stands for all of its dummies. Anything else names a coefficient."""
+    items = map(str.strip, listed.split(","))
+    return [name for item in items for name in [source.name for source in _listed(dataset, item)] or [item]]
 
 
 def _as_text(fit: Regression, summary: Any) -> str:
     title = (
         f"{fit.family} regression on {fit.n:,} rows, with {fit.errors} errors and {fit.df_resid:,} degrees of freedom"
     )
-    return f"{title}\n\n" + summary.rename(index=printable).to_string(float_format="{:.6g}".format)
+    notes = [f"{fit.n_clusters:,} clusters"] if fit.n_clusters else []
+    notes += [printable(f"base level of {name}: {level}") for name, level in fit.base_levels.items()]
+    return "\n".join([title, *notes, "", ""]) + summary.rename(index=printable).to_string(float_format="{:.6g}".format)
 
 
 def _as_csv(summary: Any) -> str:
@@ -131,4 +148,7 @@ def _as_json(fit: Regression, summary: Any) -> str:
         for name, values in summary.to_dict("index").items()
     ]
     facts = {name: getattr(fit, name) for name in ("family", "errors", "n", "df_resid", "converged", "dropped")}
+    facts |= {"n_clusters": fit.n_clusters, "base_levels": fit.base_levels}
+    for name in ("r_squared", "deviance", "log_likelihood"):
+        facts[name] = value if math.isfinite(value := getattr(fit, name)) else None
     return json.dumps(facts | {"summary": rows}, allow_nan=False)

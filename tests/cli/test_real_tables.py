@@ -145,8 +145,9 @@ def test_regress_with_weights_and_clusters(run, file):
 
 @pytest.mark.parametrize(("family", "y"), [("logistic", "owns"), ("poisson", "visits")])
 def test_regress_in_other_families(run, family, y):
-    result = json.loads(run(f"regress t.csv --y {y} --family {family} {FLAGS} --no-intercept --json").out)
+    result = json.loads(run(f"regress t.csv --y {y} --family {family} {FLAGS} --json").out)
     X, complete = design()
+    X = sm.add_constant(X)
     fit = sm.Logit(complete[y] == "yes", X).fit(disp=0) if y == "owns" else sm.Poisson(complete[y], X).fit(disp=0)
     summary = pd.DataFrame(result["summary"])
     np.testing.assert_allclose(summary[["estimate", "std_error"]], np.c_[fit.params, fit.bse], rtol=1e-6)

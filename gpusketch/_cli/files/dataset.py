@@ -10,11 +10,11 @@ import scipy.sparse
 
 from ..._base.device import is_sparse
 from ..._base.errors import counted
-from ..._base.types import FLOAT64, HostArray, Matrix
-from ..._data.dummies import Coded, design_matrix, dummy_names, recoded
+from ..._base.types import FLOAT64, HostArray, Matrix, known_dense
+from ..._data.dummies import Coded, FactorTable, Part, design_matrix, dummy_names, recoded
 from ..._data.inputs import NamedArray
+from .levels import levels_of, marks_of_missing, numeral
 from .limits import check_columns
-from .numerals import plain_value
 from .options import ReadOptions, Role
 from .table import Table, complete_rows, rearranged
 
@@ -31,8 +31,8 @@ class FileColumn(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    matrix: Matrix | NamedArray
-    roles: Mapping[Role, Coded | HostArray]
+    matrix: Any  # a matrix, a NamedArray or a FactorTable
+    roles: Sequence[tuple[Role, Coded | HostArray]]
     kept: HostArray | None  # for each of the file's rows, whether it is in the matrix; None without --missing
     table: Table
     levels: Mapping[int, tuple[str, ...]]  # of the table's columns that have become dummies
@@ -43,7 +43,7 @@ class Dataset:
 
     def numbers(self, role: Role) -> HostArray | None:
         """That column, if it was asked for. Labels give their places among the levels."""
-        column = self.roles.get(role)
+        column = dict(self.roles).get(role)
         return column.codes if isinstance(column, Coded) else column
 
     @property
@@ -61,10 +61,11 @@ def dataset_of(table: Table, options: ReadOptions, known: Mapping[str, tuple[str
     complete = _complete_rows(table, options) if options.drops_missing else None
     kept = None if complete is None or complete.all() else complete  # None spares a copy.
     count = len(table.positions) - len(options.roles)  # The roles' columns come last.
-    roles = {
-        role: (_factor if k in table.labels else _values)(table, k, kept) for k, role in enumerate(options.roles, count)
-    }
-    factors = {k: _factor(table, k, kept) for k in sorted(table.labels) if k < count}
+    roles = [
+        (role, _factor(table, k, kept, options) if k in table.labels else _values(table, k, kept))
+        for k, (role, _) in enumerate(options.roles, count)
+    ]
+    factors = {k: _factor(table, k, kept, options) for k in sorted(table.labels) if k < count}
     if known:
         factors = {
             k: recoded(x, known.get(_name(table, k), x.levels), f"column {_name(table, k)!r}", "the matrix")
@@ -81,7 +82,7 @@ def dataset_of(table: Table, options: ReadOptions, known: Mapping[str, tuple[str
 
 def _design(
     table: Table, factors: Mapping[int, Coded], kept: HostArray | None, options: ReadOptions
-) -> Matrix | NamedArray:
+) -> Matrix | NamedArray | FactorTable:
     """The matrix, with its intercept and dummies. It has names if the file has, or if there are dummies."""
     count = len(table.positions) - len(options.roles)
     names: list[Any] = [INTERCEPT] if options.intercept else []
@@ -89,10 +90,13 @@ def _design(
         matrix = rearranged(table.values, range(count), intercept=options.intercept, kept=kept)
         return matrix if table.names is None else NamedArray(matrix, (*names, *table.names[:count]))
 
+    parts = _parts(rearranged(table.values, range(count), kept=kept), factors, table, options)
+    if options.keeps_factors:
+        return FactorTable(tuple(parts), tuple(_name(table, k) for k in range(count)))
     labels = table.names or table.positions
     for k in range(count):
         names += dummy_names(labels[k], factors[k].levels if k in factors else None)
-    expanded = _with_dummies(rearranged(table.values, range(count), kept=kept), factors, table, options)
+    expanded = design_matrix(parts)
     return NamedArray(rearranged(expanded, range(expanded.shape[1]), intercept=options.intercept), tuple(names))
 
 
@@ -104,6 +108,9 @@ def _among_file_rows(complete: HostArray, totals: Sequence[int]) -> HostArray:
 
 def _complete_rows(table: Table, options: ReadOptions) -> HostArray:
     complete = complete_rows(table.values)
+    for k, labels in table.labels.items():
+        if labels is not None and (marks := marks_of_missing(labels)):
+            complete &= ~np.isin(known_dense(table.values)[:, k], marks)
     if not complete.any():
         raise ValueError("every row has a missing value; leave the emptiest columns out with --exclude")
     dropped = int((~complete).sum())
@@ -122,42 +129,22 @@ def _values(table: Table, k: int, kept: HostArray | None) -> HostArray:
     return values
 
 
-def _factor(table: Table, k: int, kept: HostArray | None) -> Coded:
-    """Only labels that some row has become levels. Numbers are sorted as numbers, and 1.0 is the same level as 1."""
+def _factor(table: Table, k: int, kept: HostArray | None, options: ReadOptions) -> Coded:
+    """Only labels that some row has become levels."""
     present, places = np.unique(_values(table, k, kept), return_inverse=True)
-    labels = table.labels[k]
-    if labels is None:
-        return Coded(places, tuple(map(_numeral, present.tolist())))
+    if (labels := table.labels[k]) is None:
+        return Coded(places, tuple(map(numeral, present.tolist())))
     texts = [labels[int(value)] for value in present.tolist()]
-    numbers = [number for text in texts if (number := _as_number(text)) is not None]
-    if k in table.ordered:
-        levels = texts
-    elif len(numbers) == len(texts):
-        texts = list(map(_numeral, numbers))
-        levels = list(map(_numeral, sorted(set(numbers))))
-    else:
-        levels = sorted(set(texts))
-    return Coded(_places_in(levels, texts)[places], tuple(levels))
+
+    def note(message: str) -> None:
+        options.note(f"column {_name(table, k)!r} {message}")
+
+    found = levels_of(texts, note, is_ordered=k in table.ordered, is_typed=table.has_types)
+    return Coded(found.codes[places], found.levels)
 
 
-def _numeral(value: float) -> str:
-    return str(int(value)) if value.is_integer() else repr(value)
-
-
-def _as_number(label: str) -> float | None:
-    """None also for a postal code with a leading zero, and for a key too long for float64 to keep apart from others."""
-    number = plain_value(label)
-    has_leading_zero = label[:1] == "0" and label[1:2].isdecimal()
-    return None if number is None or has_leading_zero or abs(number) >= 2**53 else number
-
-
-def _places_in(levels: Sequence[str], texts: Sequence[str]) -> HostArray:
-    places = {level: k for k, level in enumerate(levels)}
-    return np.array([places[text] for text in texts], np.int64)
-
-
-def _with_dummies(values: Matrix, factors: Mapping[int, Coded], table: Table, options: ReadOptions) -> Matrix:
-    """Each factor's dummies stand in its place, with its first level left out."""
+def _parts(values: Matrix, factors: Mapping[int, Coded], table: Table, options: ReadOptions) -> list[Part]:
+    """The factors, and the blocks of numbers between them."""
     counts = {k: len(column.levels) for k, column in factors.items()}
     n = values.shape[0]
     width = values.shape[1] - len(factors) + sum(count - 1 for count in counts.values())
@@ -166,11 +153,15 @@ def _with_dummies(values: Matrix, factors: Mapping[int, Coded], table: Table, op
     check_columns(width, options)
     _note_factors(counts, n, table, options)
 
-    parts: list[Coded | Matrix] = []
+    parts: list[Part] = []
     for is_factor, group in itertools.groupby(range(values.shape[1]), factors.__contains__):
         run = list(group)
-        parts += [factors[k] for k in run] if is_factor else [scipy.sparse.csr_array(rearranged(values, run))]
-    return design_matrix(parts)
+        parts += [factors[k] for k in run] if is_factor else [_as_csr_or_dense(rearranged(values, run))]
+    return parts
+
+
+def _as_csr_or_dense(block: Matrix) -> Matrix:
+    return scipy.sparse.csr_array(block) if is_sparse(block) else np.asarray(block)
 
 
 def _note_factors(counts: Mapping[int, int], n: int, table: Table, options: ReadOptions) -> None:
@@ -178,5 +169,5 @@ def _note_factors(counts: Mapping[int, int], n: int, table: Table, options: Read
         options.note(f"taken as categorical: {', '.join(repr(_name(table, k)) for k in counts)}")
     for k, count in counts.items():
         # With a level for every second row it is likely a key, unless the table is a toy.
-        if count == 1 or 2 * count > n > 10:
+        if count == 1 or (2 * count > n > 10 and not options.absorb):
             options.note(f"column {_name(table, k)!r} has {counted(count, 'level')} in {n:,} rows; see --exclude")

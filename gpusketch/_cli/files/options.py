@@ -1,7 +1,7 @@
 """What the user has said about a file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
 
 
@@ -10,6 +10,7 @@ class Role(Enum):
 
     WEIGHTS = "--weights"
     RESPONSE = "--y"
+    OFFSET = "--offset"
     CLUSTER = "--cluster"
 
 
@@ -34,7 +35,9 @@ class ReadOptions:
     categorical: str | tuple[str, ...] | None = None  # an empty string stands for all columns of text
     exclude: str | None = None
     missing: str | None = None
-    roles: dict[Role, str] = field(default_factory=dict)  # the columns that are read beside the matrix
+    keeps_factors: bool = False  # whether the command makes its own dummies
+    absorb: str | None = None
+    roles: tuple[tuple[Role, str], ...] = ()  # the columns that are read beside the matrix
 
     @property
     def drops_missing(self) -> bool:

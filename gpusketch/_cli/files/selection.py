@@ -28,22 +28,23 @@ class Columns:
     positions_first: bool = False  # whether a number is a position even where it is a name too
 
     def select(self, options: ReadOptions) -> Selection:
-        roles = {role: self._one(role.value, name, options) for role, name in options.roles.items()}
+        roles = [(role, self._one(role.value, name, options)) for role, name in options.roles]
         factors = self.positions("--categorical", options.categorical, options) if options.categorical else []
+        factors += self.positions("--absorb", options.absorb, options) if options.absorb else []
         positions = self._for_the_matrix(options, factors, roles)
-        is_factor = set(self.texts if options.categorical == "" else factors)
+        is_factor = {*factors, *(self.texts if options.categorical == "" else ())}
         labelled = {k for k, j in enumerate(positions) if j in is_factor} if is_factor else set()
-        for k, (role, j) in enumerate(roles.items(), len(positions)):
+        for k, (role, j) in enumerate(roles, len(positions)):
             if role is Role.CLUSTER or (role is Role.RESPONSE and (j in is_factor or j in self.texts)):
                 labelled.add(k)
-        return Selection([*positions, *roles.values()] if roles else positions, frozenset(labelled))
+        return Selection([*positions, *(j for _, j in roles)] if roles else positions, frozenset(labelled))
 
-    def _for_the_matrix(self, options: ReadOptions, factors: list[int], roles: dict[Role, int]) -> Sequence[int]:
+    def _for_the_matrix(self, options: ReadOptions, factors: list[int], roles: list[tuple[Role, int]]) -> Sequence[int]:
         left_out = set(self.positions("--exclude", options.exclude, options) if options.exclude else ())
-        left_out |= {j for role, j in roles.items() if role is Role.RESPONSE}
+        left_out |= {j for role, j in roles if role is Role.RESPONSE}
         wanted: Sequence[int]
         if options.columns is None:
-            left_out |= {*self.unwanted, *roles.values()} - {*factors}
+            left_out |= {*self.unwanted, *(j for _, j in roles)} - {*factors}
             check_columns(self.count - len(left_out), options)
             wanted = range(self.count)
         else:

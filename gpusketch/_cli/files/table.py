@@ -29,6 +29,7 @@ class Table:
     # The columns of labels. Their values are places in this list, or the labels themselves if there is none.
     labels: Mapping[int, Sequence[str] | None] = field(default_factory=dict)
     ordered: frozenset[int] = frozenset()  # those whose labels come in an order of the file's own
+    has_types: bool = False  # whether the file itself says which labels are text
     totals: Sequence[int] = ()  # the file's rows that have been left out
 
 

@@ -230,7 +230,9 @@ def _side_by_side(columns: list[Decoded], positions: list[int]) -> Table:
             labels[start] = column.labels
         if column.is_ordered:
             ordered.add(start)
-    return Table(values, names=tuple(names), positions=origins, labels=labels, ordered=frozenset(ordered))
+    return Table(
+        values, names=tuple(names), positions=origins, labels=labels, ordered=frozenset(ordered), has_types=True
+    )
 
 
 def _possible_totals(parts: list[Any], text_names: list[str]) -> list[Labelled]:

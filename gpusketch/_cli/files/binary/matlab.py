@@ -74,14 +74,14 @@ def _chosen(variables: dict[str, _Variable], key: str | None) -> str:
 
 
 def _variables(file: IO[bytes]) -> dict[str, _Variable]:
-    from scipy.io import whosmat
-    from scipy.io.matlab import varmats_from_mat
+    from scipy.io import matlab, whosmat
 
     try:
         listed = whosmat(file)
     except TypeError:  # a string, table or datetime is an object with no shape, and SciPy calls each of them None
         check_room("a copy of it", file.seek(0, 2), "save the matrix in a file of its own")
-        listed = [entry for name, part in varmats_from_mat(file) if name != "None" for entry in whosmat(part)]
+        split = getattr(matlab, "varmats_from_mat", None) or matlab._mio5.varmats_from_mat  # It is public from 1.15.
+        listed = [entry for name, part in split(file) if name != "None" for entry in whosmat(part)]
     return {name: _Variable(shape, kind) for name, shape, kind in listed if not name.startswith("__")}
 
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..numerals import is_integer, is_number, plain_value
 from .lines import Line
 
@@ -58,6 +60,16 @@ class _FirstRow:
     def alone_is_even(self) -> bool:
         return bool(self.others) and _is_even(self.cells) and not any(map(_is_even, self.others))
 
+    def is_an_axis(self) -> bool:
+        """Whether it is in order, unlike most rows, and either evenly spaced or beyond all of them in every column."""
+        if len(self.others) < 3 or len(self.cells) < 3 or not self.is_in_order():
+            return False
+        if _is_even(self.cells):
+            return 2 * sum(map(_is_even, self.others)) < len(self.others)
+        values = np.array([[plain_value(cell) for cell in row] for row in (self.cells, *self.others)], float)
+        is_beyond = (values[0] > values[1:]).all() or (values[0] < values[1:]).all()
+        return bool(is_beyond and 2 * sum(_FirstRow(row, []).is_in_order() for row in self.others) < len(self.others))
+
     def is_in_order(self) -> bool:
         steps = _steps(self.cells)
         return len(self.cells) > 1 and (min(steps) > 0 or max(steps) < 0)
@@ -104,6 +116,8 @@ def has_numbers_for_names(
         raise doubt("goes in even steps")
     if has_labels and is_round_and_ordered:
         raise doubt("holds whole numbers in order, above rows of decimals")
+    if has_labels and _are_integers(first.cells) and first.is_an_axis():
+        raise doubt("holds whole numbers in order, unlike the rows below")
     if has_labels or is_even or is_round_and_ordered:
         note(f"line {number} is read as data; pass --header if it names the columns")
     return False
