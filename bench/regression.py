@@ -1,22 +1,15 @@
-"""A whole regression beside the normal equations, statsmodels and pyfixest. Every time includes all preparation."""
+"""A whole regression beside the normal equations and statsmodels. Every time includes all preparation."""
 
-import importlib.util
-import multiprocessing
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import gpusketch as gs
 from examples.flights import FACTORS, MEASUREMENTS, dummies_array, flights
 
 from .harness import Table, dense_matrix, race, ratio, seconds, shape, timed
-from .leverage import fixed_effects
-
-_RIVAL_SECONDS = 300.0
 
 
 class Answer(NamedTuple):
@@ -102,53 +95,3 @@ def run() -> None:
     table.row(
         "`regress`, flights with text", shape(*A.shape), seconds(base), ratio(base, time), _gap(ours(), line()), rival
     )
-
-
-def _panel(moves: float) -> Any:
-    """The workers and firms of the `columns` benchmark, with two regressors that go with their effects."""
-    n, workers = 1_000_000, 90_000
-    worker, firm = fixed_effects(n, workers, 10_000, moves).indices.reshape(n, 2).T
-    rng = np.random.default_rng(1)
-    effects = rng.standard_normal(100_000)
-    first, second = (rng.standard_normal(n) + effects[group] for group in (worker, firm))
-    wage = first - second / 2 + effects[worker] + effects[firm] + rng.standard_normal(n)
-    return pd.DataFrame({"first": first, "second": second, "worker": worker, "firm": firm, "wage": wage})
-
-
-def _absorbing(panel: Any) -> Answer:
-    X = panel.drop(columns="wage").astype({"worker": "category", "firm": "category"})
-    found = _regress(X, panel["wage"], focus=["first", "second"], cluster=panel["firm"])
-    return Answer(found.coefficients[1:3], found.errors)
-
-
-def _time_pyfixest(moves: float, pipe: Any) -> None:
-    """Its first call compiles. Where its demeaning gives up, it gets more iterations."""
-    pyfixest, panel = importlib.import_module("pyfixest"), _panel(moves)
-    warnings.simplefilter("ignore")
-    call = partial(pyfixest.feols, "wage ~ first + second | worker + firm", vcov={"CRV1": "firm"}, fixef_maxiter=10**6)
-    call(data=panel[:20_000], fixef_tol=1e-2)
-    time, fit = timed(partial(call, data=panel))
-    pipe.send((min(time, timed(partial(call, data=panel))[0]) if time < 20 else time, fit.coef().to_numpy()))
-
-
-def run_fixed_effects() -> None:
-    header = ["rows away from the home firm", "`pyfixest.feols`", "`regress`", "ratio", "coefficients differ by"]
-    table = Table("1,000,000 rows, 90,000 workers and 10,000 firms; two regressors, clustered by firm", header)
-    for moves in (0.2, 0.02):
-        ours = partial(_absorbing, _panel(moves))
-        (time,) = race(ours)
-        if importlib.util.find_spec("pyfixest") is None:
-            table.row(f"{moves:.0%}", "not installed", seconds(time), "", "")
-            continue
-        context = multiprocessing.get_context("spawn")
-        receiver, sender = context.Pipe(duplex=False)
-        (process := context.Process(target=_time_pyfixest, args=(moves, sender))).start()
-        sender.close()
-        if receiver.poll(_RIVAL_SECONDS):
-            base, coefficients = receiver.recv()
-            gap = np.abs(coefficients - ours().coefficients).max()
-            table.row(f"{moves:.0%}", seconds(base), seconds(time), ratio(base, time), f"{gap:.0e}")
-        else:
-            table.row(f"{moves:.0%}", f"stopped at {seconds(_RIVAL_SECONDS)}", seconds(time), "", "")
-        process.kill()
-        process.join()

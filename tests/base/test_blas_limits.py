@@ -39,7 +39,9 @@ def test_the_users_limit_works_after_a_call_from_another_thread():
             assert blas_threads() == {3}
 
 
-def test_a_count_that_is_kept_for_each_thread_is_given_back_in_each():
+def test_a_count_that_is_kept_for_each_thread_is_given_back_in_each(monkeypatch):
+    monkeypatch.setattr("threadpoolctl.__version__", "3.7.0")
+
     class ByThread(threading.local):
         internal_api, num_threads = "mkl", 4
 
