@@ -106,7 +106,7 @@ class Algebra:
         return outer_product(root)
 
     def squared_norms(self, rows: Array) -> Array:
-        return np.einsum("ij,ij->i", rows, rows)
+        return np.einsum("...j,...j->...", rows, rows)
 
     def fixed_normals(self, rows: int, columns: int) -> Array:
         """Nearly normal float32 values, the same on every algebra. They are made in place, and so cross no bus."""
@@ -144,9 +144,12 @@ class Algebra:
         """The eigenvalues, and the eigenvectors as columns."""
         return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (self.eigenvalues(matrix), matrix)
 
-    def singular_pairs(self, square: Array) -> tuple[Array, Array]:
+    def singular_pairs(self, matrix: Array) -> tuple[Array, Array]:
         """The singular values, falling, and the right singular vectors as rows."""
-        return scipy.linalg.svd(square, lapack_driver="gesvd")[1:]
+        try:
+            return np.linalg.svd(matrix, full_matrices=False)[1:]
+        except np.linalg.LinAlgError:  # The older routine is ten times slower, and converges where this one may not.
+            return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[1:]
 
     def largest_ratio(self, matrix: Array, other: Array) -> Array:
         """The largest xᵀ·matrix·x / xᵀ·other·x."""

@@ -16,7 +16,7 @@ import numpy as np
 from .._base.checks import check_choice
 from .._base.device import on_device
 from .._base.errors import BackendUnavailableError, warn
-from .._base.types import DType, Matrix, T
+from .._base.types import Array, DType, Matrix, T
 from .cuda.loader import NoGpuError, load_cuda, place_on_gpu, require_gpu
 from .cuda.memory import memory_given_back
 from .cuda.reductions import plain_reductions
@@ -142,13 +142,18 @@ def host_backend(name: str) -> NumpyBackend:
     return NumpyBackend()
 
 
+def backend_beside(array: Array, maker: str) -> Backend:
+    """For further work on an array that the backend of this name has made. It loads no kernels that were not needed."""
+    return load_cuda() if on_device(array) else host_backend("auto" if "numba" in maker else "numpy")
+
+
 def note_placement(placed: Matrix, name: str) -> None:
     """Tell the running call what it can fall back on, for a host matrix that the GPU works on."""
     last_resort = Placement.ON_THE_CPU if requested_backend(name) == "auto" else None
     current_fallback().fallback = Placement.STREAMED if on_device(placed) else last_resort
 
 
-def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
+def _on_gpu(name: str, data: Matrix, dtype: DType, solver: bool) -> tuple[Backend, Matrix]:
     fallback = current_fallback()
     if fallback.placement is Placement.ON_THE_CPU and name == "auto":
         raise MemoryError(f"the work does not fit on the GPU ({fallback.cause})")
@@ -156,7 +161,7 @@ def _on_gpu(name: str, data: Matrix, dtype: DType) -> tuple[Backend, Matrix]:
     fallback.work_under(plain_reductions)
     if not on_device(data):
         fallback.work_under(memory_given_back)
-    backend, placed = place_on_gpu(data, dtype, streamed=fallback.placement is not Placement.UPLOADED)
+    backend, placed = place_on_gpu(data, dtype, streamed=fallback.placement is not Placement.UPLOADED, solver=solver)
     if not on_device(data):
         note_placement(placed, name)
     return backend, placed
@@ -167,16 +172,17 @@ def _is_in_fortran_order(data: Matrix, dtype: DType) -> bool:
 
 
 def place(
-    name: str, data: Matrix, dtype: DType, *, tiny: bool = False, any_order: bool = False
+    name: str, data: Matrix, dtype: DType, *, tiny: bool = False, any_order: bool = False, solver: bool = False
 ) -> tuple[Backend, Matrix]:
     """The backend for a matrix, and the matrix as that backend holds it. A tiny job is not worth a compile.
 
     With `any_order`, a CPU backend leaves Fortran order as it is: a copy would cost more than a pass or two gain by it.
+    `solver` says that the job needs cuSOLVER however few the columns are.
     """
 
     def on(chosen: str) -> tuple[Backend, Matrix]:
         if chosen == "cuda":
-            return _on_gpu(name, data, dtype)
+            return _on_gpu(name, data, dtype, solver)
         backend = LOADERS[chosen]()
         if any_order and _is_in_fortran_order(data, dtype):
             return backend, data

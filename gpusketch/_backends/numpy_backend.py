@@ -92,6 +92,7 @@ class NumpyBackend(Backend):
     xp = np
     block_bytes = 2**21
     algebra = HOST
+    _densest_for_pairs: ClassVar[float] = 0.1  # A row with a larger share of non-zeros is quicker through BLAS.
 
     def adopt(self, data: Matrix, dtype: DType) -> Matrix:
         data = to_host(data)
@@ -185,14 +186,29 @@ class NumpyBackend(Backend):
             run_in_threads(quiet_work, whole, size, consume)
 
     def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+        if is_sparse(block):
+            return self._sparse_gram(block, root_weights)
         if root_weights is not None:
             block = block * root_weights[:, None]
-        if is_sparse(block) and 10 * block.nnz > block.shape[0] * block.shape[1]:
-            block = block.toarray()
-        if is_sparse(block):
-            return (block.T @ block).toarray()
         # `@` holds the GIL when its result is small, and `dot` copies a strided view.
         return np.dot(block.T, block) if block.flags.forc else block.T @ block
+
+    def _sparse_gram(self, block: SparseMatrix, root_weights: Array | None) -> Array:
+        """A row's pairs of entries cost the square of their number, so each row goes the way that suits it."""
+        is_full = np.diff(block.indptr) > self._densest_for_pairs * block.shape[1]
+        if not is_full.any():
+            return self._gram_of_pairs(block, root_weights)
+
+        def some(chosen: HostArray) -> tuple[SparseMatrix, Array | None]:
+            return block if chosen.all() else block[chosen], None if root_weights is None else root_weights[chosen]
+
+        full, roots = some(is_full)
+        gram = NumpyBackend.gram(self, full.toarray(), roots)
+        return gram if full.nnz == block.nnz else gram + self._gram_of_pairs(*some(~is_full))
+
+    def _gram_of_pairs(self, block: SparseMatrix, root_weights: Array | None) -> Array:
+        block = block if root_weights is None else block * root_weights[:, None]
+        return np.asarray((block.T @ block).toarray())
 
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         # BLAS takes about half the time with the thin factor on the left.
@@ -315,6 +331,14 @@ class NumpyBackend(Backend):
             signs = signs.astype(operand.dtype, copy=False)
             out[k] += _dense((signs.tocsr() if is_sparse(block) else signs) @ block)
 
+    def scatter_into(self, out: Array, operand: Operand, batch: Batch, nnz: int) -> None:
+        block = known_dense(operand.data).astype(FLOAT64) * nnz**-0.5
+        block *= 1.0 if operand.root_weights is None else operand.root_weights[:, None]
+        for k in range(batch.count):
+            signs = sign_columns(batch, batch.start + k, range(operand.offset, operand.offset + operand.n), nnz).tocsr()
+            reached = np.flatnonzero(np.diff(signs.indptr))
+            out[k, reached] += signs[reached] @ block
+
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
         out = np.zeros((batch.count, batch.m, operand.d), operand.dtype)
         counts = np.ones(operand.n, np.int32) if counts is None else counts
@@ -379,10 +403,14 @@ class NumpyBackend(Backend):
         self.run(work, range(-(-outer // group) * panels), 16)
 
     def invert(self, grams: Array) -> tuple[Array, Array]:
+        factors, succeeded = self.inverse_factors(grams)
+        return factors.transpose(0, 2, 1) @ factors, succeeded
+
+    def inverse_factors(self, grams: Array) -> tuple[Array, Array]:
         potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (grams,))
         succeeded = np.zeros(len(grams), bool)
         for k, gram in enumerate(grams):
             upper, status = potrf(gram.T, overwrite_a=True)
             succeeded[k] = status == 0
             grams[k] = trtri(upper, overwrite_c=True)[0].T if succeeded[k] else 0
-        return grams.transpose(0, 2, 1) @ grams, succeeded
+        return grams, succeeded

@@ -23,7 +23,7 @@ PROBE_GROUP = 8  # one cache line of float64
 TOTAL_MASS = 2.0**MASS_BITS * (1 - 2.0**-44)
 LEAST_TOTAL = 1e-280  # of the scores; below it, rows are drawn uniformly
 Digest: TypeAlias = Any  # an int, or a uint64 that is still on the device or on its way
-_BLAS_SUM = 800  # OpenBLAS adds a few hundred products in a row, and then those sums
+BLAS_SUM = 800  # OpenBLAS adds a few hundred products in a row, and then those sums
 TF32_EPSILON = 2.0**-10  # it keeps 10 bits of the mantissa
 SUM_RUN = 32  # terms added one after another, where rounding matters
 
@@ -239,6 +239,10 @@ class Backend(ABC):
         """(count, m, d): each row of the operand is added to nnz rows, times ±1 / sqrt(nnz)."""
 
     @abstractmethod
+    def scatter_into(self, out: Array, operand: Operand, batch: Batch, nnz: int) -> None:
+        """Add the same to float64 sketches, for dense rows with no shift. It touches only the rows that they reach."""
+
+    @abstractmethod
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
         """(count, m, d): row i of the operand is added to counts[i] rows, times ±1 / sqrt(counts[i]).
 
@@ -256,6 +260,10 @@ class Backend(ABC):
     @abstractmethod
     def invert(self, grams: Array) -> tuple[Array, Array]:
         """Cholesky inverses of a stack, which may be overwritten, and whether each succeeded."""
+
+    @abstractmethod
+    def inverse_factors(self, grams: Array) -> tuple[Array, Array]:
+        """L⁻¹ for each L·Lᵀ of a C-ordered stack, which may be overwritten, and whether each succeeded."""
 
     def sum(self, work: Callable[[range], Any], whole: range, size: int) -> Any:
         """The sum, in order, of fresh results of `work` over pieces of `whole`."""
@@ -330,7 +338,7 @@ class Backend(ABC):
 
     def longest_sum(self, n: int, *, halves: bool = False) -> int:
         """The terms that are added one after another in the Gram matrix of n dense rows, or as many roundings."""
-        return _BLAS_SUM
+        return BLAS_SUM
 
     def gram_rows_in_place(self) -> int:
         """The rows to take at least at a time for a Gram matrix, where a block of them is a view of A."""
@@ -339,6 +347,22 @@ class Backend(ABC):
     def grams(self, stack: Array) -> Array:
         """The Gram matrix of each matrix of a stack."""
         return (stack[0].T @ stack[0])[None] if len(stack) == 1 else stack.transpose(0, 2, 1) @ stack
+
+    def fastest_grams(self, stack: Array, dtype: DType) -> Array:
+        """`grams` in float64 from products in `dtype`, where the backends need not round alike."""
+        stack = stack.astype(dtype, copy=False)
+        return self.matmul(stack.transpose(0, 2, 1), stack).astype(FLOAT64, copy=False)
+
+    def inverse_roots(self, grams: Array, ridges: Array) -> tuple[Array, Array, Array]:
+        """The lower Cholesky factor of each (G + ridge·I)⁻¹, that inverse's diagonal, and whether it succeeded.
+
+        That factor is the inverse of G's own, if the columns are taken in reverse.
+        """
+        reverse = grams[:, ::-1, ::-1].copy()
+        reverse.reshape(len(grams), -1)[:, :: grams.shape[1] + 1] += ridges[:, None]
+        factors, succeeded = self.inverse_factors(reverse)
+        lower = factors[:, ::-1, ::-1].transpose(0, 2, 1)
+        return lower, self.squared_norms(lower), succeeded
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         """left @ right. On a GPU, `@` itself may lose the precision of float32."""

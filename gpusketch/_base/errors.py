@@ -18,11 +18,30 @@ class BackendUnavailableError(RuntimeError):
 
 @public
 class RankDeficientError(np.linalg.LinAlgError):
-    """AᵀA has no inverse. ``columns`` holds the names, or positions, of the dependent columns."""
+    """AᵀA has no inverse.
 
-    def __init__(self, message: str, columns: Sequence[Any] = ()) -> None:
+    Attributes
+    ----------
+    columns : tuple
+        The names, or positions, of the dependent columns. For a stack, those of its first singular problem.
+    problems : tuple of int
+        For a stack, the positions of all singular problems.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> try:
+    ...     gs.inverse_gram([[1, 2, 0], [2, 4, 1], [3, 6, 0]])
+    ... except gs.RankDeficientError as error:
+    ...     print(error.columns)
+    (0, 1)
+    """
+
+    problems: tuple[int, ...] = ()
+
+    def __init__(self, message: str, columns: Sequence[Any] = (), problems: Sequence[int] = ()) -> None:
         super().__init__(message)
-        self.columns = tuple(columns)
+        self.columns, self.problems = tuple(columns), tuple(problems)
 
 
 @public

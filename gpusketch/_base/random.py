@@ -88,8 +88,9 @@ def seeding_from(rng: Seed) -> Seeding:
     try:
         generator = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
+        hint = "; for torch's, pass rng.initial_seed()" if hasattr(rng, "initial_seed") else ""
         raise type(error)(
-            f"rng must be None, a non-negative integer, a SeedSequence or a Generator, got rng={rng!r}"
+            f"rng must be None, a non-negative integer, or NumPy's SeedSequence or Generator, got rng={rng!r}{hint}"
         ) from error
     key = int(generator.integers(2**64, dtype=np.uint64))
     return Seeding(key, int(seed) if isinstance(seed, numbers.Integral) else None, rng is not None)

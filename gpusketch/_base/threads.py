@@ -5,6 +5,7 @@ Pools live for one call, so a fork inherits none.
 
 import math
 import os
+import signal
 import sys
 import threading
 from collections import deque
@@ -195,3 +196,20 @@ def run_in_threads(work: Callable[[range], T], whole: range, size: int, consume:
         finally:
             for future in pending:
                 future.cancel()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits until the block ends. It is for a short step that changes a sum in place."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])

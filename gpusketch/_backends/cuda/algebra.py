@@ -72,7 +72,7 @@ class DeviceAlgebra(Algebra):
         return gram(root.T, self._launch)
 
     def squared_norms(self, rows: Array) -> Array:
-        return _squares_kernel(self.xp)(rows, axis=1)
+        return _squares_kernel(self.xp)(rows, axis=rows.ndim - 1)
 
     def spectral_norms(self, *matrices: Array) -> Array:
         """The host's power iteration, with few launches.

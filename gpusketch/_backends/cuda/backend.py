@@ -374,7 +374,7 @@ class CudaBackend(Backend):
             part = self._part(operand, range(operand.n)[at : at + step])
             for k in range(0, batch.count, group):
                 some = replace(batch, start=batch.start + k, count=min(group, batch.count - k))
-                self._scatter_into(out[k : k + group], part, some, nnz)
+                self.scatter_into(out[k : k + group], part, some, nnz)
         return out.astype(operand.dtype, copy=False)
 
     def _scatter_rows(self, operand: Operand) -> int:
@@ -388,9 +388,9 @@ class CudaBackend(Backend):
         data = self._rows_as_stored(operand.data, span, operand.dtype)
         return Operand(data, operand.dtype, operand.weights_in(span), operand.offset + span.start, operand.shift)
 
-    def _scatter_into(self, out: Array, part: Operand, batch: Batch, nnz: int) -> None:
-        n = part.n
-        piece_rows = _piece_rows(part, batch.m, nnz)
+    def scatter_into(self, out: Array, operand: Operand, batch: Batch, nnz: int) -> None:
+        n = operand.n
+        piece_rows = _piece_rows(operand, batch.m, nnz)
         pieces = -(-n // piece_rows)
         heads = self.xp.zeros(batch.n_rows * pieces, np.int32)
         links = self.xp.empty(batch.count * n * nnz, np.uint64)
@@ -402,12 +402,12 @@ class CudaBackend(Backend):
             pieces=pieces,
             n=n,
             piece_rows=piece_rows,
-            offset=part.offset,
+            offset=operand.offset,
             **_stream_arguments(batch),
             count=batch.count,
             nnz=nnz,
         )
-        self._add_chains(out, part, heads, links, nnz**-0.5)
+        self._add_chains(out, operand, heads, links, nnz**-0.5)
 
     def _add_chains(
         self, out: Array, part: Operand, heads: Array, links: Array, scale: float, row_sums: Array | None = None
@@ -537,10 +537,9 @@ class CudaBackend(Backend):
         grams = self.xp.ascontiguousarray(grams)
         count, d, _ = grams.shape
         if d > LARGEST_INVERT[grams.dtype]:
-            statuses = factor_in_place(grams)
-            roots = triangular_inverses(grams)
-            inverses = CudaBackend(self._verify).grams(roots.transpose(0, 2, 1))  # never in TF32
-            return inverses, (statuses == 0) & self.xp.isfinite(inverses[:, 0, 0])  # a NaN may not set the status
+            factors, succeeded = self.inverse_factors(grams)
+            inverses = CudaBackend(self._verify).grams(factors)  # never in TF32
+            return inverses, succeeded & self.xp.isfinite(inverses[:, 0, 0])
         succeeded = self.xp.empty(count, bool)
         variant = inverter(grams.dtype, d)
         arguments = {"matrices": grams, "succeeded": succeeded, "count": count, "d": d}
@@ -552,3 +551,8 @@ class CudaBackend(Backend):
         shared = 2 * tiles * INVERT_TILE**2 * grams.dtype.itemsize
         self._launch(variant, count * threads, threads=threads, shared_bytes=shared, **arguments)
         return grams, succeeded
+
+    def inverse_factors(self, grams: Array) -> tuple[Array, Array]:
+        statuses = factor_in_place(grams)
+        factors = triangular_inverses(grams).transpose(0, 2, 1)
+        return factors, (statuses == 0) & self.xp.isfinite(factors[:, -1, -1])  # A NaN may not set the status.

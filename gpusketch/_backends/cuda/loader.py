@@ -82,10 +82,10 @@ def _built_for() -> int:
     return int(import_cupy().cuda.runtime.runtimeGetVersion()) // 1000
 
 
-def place_on_gpu(data: Matrix, dtype: DType, *, streamed: bool = False) -> tuple[Backend, Matrix]:
+def place_on_gpu(data: Matrix, dtype: DType, *, streamed: bool = False, solver: bool = False) -> tuple[Backend, Matrix]:
     """A host matrix that does not fit stays where it is, and is streamed."""
     backend = load_cuda()
-    _require_libraries(dtype, with_solver=data.shape[1] > LARGEST_INVERT[FLOAT64])
+    _require_libraries(dtype, with_solver=solver or data.shape[1] > LARGEST_INVERT[FLOAT64])
     try:
         if on_device(data) or not streamed:
             with raising_memory_errors():

@@ -23,7 +23,7 @@ from ..._base.types import (
 )
 from ..digest import digest_keys
 from ..numpy_backend import Nonzeros, NumpyBackend, aligned_empty, is_plain, tuned_balance
-from ..protocol import SUM_RUN, Balance, Gram, Operand, Precision, Sampler
+from ..protocol import SUM_RUN, Balance, Digest, Gram, Operand, Precision, Sampler
 from ..rounding import Rounded, Rounding
 from .arguments import (
     frozen,
@@ -36,7 +36,7 @@ from .arguments import (
     shifted_matrix,
     weights_of,
 )
-from .cholesky import invert_factors
+from .cholesky import inverse_roots, invert_factors
 from .combine import combine
 from .dense import column_sums, copy_columns, find_nonzeros, sum_of_squares
 from .gather import gather
@@ -45,12 +45,12 @@ from .guide import fill_guide
 from .hadamard import transform_panels
 from .halves import widen
 from .integer_tile import HAS_VNNI, HAS_WIDE_VNNI
-from .narrow import LONGEST_SUM, empty_panel, narrow_gram
+from .narrow import LONGEST_SUM, empty_panel, narrow_gram, narrow_grams, tiny_grams
 from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
 from .rounded import add_triangles, rounded_gram
-from .scatter import QUEUE, scatter, scatter_queued
+from .scatter import QUEUE, scatter, scatter_queued, scatter_widening
 from .simd import has_feature, vector_bytes
 from .spread import spread_rows
 from .stream import fill_values
@@ -60,7 +60,10 @@ _TILE_BYTES = 2**22  # output rows that one call fills
 _TILE_DRAWS = 2**19  # that one call sorts into bins; it sets each thread's scratch memory
 _SLICE_BYTES = 2**20  # the part of A that one bin should cover
 _PANEL_BYTES = 2**18  # half of a typical L2 cache
-_SMALL_MATRIX = 64  # columns; up to here, calling LAPACK costs more than the factorisation
+_SMALL_MATRIX = 128  # columns; up to here the kernel is as quick as LAPACK, and does not hold the GIL
+
+_TINY_MATRIX = 24  # columns; up to here, plain loops beat the steps that prepare for whole vectors
+_TINY_PRODUCT = 2**10  # multiply-adds; the same for a Gram matrix
 _NARROW_MATRIX = 128  # columns; up to here, the panel of `narrow_gram` fits an L2 cache
 _SHORT_ROW = 64  # entries; up to here, BLAS does a thin product as quickly as the kernel
 _TASK_BYTES = 2**23  # read in one call, which makes Python's share small
@@ -152,6 +155,7 @@ def _split_gram(block: SparseMatrix, full_columns: HostArray, root_weights: Arra
 
 class NumbaBackend(NumpyBackend):
     name: ClassVar[str] = "numba"
+    _densest_for_pairs: ClassVar[float] = 0.25
 
     def block(self, data: Matrix, rows: range, dtype: DType) -> Matrix:
         if is_half(data.dtype):
@@ -236,6 +240,11 @@ class NumbaBackend(NumpyBackend):
             out, matrix, len(rows), weights, first_column, *_stream(batch), nnz, lookahead_for(operand)
         )
 
+    def scatter_into(self, out: Array, operand: Operand, batch: Batch, nnz: int) -> None:
+        roots = np.ones(operand.n) if operand.root_weights is None else operand.root_weights
+        block = frozen(self.asarray(known_dense(operand.data)))
+        scatter_widening(out, block, roots * nnz**-0.5, operand.offset, *_stream(batch), nnz)
+
     def spread(self, operand: Operand, counts: Array | None, batch: Batch) -> Array:
         return spread_rows(self, operand, counts, batch, None).sketches
 
@@ -279,17 +288,32 @@ class NumbaBackend(NumpyBackend):
 
         self.run(work, range(outer * -(-inner // width)), max(1, 2**21 // (length * width)))
 
-    def invert(self, grams: Array) -> tuple[Array, Array]:
+    def inverse_factors(self, grams: Array) -> tuple[Array, Array]:
         if grams.shape[1] > _SMALL_MATRIX:
-            return super().invert(grams)
+            return super().inverse_factors(grams)
         succeeded = np.empty(len(grams), bool)
         invert_factors(grams, succeeded)
-        return grams.transpose(0, 2, 1) @ grams, succeeded
+        return grams, succeeded
 
-    def gram(self, block: Matrix, root_weights: Array | None) -> Array:
+    def inverse_roots(self, grams: Array, ridges: Array) -> tuple[Array, Array, Array]:
+        if grams.shape[1] > _TINY_MATRIX:
+            return super().inverse_roots(grams, ridges)
+        lower, variances, succeeded = np.empty(grams.shape), np.empty(grams.shape[:2]), np.empty(len(grams), bool)
+        inverse_roots(lower, variances, succeeded, frozen(self.asarray(grams)), ridges)
+        return lower, variances, succeeded
+
+    def fastest_grams(self, stack: Array, dtype: DType) -> Array:
+        count, n, d = stack.shape
+        if n * d * d <= _TINY_PRODUCT:
+            tiny_grams(out := np.empty((count, d, d)), frozen(stack))
+            return out
+        if not _suits_narrow_gram(stack[0]) or stack.itemsize > dtype.itemsize:
+            return super().fastest_grams(stack, dtype)
+        narrow_grams(out := np.empty((count, d, d)), empty_panel(d, dtype), frozen(stack))
+        return out
+
+    def _gram_of_pairs(self, block: SparseMatrix, root_weights: Array | None) -> Array:
         n, d = block.shape
-        if not is_sparse(block) or 4 * block.nnz > n * d:
-            return super().gram(block, root_weights)
         # Any choice of columns gives the same sums, so a few entries may speak for all.
         sample = block.indices[: block.indptr[min(n, 64)]]
         full_columns = np.flatnonzero(2 * np.bincount(sample, minlength=d) > min(n, 64))
@@ -365,6 +389,11 @@ class NumbaBackend(NumpyBackend):
     def survey_rows(self, operand: Operand) -> int:
         # Only a converted block has to stay in cache, and longer calls spend less time in Python.
         return super().survey_rows(operand) * (4 if is_plain(operand.data, FLOAT64) else 1)
+
+    def digest(self, operand: Operand) -> Digest:
+        if operand.sparse or known_dense(operand.data).nbytes > _TASK_BYTES:
+            return super().digest(operand)
+        return self.survey(operand, range(operand.n), digest_keys(operand.d))[0]  # Threads would cost more.
 
     def survey(self, operand: Operand, span: range, keys: Array, probes: Array | None = None) -> tuple[int, Array]:
         if probes is None and is_by_columns(operand.data) and operand.data.dtype == operand.dtype:

@@ -100,3 +100,25 @@ def narrow_gram(panel: Any, block: Any, keys: Any, first_row: int) -> Any:
         for j in range(i, d):
             gram[i, j] = gram[j, i] = upper[i, j]
     return gram, digest
+
+
+@kernel
+def narrow_grams(out: Any, panel: Any, stack: Any) -> None:
+    no_keys = np.empty(0, np.uint64)
+    for k in range(len(stack)):
+        gram = narrow_gram(panel, stack[k], no_keys, 0)[0]
+        for i in range(len(gram)):
+            for j in range(len(gram)):
+                out[k, i, j] = gram[i, j]
+
+
+@kernel
+def tiny_grams(out: Any, stack: Any) -> None:
+    count, n, d = stack.shape
+    for k in range(uint64(count)):
+        for i in range(uint64(d)):
+            for j in range(i, uint64(d)):
+                total = 0.0
+                for row in range(uint64(n)):
+                    total += np.float64(stack[k, row, i]) * stack[k, row, j]
+                out[k, i, j] = out[k, j, i] = total

@@ -7,7 +7,7 @@ from numba import int64, uint64
 
 from .jit import kernel
 from .rows import add_row
-from .simd import add_scaled
+from .simd import add_scaled, prefetch
 from .stream import HALF, LOW, ONE, sign_of, words
 
 _RUN = 64  # rows whose entries of S are drawn together, within the L1 cache
@@ -65,6 +65,28 @@ def scatter(
                 ahead = min(i + lookahead, n - 1)
                 for e in range(uint64((i - at) * nnz), uint64((i - at + 1) * nnz)):
                     add_row(flat, int64(buckets[e]) * d, matrix, i, weight * signs[e], d, ahead)
+
+
+@kernel
+def scatter_widening(
+    out: Any, block: Any, root_weights: Any, first_column: int, key: Any, stream: int, start: int, nnz: int
+) -> None:
+    """Into float64 sketches that are far larger than the cache, so it is their rows that are prefetched."""
+    count, m, d = out.shape
+    scratch = _scratch(m, nnz)
+    buckets, signs = scratch[:2]
+    for k in range(count):
+        for at in range(0, len(block), _RUN):
+            entries = min(_RUN, len(block) - at) * nnz
+            _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, entries)
+            for e in range(entries):
+                ahead = (k * m + int64(buckets[min(e + 1, entries - 1)])) * d
+                for j in range(0, min(d, 64), 8):  # The processor follows a row once it has seen its start.
+                    prefetch(out, ahead + j)
+                i = at + e // nnz
+                target, row, factor = out[k, buckets[e]], block[i], root_weights[i] * signs[e]
+                for j in range(d):
+                    target[j] += factor * row[j]
 
 
 @kernel
