@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._backends.choice import place, requested_backend
 from .._backends.costs import is_tiny, repays_kernels
 from .._backends.protocol import Digest
-from .._base.checks import check_number, check_switch
+from .._base.checks import as_scalar, check_number, check_switch
 from .._base.device import is_sparse, later, to_host
 from .._base.errors import RankDeficientError
 from .._base.types import FLOAT64, Array, Client, HostArray, Matrix, SparseMatrix, lazy
@@ -134,7 +134,7 @@ class CheckedMatrix:
     backend_name: str = "auto"  # as requested
     input_precision: InputPrecision = EXACT_ENTRIES
     centre: Centre | None = None  # which `rows` have had taken out
-    pinv: bool = False  # whether dependent columns give the pseudo-inverse
+    pinv: bool | float = False  # whether dependent columns give the pseudo-inverse; or the threshold for that
     is_casual: bool = False  # whether its result will never be merged or resumed, and so needs no fingerprint
     damp: float = 0.0  # a share of the mean diagonal that is still to be added to the ridge
 
@@ -169,6 +169,11 @@ class CheckedMatrix:
             _ = self.kurtosis
         if self.centre is not None:  # The scores of centred rows come without their digest.
             _ = self.digest
+
+    @property
+    def threshold(self) -> float:
+        """The caller's own for the pseudo-inverse, or 0. Only the exact factor tells which directions lie above it."""
+        return 0.0 if isinstance(self.pinv, bool) or self.ridge or self.damp else self.pinv
 
     @property
     def total_weight(self) -> float:
@@ -207,7 +212,7 @@ class CheckedMatrix:
         Runs that are merged must agree on the ridge to all digits. A casual one can wait for its Gram matrix's trace.
         """
         share = check_number("damp", damp, allow_zero=True)
-        waiting = replace(self, pinv=check_switch("pinv", pinv), damp=share) if share or pinv is not False else self
+        waiting = replace(self, pinv=check_pinv(pinv), damp=share) if share or pinv is not False else self
         return waiting if self.is_casual and self.centre is None else waiting.damped()
 
     def damped(self, gram: Array | None = None) -> "CheckedMatrix":
@@ -254,7 +259,7 @@ class CheckedMatrix:
         rows = self.rows
         if not repays_kernels(work) or not isinstance(rows, Rows) or rows.backend.name != "numpy":
             return self
-        if not _is_tiny(rows.data, self.residence, self.backend_name):
+        if not starts_on_numpy(rows.data, self.residence, self.backend_name):
             return self
         moved = self.placed("auto")
         return self if moved.rows.backend.name == rows.backend.name else moved
@@ -272,7 +277,7 @@ class CheckedMatrix:
         )
 
 
-def _is_tiny(data: Matrix, residence: Residence, backend_name: str) -> bool:
+def starts_on_numpy(data: Matrix, residence: Residence, backend_name: str) -> bool:
     return requested_backend(backend_name) == "auto" and not residence.device and is_tiny(data.size)
 
 
@@ -338,7 +343,7 @@ def _placed_rows(given: Input, weights: Any, constant: float | None, backend: st
     if weights is not None:
         weights = as_non_negative(weights, "weights", data.shape[0])
     dtype = working_dtype(given.data.dtype)
-    tiny = not given.scanned and _is_tiny(data, given.residence, backend)
+    tiny = not given.scanned and starts_on_numpy(data, given.residence, backend)
     chosen, placed = place(requested_backend(backend), data, dtype, tiny=tiny, any_order=any_order)
     root_weights = None if weights is None else chosen.xp.sqrt(chosen.asarray(weights))
     rows = plain_rows(chosen, placed, dtype, root_weights)
@@ -350,7 +355,23 @@ def damping(share: float, trace: float, d: int, ridge: float, labels: Labels) ->
     if not (0 < trace < math.inf or (ridge and not trace)):
         cause = f"is {'constant' if labels.centred else 'zero'}" if not trace else "has squares beyond float64"
         raise ValueError(f"damp= is a share of the mean diagonal, but {labels.name} {cause}; pass ridge= instead")
-    return trace * max(share / d, _LEAST_DAMPING * d)
+    return trace * share_of_trace(share, d)
+
+
+def share_of_trace(damp: float, d: int) -> float:
+    return max(damp / d, _LEAST_DAMPING * d) if damp else 0.0
+
+
+def check_pinv(pinv: object) -> bool | float:
+    """True, False, or the share of the largest singular value up to which one counts as zero."""
+    pinv = as_scalar(pinv)
+    if isinstance(pinv, bool | np.bool_):
+        return bool(pinv)
+    if not isinstance(pinv, float | np.floating):
+        raise TypeError(f"pinv must be True or False, or a threshold such as 1e-5, got pinv={pinv!r}")
+    if not 0 < pinv < 1:
+        raise ValueError(f"a threshold in pinv is a share of the largest singular value, below 1, got pinv={pinv}")
+    return float(pinv)
 
 
 def _host_csr(matrix: SparseMatrix) -> SparseMatrix:

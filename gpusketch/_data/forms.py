@@ -41,10 +41,16 @@ def form_of(array: Any, name: str) -> Form:
     return Form("cupy" if on_device(array) else "numpy", _float_name(array.dtype))
 
 
+def common_form(forms: list[Form]) -> Form:
+    """That of a concatenation."""
+    names = {form.dtype for form in forms}
+    return forms[0] if len(names) == 1 else forms[0]._replace(dtype="float64" if "float64" in names else "float32")
+
+
 def converted(result: Array, form: Form) -> Any:
     """A copy, unless it has that form already."""
     if form.dtype == "float16" and result.size:
-        _warn_if_outside_float16(float(abs(result).max()))
+        _warn_if_outside_float16(result)
     if form.library == "torch":
         return _as_tensor(result, form)
     if form.library == "cupy":
@@ -68,7 +74,11 @@ def _as_tensor(result: Array, form: Form) -> Any:
     return tensor
 
 
-def _warn_if_outside_float16(peak: float) -> None:
+def _warn_if_outside_float16(result: Array) -> None:
+    """Below its normal range float16 loses digits. That is harmless only beside a larger entry in the same row."""
     limits = np.finfo(np.float16)
-    if peak > float(limits.max) or 0 < peak < float(limits.smallest_normal):
-        warn(f"the result, of size {peak:.1e}, is outside the range of float16; ask for it in float32 or bfloat16")
+    peaks = to_host(abs(result).max(axis=-1) if result.ndim > 1 else abs(result)).ravel()
+    peaks = peaks[peaks > 0]
+    if len(outside := peaks[(peaks > limits.max) | (peaks < limits.smallest_normal)]):
+        part = "the result" if len(outside) == len(peaks) else "a part of the result"
+        warn(f"{part}, of size {outside[0]:.1e}, is outside the range of float16; ask for it in float32 or bfloat16")

@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -131,6 +132,8 @@ def as_input(value: Any, name: str = "A") -> Input:
 def check_matrix_shape(shape: tuple[int, ...], name: str) -> None:
     if len(shape) != 2:
         hint = f"; for a single column, pass {name}.reshape(-1, 1)" if len(shape) == 1 else ""
+        if len(shape) > 2:
+            hint = f"; pass {name}.reshape(-1, {shape[-1]}) for one problem, or a stack of them to inverse_gram or gram"
         raise ValueError(f"{name} must be two-dimensional, got shape {shape}{hint}")
     if 0 in shape:
         raise ValueError(f"{name} is empty: it has shape {shape} and needs at least one row and one column")
@@ -160,6 +163,11 @@ def _unwrapped(value: Any, name: str) -> Any:
         raise TypeError(
             f"{name} is a DTensor, which is spread over several processes; pass {name}.full_tensor() on every rank, or "
             f"add up gram({name}.to_local()) by all_reduce and give it to Accumulator.from_gram"
+        )
+    if isinstance(value, Iterator) or is_instance_if_loaded(value, "torch.utils.data", "DataLoader"):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}, which gives one batch after another; "
+            "pass each batch to Accumulator.update, or concatenate them"
         )
     check_column_types(value, name)
     value = value.array if isinstance(value, NamedArray) else without_wide_integers(computed(value))
@@ -343,3 +351,24 @@ def _are_positions(names: tuple[Any, ...], columns: tuple[Any, ...]) -> bool:
         for position, label in enumerate(columns)
     )
     return names == tuple(positions) and not any(is_taken)
+
+
+def as_flags(mask: HostArray) -> HostArray:
+    if not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            "mask must hold only True and False, or 1 and 0; pass other numbers as weights=, "
+            "and an additive attention mask as mask == 0"
+        )
+    return np.asarray(mask != 0)
+
+
+def as_permutation(order: Any, d: int, problems: int | None = None) -> HostArray:
+    """Of d columns. For a stack there may be one for each of its `problems`."""
+    array = to_host(as_real_array(order, "order"))
+    if array.shape not in ((d,), (problems, d)) or array.dtype.kind not in "iu":
+        raise ValueError(
+            f"order must hold {d} integers, as argsort gives them, got {array.dtype} of shape {array.shape}"
+        )
+    if (np.sort(array) != np.arange(d)).any():
+        raise ValueError(f"order must be a permutation, with each of 0 to {d - 1} once")
+    return array.astype(np.int64)

@@ -97,6 +97,8 @@ def product_of(rows: Rows[object], right: Array) -> Array:
 def transposed_product_of(rows: Rows[object], left: Array) -> Array:
     """Aᵀ·left."""
     placed = rows.backend.asarray(left)
+    if rows.n < rows.d and rows.is_read_in_place(left.dtype):  # Each block of rows would give a result this large.
+        return rows.backend.matmul(placed.T, known_dense(rows.data)).T
 
     def work(span: range) -> Array:
         return rows.transposed_times(span, placed[span.start : span.stop])

@@ -21,6 +21,8 @@ from .inputs import Input, Labels, Residence, as_input, column_names, epsilons_o
 from .rows import Other, Rows
 
 _SAMPLE_ROWS = 256  # they tell the share of zeros well enough for a choice of route
+
+_SAMPLE_ENTRIES = 2**18  # Of long rows, fewer tell as much.
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples spread evenly, and keep in step with no period of the rows
 _PIECE_ENTRIES = 2**20  # scanned at a time: a few MB
 _MEMORY_SHARE = 1 / 8  # that the non-zeros may take: a memory map can be far larger than the memory
@@ -63,8 +65,9 @@ def _plain_columns(table: Any, name: str) -> list[HostArray] | None:
     return columns if columns and all(x.ndim == 1 and x.dtype.kind in "biuf" for x in columns) else None
 
 
-def _sampled_rows(n: int) -> HostArray:
-    return np.sort((np.arange(_SAMPLE_ROWS) * _GOLDEN_RATIO % 1 * n).astype(np.int64))
+def _sampled_rows(n: int, d: int) -> HostArray:
+    count = min(_SAMPLE_ROWS, max(_SAMPLE_ENTRIES // d, 8))
+    return np.sort((np.arange(count) * _GOLDEN_RATIO % 1 * n).astype(np.int64))
 
 
 def _scanner(used: HostArray, n: int, dtype: DType, backend_name: str) -> NumpyBackend | None:
@@ -84,7 +87,7 @@ def _from_array(array: Matrix, backend_name: str) -> Matrix | None:
         return None
     n, d = array.shape
     dtype = working_dtype(array.dtype)
-    used = array[_sampled_rows(n)] != 0
+    used = array[_sampled_rows(n, d)] != 0
     if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None
     by_columns = abs(array.strides[0]) < abs(array.strides[1])
@@ -97,7 +100,7 @@ def _from_columns(columns: list[HostArray], backend_name: str) -> Matrix | None:
     n, d = len(columns[0]), len(columns)
     common = np.result_type(*{column.dtype for column in columns})
     dtype = FLOAT32 if common == FLOAT32 else FLOAT64
-    sample = _sampled_rows(n)
+    sample = _sampled_rows(n, d)
     used = np.array([column[sample] != 0 for column in columns]).T
     if (backend := _scanner(used, n, dtype, backend_name)) is None:
         return None

@@ -93,7 +93,7 @@ class Factor:
         return max(self.rank - lost, 0.0)
 
     def require_representable(self) -> None:
-        size = np.where(self.deviations == 0, 1.0, self.deviations) if self.null.size else self.deviations
+        size = np.where(self.deviations == 0, 1.0, self.deviations) if self.rank < len(self.scale) else self.deviations
         if not (size.min() > 1 / _LARGEST_DEVIATION and size.max() < _LARGEST_DEVIATION):
             column = int(np.abs(np.log(size)).argmax())
             raise ValueError(
@@ -203,6 +203,8 @@ def queue_cholesky(algebra: Algebra, unit_gram: Array, scale: Array, earlier: Ar
     with np.errstate(all="ignore"):
         gram_squares = algebra.squared_norms(unit_gram)
         root, status = algebra.cholesky(unit_gram)
+        if not algebra.on_device and status:  # The host knows at once, and is spared the rest.
+            return QueuedCholesky(algebra, root, root, scale, status, gram_squares, np.zeros(1), gram_squares)
         root = root if earlier is None else algebra.product(root, earlier)
         inverse = algebra.triangular_inverse(root)
         # Only there does a choice of precision rest on the largest singular value too.
@@ -222,16 +224,16 @@ def cholesky_factor(algebra: Algebra, unit_gram: Array, scale: Array, earlier: A
 def lower_root(algebra: Algebra, root: Array) -> Array:
     """The Cholesky factor of root·rootᵀ, by a QR factorisation, which cannot fail as one of the product can.
 
-    For a root of lower rank, its last columns are zero.
+    For a root of lower rank, its last columns are zero. On the host it may be a stack.
     """
-    xp, (d, rank) = algebra.xp, root.shape
-    if rank == d and _is_lower_triangular(root):
+    xp, (d, rank) = algebra.xp, root.shape[-2:]
+    if root.shape == (d, d) and _is_lower_triangular(root):
         return root
-    lower = xp.zeros((d, d), root.dtype)
+    lower = xp.zeros((*root.shape[:-1], d), root.dtype)
     if rank:
-        upper = xp.linalg.qr(root.T, mode="r")
-        upper *= xp.where(upper.diagonal() < 0, -1, 1).astype(upper.dtype)[:, None]
-        lower[:, :rank] = upper.T
+        upper = xp.linalg.qr(root.swapaxes(-1, -2), mode="r")
+        upper *= xp.where(upper.diagonal(0, -2, -1) < 0, -1, 1).astype(upper.dtype)[..., None]
+        lower[..., :rank] = upper.swapaxes(-1, -2)
     return lower
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._backends.algebra import HOST
 from .._backends.costs import single_precision_pays
 from .._backends.protocol import TF32_EPSILON, Gram, Precision
 from .._base.device import to_host
@@ -30,10 +31,10 @@ from .factor import (
     queue_cholesky,
     require_room,
 )
-from .full_precision import after_second_pass, first_pass, trusted
+from .full_precision import FirstPass, after_second_pass, factor_of_few_rows, first_pass, if_only_dependent, trusted
 from .gram import gram_of
 from .noise import WhitenedNoise, noise_bound
-from .rank import is_clear_of_noise, is_resolved, without_noise
+from .rank import is_clear_of_noise, is_resolved, truncated, without_noise
 from .weak_directions import GramError, mended, pass_rounding
 from .widths import Allowance, promising_widths
 
@@ -193,6 +194,10 @@ def _within(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None
     is_tf32 = known.precision is Precision.TF32
     shift = 0.0
     first = _in_range(queued_factor(matrix, known), dtype)
+    is_weak = first is None or worst_noise(rows, known) * first.amplification**2 > 1
+    may_lack_rank = is_weak and matrix.pinv and not ridge and known.precision is Precision.FLOAT32
+    if may_lack_rank and (found := _beside_null_space(matrix, known, allowed)):
+        return found
     if first is None and not is_tf32:  # The rounding may have made it indefinite, which a shift undoes.
         shift = worst_noise(rows, known)
         first = _in_range(queued_factor(matrix, known, shift), dtype)
@@ -213,6 +218,21 @@ def _within(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None
     if found is None and dtype == FLOAT32 and has_quick_float32(rows):
         found = _whitened_again(first, matrix, allowed)
     return found and _finished(found, found.rounding, allowed)
+
+
+def _beside_null_space(matrix: CheckedMatrix, known: Gram, allowed: float) -> Factor | None:
+    """A float32 Gram matrix serves the other directions, if a few columns are exactly dependent."""
+    rows = matrix.rows
+    gram = to_host(known.matrix).astype(FLOAT64)
+    squares, limit = gram.diagonal(), _SAFE_RANGE[FLOAT32] ** 2
+    if not ((1 / limit < squares) & (squares < limit)).all():
+        return None
+    unit_gram, scale = HOST.unit_columns(gram, 0.0, 0.0, FLOAT64)
+    noise = worst_noise(rows, known, math.sqrt(HOST.squared_norms(unit_gram).max()))
+    found = if_only_dependent(FirstPass(unit_gram, scale, None), rows, noise)
+    if found is None or (rounding := noise * found.amplification**2) > allowed:
+        return None
+    return replace(found, known_rounding=rounding)
 
 
 def _whitened_again(first: Factor, matrix: CheckedMatrix, allowed: float) -> Factor | None:
@@ -322,9 +342,22 @@ def _usual_noise(sum_dtype: DType, cholesky_dtype: DType) -> float:
     return of_sums + _USUAL_OF_CHOLESKY * float(np.finfo(cholesky_dtype).eps)
 
 
+def wide_factor(matrix: CheckedMatrix) -> Factor | None:
+    """For the pseudo-inverse of a matrix with far fewer rows than columns, with no d×d work. None for any other."""
+    rows = matrix.rows
+    if not matrix.pinv or matrix.ridge or matrix.damp or 2 * rows.n >= rows.d or rows.algebra.on_device:
+        return None
+    A = to_host(rows_at(matrix.require_finite().promoted(), np.arange(rows.n)))
+    if not 1 / _SAFE_RANGE[FLOAT64] < abs(A[A != 0]).min(initial=1.0) <= abs(A).max() < _SAFE_RANGE[FLOAT64]:
+        return None
+    with small_algebra(rows.n):
+        factor = factor_of_few_rows(A, rows, 0.0)[0]
+    return without_noise(factor, matrix.input_precision, 0.0, matrix.labels.name)
+
+
 def exact_factor(matrix: CheckedMatrix) -> Factor:
     """For a matrix that must have an inverse, unless the pseudo-inverse will do."""
     found = factorize(matrix).factor
     if not matrix.pinv:
         found.require_full_rank(matrix.labels, matrix.ridge)
-    return found
+    return truncated(found, matrix.threshold) if matrix.threshold else found

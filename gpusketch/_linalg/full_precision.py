@@ -9,13 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from .._backends.algebra import Algebra
+from .._backends.algebra import HOST, Algebra, spectral_norm
 from .._base.device import fetch, later, to_host
 from .._base.types import FLOAT64, Array, HostArray
 from .._data.checked import CheckedMatrix
-from .._data.passes import column_peaks_of, require_finite
-from .._data.rows import RowSet
+from .._data.passes import column_peaks_of, gram_times, require_finite, squared_norms_of
+from .._data.rows import Rows, RowSet
 from .factor import (
     EPSILON,
     ONE_PASS_LIMIT,
@@ -26,13 +27,13 @@ from .factor import (
     require_room,
 )
 from .gram import gram_of
-from .rank import RANK_TOLERANCE, is_resolved, numerical_rank
+from .rank import RANK_TOLERANCE, is_resolved, noise_floor, numerical_rank
 from .weak_directions import GramError, mended
 
 _UNSHIFTED_LIMIT = 1e6  # of the amplification: beyond it, the first factor is mostly the Gram matrix's rounding
 _SHIFT = 1e-14  # of the Gram matrix's norm: some tens of its roundings, which makes it positive definite
 _LARGEST_ENTRY = 1e290  # either way; beyond it, dividing a column by its largest entry overflows
-_GRAM_ROUNDING = 1e-12  # of the largest eigenvalue: some thousands of eps, for long sums
+_GRAM_ROUNDING = 1e-12  # of a unit column's square: some thousands of eps, for long sums
 _MOST_CANCELLATION = 3  # of a sparse column's mean; its square is lost from a Gram matrix's digits
 _MOST_DECADES = 100  # by which a column's length may differ from 1, if the squares of the whitener are to stay in range
 
@@ -111,28 +112,64 @@ def trusted(first: FirstPass, matrix: CheckedMatrix, limit: float) -> Factor | N
     rows = matrix.rows
     if (found := first.factor or first.beside_zeros) and found.amplification * rows.cancellation <= limit:
         return found
-    if matrix.ridge or 4 * rows.width > rows.d or rows.cancellation > _MOST_CANCELLATION:
+    if (
+        matrix.ridge
+        or rows.cancellation > _MOST_CANCELLATION
+        or (found and found.amplification < _UNSHIFTED_LIMIT / 10)
+    ):
         return None
-    return _if_only_dependent(first, rows)
+    return if_only_dependent(first, rows)
 
 
-def _if_only_dependent(first: FirstPass, rows: RowSet[object]) -> Factor | None:
-    """Dummy columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it."""
-    algebra = rows.algebra
-    variances, axes = algebra.eigenpairs(first.unit_gram)
-    variances = to_host(variances)
+def if_only_dependent(first: FirstPass, rows: RowSet[object], noise: float = 0.0) -> Factor | None:
+    """Columns are often dependent and otherwise well-conditioned. A pass for their null space alone shows it.
 
-    # Every eigenvalue that is too small to trust must be small enough to be rounding.
-    lost = int((variances <= ONE_PASS_LIMIT**-2).sum())
-    if lost in (0, rows.d) or variances[lost - 1] > _GRAM_ROUNDING * variances[-1]:
+    `noise` is the rounding of a Gram matrix that is coarser than float64.
+    CUDA has no pivoted Cholesky factorisation, so the host does it.
+    """
+    algebra, scale = rows.algebra, first.scale
+    upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(to_host(first.unit_gram).T, tol=max(_GRAM_ROUNDING, 4 * noise))
+    if rank in (0, rows.d) or (noise and 8 * (rows.d - rank) > rows.d):
+        return None
+    order = pivots - 1
+    upper = np.triu(upper[:rank])
+    inverse = HOST.triangular_inverse(upper[:, :rank])
+    root, whitener, null = np.empty((rank, rows.d)), np.zeros((rows.d, rank)), np.zeros((rows.d, rows.d - rank))
+    root[:, order], whitener[order[:rank]] = upper, inverse
+    if rank < rows.d - rank:
+        null = scipy.linalg.qr(root.T, check_finite=False)[0][:, rank:]
+    else:
+        null[order[:rank]] = -inverse @ upper[:, rank:]
+        null[order[rank:], np.arange(rows.d - rank)] = 1
+        if noise:  # A step of refinement squares the null vectors' error.
+            null -= whitener @ (whitener.T @ (rows.sum(gram_times, null / scale[:, None]) / scale[:, None]))
+        null = np.linalg.qr(null)[0]
+        root -= root @ null @ null.T
+    whitener -= null @ (null.T @ whitener)
+    whitener[to_host(first.unit_gram.diagonal()) == 0] = 0
+    if not (amplification := spectral_norm(whitener)) <= ONE_PASS_LIMIT:
         return None
 
-    # A itself must then vanish along their eigenvectors.
-    null = axes[:, :lost] / algebra.put(first.scale)[:, None]
-    if float(algebra.eigenvalues(gram_of(rows, basis=null).matrix)[-1]) > RANK_TOLERANCE**2 * variances[-1]:
-        return None
-    kept = first.without_zero_columns(axes[:, lost:])
-    return factor_from_axes(algebra, kept, np.sqrt(variances[lost:]), axes[:, :lost], first.scale)
+    # A itself must vanish along the null space. No more than n rows can be independent.
+    null /= scale[:, None]
+    if rank < rows.n:
+        leftover = math.sqrt(float(rows.sum(_squared_length_in, null)))
+        if leftover > max(RANK_TOLERANCE * spectral_norm(root), noise_floor(rows, 0.0)):
+            return None
+    deviations = np.linalg.norm(whitener, axis=1) / scale
+    return Factor(
+        algebra,
+        algebra.put(root * scale),
+        algebra.put(whitener / scale[:, None]),
+        null,
+        scale,
+        deviations,
+        amplification,
+    )
+
+
+def _squared_length_in(rows: Rows[object], basis: HostArray) -> float:
+    return float(to_host(squared_norms_of(rows, basis, FLOAT64).sum()))
 
 
 def after_second_pass(first: FirstPass, matrix: CheckedMatrix, limit: float, finds_rank: bool) -> Factor:
@@ -182,3 +219,16 @@ def _gram_with_ridge(rows: RowSet[object], ridge: float, basis: Array) -> Array:
     if ridge:
         total += rows.algebra.outer(math.sqrt(ridge) * basis.T)
     return total
+
+
+def factor_of_few_rows(A: HostArray, rows: RowSet[object], ridge: float) -> tuple[Factor, HostArray, HostArray]:
+    """By an SVD, for A with fewer rows than columns; and the singular values and left vectors of its unit columns.
+
+    The factor's `null` leaves out the directions that so few rows must lack, as they would fill a d×d matrix.
+    """
+    lengths = np.hypot.reduce(A, axis=0, initial=0.0)
+    scale = np.where(lengths > 0, lengths, 1.0)
+    axes, values, left = np.linalg.svd((A / scale).T, full_matrices=False)
+    rank = numerical_rank(values, rows, ridge)
+    axes = axes[:, :rank] * (lengths > 0)[:, None]
+    return factor_from_axes(HOST, axes, values[:rank], np.empty((rows.d, 0)), scale), values, left

@@ -14,19 +14,28 @@ from .._backends.algebra import Algebra
 from .._base.device import to_host
 from .._base.threads import small_algebra
 from .._base.types import FLOAT64, Array, DType, HostArray
+from .._data.checked import InputPrecision
 from .._data.inputs import Labels
 from .factor import Factor, deviations_of
 from .graded import graded_qr
+from .orthonormal import orthonormalised
+from .rank import truncated, warn_if_in_doubt
 
-_EVEN_COLUMNS = 1e4  # up to this ratio of their lengths, an orthonormal basis of the null space loses only 8 digits
+EVEN_COLUMNS = 1e4  # up to this ratio of their lengths, an orthonormal basis of the null space loses only 8 digits
 
 
-def invertible(factor: Factor, labels: Labels, ridge: float, pinv: bool) -> Factor:
+def invertible(
+    factor: Factor, labels: Labels, ridge: float, pinv: bool | float, input_precision: InputPrecision
+) -> Factor:
     if ridge or not pinv:
         factor.require_full_rank(labels, ridge)
-    if factor.null.size and not factor.is_projected:
+    elif pinv is not True:
+        factor = factor if factor.is_projected else truncated(factor, pinv)
+    if factor.rank < len(factor.scale) and not factor.is_projected:
         with small_algebra(len(factor.scale)):
             factor = _within_row_space(factor)
+    if pinv is True and not ridge:
+        warn_if_in_doubt(factor, input_precision, labels)
     factor.require_representable()
     return factor
 
@@ -37,9 +46,14 @@ def _within_row_space(factor: Factor) -> Factor:
     whitener = factor.whitener.astype(FLOAT64, copy=False)
     # A column that lies in the null space by itself has no length to compare, and no part in the result.
     is_dead = np.linalg.norm(factor.null * factor.scale[:, None], axis=1) > 1 - 1e-12
+    is_dead |= factor.deviations == 0
     lengths = factor.scale[~is_dead]
-    if factor.rank and lengths.max() > _EVEN_COLUMNS * lengths.min():
+    if factor.rank and lengths.max() > EVEN_COLUMNS * lengths.min():
         space = algebra.put(graded_qr(to_host(factor.root).astype(FLOAT64) * ~is_dead).row_space()[0])
+        whitener = algebra.product(space, algebra.product(space.T, whitener))
+    elif 0 < 2 * factor.rank < len(factor.scale):
+        basis, turn, _ = orthonormalised(factor.root.T.astype(FLOAT64) * algebra.put(~is_dead)[:, None])
+        space = algebra.plain_product(basis, algebra.put(turn))
         whitener = algebra.product(space, algebra.product(space.T, whitener))
     elif factor.rank:
         scale = np.where(is_dead, lengths.max(), factor.scale)

@@ -9,19 +9,21 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from .._base.device import fetch, to_host
-from .._base.errors import warn
+from .._base.errors import counted, listing, warn
 from .._base.threads import small_algebra
 from .._base.types import FLOAT32, FLOAT64, HostArray
-from .._data.checked import EXACT_ENTRIES, InputPrecision
+from .._data.checked import EXACT_ENTRIES, CheckedMatrix, InputPrecision
+from .._data.inputs import Labels
 from .._data.rows import RowSet
-from .factor import Factor, deviations_of
+from .factor import EPSILON, Factor, deviations_of, factor_from_axes
 from .gram import gram_of
 
 RANK_TOLERANCE = 1e-13  # of the largest singular value, with columns scaled to unit length
 _MARGIN = 10  # on an amplification that power iteration has estimated, before it may stand in for an SVD
-_FLOAT32_FLOOR = 1e-7  # a combination of unit columns shorter than this is lost in float32 sums
+FLOAT32_FLOOR = 1e-7  # a combination of unit columns shorter than this is lost in float32 sums
 _ONE_ROUNDING = 0.21  # its root mean square in epsilons, over mantissas that follow Benford's law
 # A dependence among k columns has been through a sum of up to k terms, or a common factor, and so about √k roundings.
 _ROUNDINGS_PER_ROOT = 4
@@ -29,12 +31,14 @@ _HALF_ROUNDINGS = 3  # half precision is computed in float32, and rounded once o
 _HALF_EPSILON = 1e-4  # anything coarser is half precision
 _GAP = 4  # between the shortest direction that counts and the longest that is noise, in units of their rounding
 _TOO_SHORT = 4  # times shorter than one rounding; independent roundings do not cancel that well
+_DOUBTFUL_GAP = 30  # between two singular values. Those of powers or of real activations fall by far less
+_DOUBTFUL_COLUMN = 10  # epsilons of the median column's length, below which a sum with it would have lost the column
 _MOSTLY_NOISE = 0.5  # of a direction's length; rounding then makes up a quarter of its variance
 
 
 def noise_floor(rows: RowSet[object], ridge: float) -> float:
     """A combination of unit columns that is shorter than this is lost in the arithmetic on these rows."""
-    return _FLOAT32_FLOOR if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
+    return FLOAT32_FLOOR if rows.dtype == FLOAT32 and not ridge else RANK_TOLERANCE * (rows.cancellation - 1)
 
 
 def numerical_rank(lengths: HostArray, rows: RowSet[object], ridge: float) -> int:
@@ -140,3 +144,82 @@ def vanishes_on(rows: RowSet[object], factor: Factor, input_precision: InputPrec
     )
     allowed = 0.0 if ridge else noise * _most_roundings(input_precision, len(factor.scale))
     return bool((squares <= np.maximum(allowed, floor) ** 2).all())
+
+
+def are_clear_of_noise(squares: HostArray, variances: HostArray, epsilon: float) -> HostArray:
+    """The first test of `is_clear_of_noise`, for a stack. `squares` are the columns' before any centring."""
+    roundings = _most_roundings(replace(EXACT_ENTRIES, epsilons=np.array(epsilon)), squares.shape[1])
+    return np.asarray(_ONE_ROUNDING * epsilon * roundings * np.sqrt(np.einsum("ij,ij->i", squares, variances)) < 1)
+
+
+def rounding_along(directions: HostArray, lengths: HostArray, matrix: CheckedMatrix) -> HostArray:
+    """The most that mere rounding makes of A's length along each unit row. `lengths` are the columns' own."""
+    precision, rows = matrix.input_precision, matrix.rows
+    own = precision.epsilons * ~precision.whole_columns * np.hypot(lengths, precision.mean_lengths)
+    roundings = _most_roundings(precision, 1) * _ONE_ROUNDING * own + noise_floor(rows, 0.0) * lengths
+    return np.asarray(np.linalg.norm(directions * roundings, axis=1) * math.sqrt(max(rows.d / rows.n, 1.0)))
+
+
+def _doubtful_lengths(scale: HostArray, epsilons: HostArray | float) -> tuple[HostArray, HostArray]:
+    """Of a column; and of a combination of unit columns, which a Gram matrix in the input's dtype would then lose."""
+    epsilons = np.minimum(epsilons, np.finfo(FLOAT32).eps)  # Half precision is computed in float32.
+    return _DOUBTFUL_COLUMN * epsilons * np.median(scale, axis=-1, keepdims=True), np.sqrt(np.max(epsilons))
+
+
+def are_beyond_doubt(scales: HostArray, amplifications: HostArray, epsilon: float) -> HostArray:
+    """For a stack: where `warn_if_in_doubt` would have nothing to say."""
+    column, combination = _doubtful_lengths(scales, epsilon)
+    return np.asarray((scales >= column).all(axis=1) & (amplifications * combination < 1))
+
+
+def warn_if_in_doubt(factor: Factor, input_precision: InputPrecision, labels: Labels) -> None:
+    """A pseudo-inverse keeps all that lies above the rounding of A's entries, and cannot see an earlier rounding.
+
+    What a cancellation has left shows as a tiny column, or as a short direction that a gap sets apart.
+    """
+    is_used = factor.deviations > 0
+    if not is_used.any():
+        return
+    epsilons = np.broadcast_to(input_precision.epsilons, is_used.shape)[is_used]
+    column, combination = _doubtful_lengths(factor.scale[is_used], epsilons)
+    tiny = np.flatnonzero(is_used)[factor.scale[is_used] < column]
+    if not len(tiny) and factor.amplification * combination < 1:
+        return
+    root = to_host(factor.root).astype(FLOAT64)
+    with small_algebra(len(is_used)):
+        lengths = scipy.linalg.svdvals(root / factor.scale)
+        short = (
+            len(lengths)
+            - 1
+            - np.flatnonzero((lengths[1:] < combination) & (lengths[:-1] > _DOUBTFUL_GAP * lengths[1:]))
+        )
+        if (not len(tiny) and not len(short)) or np.all(input_precision.whole_columns):
+            return
+        values = scipy.linalg.svdvals(root)
+    count = min(len(tiny) + int(short.max(initial=0)), len(values) - 1)
+    largest_doubtful = max(values[-count], RANK_TOLERANCE * values[0])
+    threshold = math.sqrt(largest_doubtful * values[-count - 1]) / values[0]
+    named = listing([repr(labels.column(j)) for j in tiny[:5]], len(tiny))
+    warn(
+        f"pinv=True has kept {counted(count, 'direction')} of {labels.name} so short that earlier rounding may be all "
+        f"there is{f' (see the columns {named})' if len(tiny) else ''}; pass pinv={threshold:.0e} to leave that out, "
+        "or rescale the columns if it is signal"
+    )
+
+
+def truncated(factor: Factor, threshold: float) -> Factor:
+    """The factor of A's singular directions above that share of the largest, with the columns as they are."""
+    algebra = factor.algebra
+    if not factor.rank:
+        return factor
+    with small_algebra(len(factor.scale)):
+        values, axes = algebra.singular_pairs(factor.root.astype(FLOAT64))
+    values = to_host(values)
+    rank = int((values > threshold * values[0]).sum())
+    if rank == factor.rank:
+        return factor
+    # With one length for all columns, the amplification is A's own condition number.
+    scale = np.full(len(factor.scale), values[0])
+    null = np.linalg.qr(to_host(axes[:rank].T), mode="complete")[0][:, rank:]
+    cut = factor_from_axes(algebra, axes[:rank].T, values[:rank] / values[0], null, scale)
+    return replace(cut, known_rounding=factor.rounding + EPSILON * cut.amplification, is_projected=True)

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from ..._backends.costs import DRAW_WORK
 from ..._backends.numpy_backend import NumpyBackend
+from ..._backends.protocol import Backend
 from ..._base.device import is_sparse
 from ..._base.memory import host_memory, require_memory
 from ..._base.random import Batch, Law, Stream
@@ -15,7 +16,7 @@ from ..._base.types import FLOAT64, Array, DType, HostArray, Operator, known_den
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
 from ..leverage.preparation import PreparedMatrix
-from .base import SignBased, Streamed
+from .base import Family, SignBased, Streamed
 
 _TILES_PER_TASK = 16  # so that adding up the tasks' results costs little beside making them
 
@@ -121,3 +122,9 @@ class Haar(_Dense):
 
     def _correction(self, prepared: PreparedMatrix, m: int) -> float:
         return super()._correction(prepared, m) * (1 - (prepared.dimension + 1) / prepared.rows.n)
+
+
+def dense_columns(family: Family, backend: Backend, batch: Batch, columns: range, dtype: DType) -> Array:
+    """Of the first S, for a Gaussian or Rademacher family."""
+    law = cast(_Dense, family)._law
+    return backend.fill(batch.on(Stream.ENTRIES), law, range(batch.m), columns, dtype) / math.sqrt(batch.m)

@@ -23,7 +23,7 @@ from ..._data.rows import RowSet
 from ..._linalg.factor import ONE_PASS_LIMIT, Factor, has_room, require_room
 from ..._linalg.factorize import factor_from, factorize, rounded_factor
 from ..._linalg.gram import gram_of
-from ..._linalg.rank import is_clear_of_noise
+from ..._linalg.rank import is_clear_of_noise, truncated
 from ..._linalg.widths import Allowance
 from .costs import ScoreRoute, exact_scores_are_cheap, has_short_rows, score_routes
 from .pilot import factor_of_sketch, pilot_batch, resolves, rough_factor, scatter_of
@@ -106,6 +106,8 @@ _LEAST_DIMENSION = 1e-6  # a smaller effective dimension has lost its digits, as
 
 
 def prepare(matrix: CheckedMatrix, scoring: Scoring, key: int) -> PreparedMatrix:
+    if matrix.threshold:
+        return _exact(matrix, truncated(factorize(matrix).factor, matrix.threshold))
     if scoring == "exact":
         return _exact(matrix)
     if scoring == "sketch":
