@@ -19,6 +19,7 @@ from ._estimate.results import old_pickles as _old_pickles
 from ._estimate.results.estimate import Estimate
 from ._estimate.results.merging import load, merge
 from ._estimate.results.record import Run
+from ._estimate.results.stack import EstimateStack
 from ._models.newton.descent import NewtonStep
 from ._models.regression.inference import WaldTest
 from ._models.regression.result import Regression
@@ -39,6 +40,7 @@ __all__ = [
     "BiasStudy",
     "CountSketch",
     "Estimate",
+    "EstimateStack",
     "Gaussian",
     "Haar",
     "LESSBernoulli",

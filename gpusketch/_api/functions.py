@@ -17,20 +17,25 @@ from .._base.checks import (
     check_start,
 )
 from .._base.device import to_host
+from .._base.errors import warn
 from .._base.files import PathLike
 from .._base.random import UNSEEDED, seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import check_matrix
 from .._data.inputs import as_values
+from .._data.stacks import check_problems, diagonals_of, is_stack
 from .._estimate.costs import drawing_work
 from .._estimate.goal import StoppingRule
 from .._estimate.job import Job, Stages, open_job, require_sketching
 from .._estimate.results.estimate import Estimate, record_of
+from .._estimate.results.stack import EstimateStack
 from .._estimate.routes import check_method, estimate
+from .._estimate.stacks import stack_record
 from .._estimate.sums import error_of_spectrum
 from .._linalg.factor import require_room
 from .._linalg.factorize import exact_factor
 from .._linalg.gram import gram_of
+from .._linalg.stacked import check_question
 from .._linalg.targets import check_target
 from .._sketch.families.base import Family
 from .._sketch.families.registry import family_from
@@ -47,13 +52,13 @@ def inverse_gram(
     confidence: float = 0.95,
     ridge: float = 0.0,
     damp: float = 0.0,
-    pinv: bool = False,
+    pinv: bool | float = False,
     weights: Any = None,
     center: bool = False,
     rng: Seed = None,
     backend: str = "auto",
     progress: bool | None = None,
-) -> Estimate:
+) -> Any:
     """(AᵀA)⁻¹ by the fastest route: exact without `tol`, and otherwise perhaps from rounded or sketched rows.
 
     It takes no fingerprint of A, so the result can be saved, but not merged or resumed.
@@ -82,6 +87,11 @@ def inverse_gram(
     rule = None if tol is None else StoppingRule(check_number("tol", tol), values, confidence)
     job = Job(rule=rule, target=values, progress=check_flag("progress", progress))
     seeding = UNSEEDED if tol is None and rng is None else seeding_from(rng)
+    if is_stack(A):
+        stack = check_problems(A, weights, center, backend)
+        values.require_fit(stack.data.shape[2], None)
+        question = check_question(ridge, damp, pinv, stack.epsilon)
+        return EstimateStack(stack_record(stack, question, rule.tol if rule else None), stack.residence)
     matrix = check_matrix(
         A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=True, any_order=True
     )
@@ -102,7 +112,7 @@ def inverse_covariance(
     method: str | Family = "less",
     ridge: float = 0.0,
     damp: float = 0.0,
-    pinv: bool = False,
+    pinv: bool | float = False,
     weights: Any = None,
     center: bool = False,
     correction: str | float = "auto",
@@ -141,8 +151,10 @@ def inverse_covariance(
         The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
     damp : float
         Add this share of the mean diagonal of AᵀA to the ridge. ``est.ridge`` holds the total.
-    pinv : bool
+    pinv : bool or float
         For dependent columns, give the Moore-Penrose inverse on the span of the rows. ``est.rank`` holds its rank.
+        True leaves out what is only the rounding of A's entries. A number also leaves out A's singular values up to
+        that share of the largest, as ``numpy.linalg.pinv(A, rtol=...)`` does.
     center : bool
         A stands for A - μ, with μ its weighted column means, which ``est.mean`` holds. A is not copied.
     correction : {"auto", "paper", "none"} or float
@@ -282,7 +294,9 @@ def sketch(
 
 
 @within_device_memory
-def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, center: bool = False) -> float:
+def spectral_error(
+    Q: Any, A: Any, *, ridge: float | None = None, weights: Any = None, center: bool | None = None
+) -> float:
     """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
 
     Q is an `Estimate` or a (d, d) matrix, of which the symmetric part counts. The error is infinite
@@ -294,9 +308,14 @@ def spectral_error(Q: Any, A: Any, *, ridge: float = 0.0, weights: Any = None, c
     >>> round(gs.spectral_error(np.diag([1.1, 0.8]), np.eye(2)), 6)
     0.25
     """
+    own = Q.settings if isinstance(Q, Estimate) else {}
+    ridge = own.get("ridge", 0.0) if ridge is None else ridge
+    center = own.get("center", False) if center is None else center
+    if own.get("weights") and weights is None:
+        warn("Q was made with weights, which it does not hold, and is compared with A without them; pass weights=")
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, skip_zeros=True)
     d = matrix.rows.d
-    matrix = matrix.regularised(0.0, pinv=isinstance(Q, Estimate) and Q.rank < d)
+    matrix = matrix.regularised(0.0, pinv=own.get("pinv", isinstance(Q, Estimate) and Q.rank < d))
     matrix.require_tall()
     given = record_of(Q).root if isinstance(Q, Estimate) else as_values(Q, "Q", d, per="column of A", columns=True)
     if len(given) != d or (given.shape != (d, d) and not matrix.pinv):
@@ -322,6 +341,11 @@ def gram(A: Any, *, weights: Any = None, center: bool = False, backend: str = "a
     >>> gs.gram([[1, 0], [3, 2]], center=True).tolist()
     [[2.0, 2.0], [2.0, 2.0]]
     """
+    if is_stack(A):
+        stack = check_problems(A, weights, center, backend)
+        grams = stack.all_grams()
+        stack.require_finite(to_host(diagonals_of(grams)))
+        return stack.residence.deliver(grams)
     matrix = check_matrix(A, weights=weights, center=center, backend=backend, skip_zeros=True, any_order=True)
     require_room(matrix.rows.d, squares=4)
     product = gram_of(matrix.rows).matrix

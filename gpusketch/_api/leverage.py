@@ -27,6 +27,7 @@ def leverage_scores(
     rank: int | None = None,
     method: str = "auto",
     ridge: float = 0.0,
+    damp: float = 0.0,
     weights: Any = None,
     center: bool = False,
     rng: Seed = None,
@@ -71,7 +72,9 @@ def leverage_scores(
     A = without_empty_columns(given, least=1 if rank is None else rank + 1)
     key = seeding_from(rng).key
     matrix = check_matrix(A, ridge=ridge, weights=weights, center=center, backend=backend, skip_zeros=True)
-    matrix = matrix.suited_to(compiled_scores_work(matrix.rows))
+    # The mean diagonal counts the empty columns too.
+    share = check_number("damp", damp, allow_zero=True) * matrix.rows.d / getattr(given, "shape", [matrix.rows.d])[-1]
+    matrix = matrix.regularised(share, pinv=False).suited_to(compiled_scores_work(matrix.rows))
     rows = matrix.rows
     if rank is not None and rank > min(rows.n, rows.d):
         shape = getattr(given, "shape", (rows.n, rows.d))

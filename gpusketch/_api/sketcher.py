@@ -55,7 +55,7 @@ class Sketcher:
         *,
         ridge: float = 0.0,
         damp: float = 0.0,
-        pinv: bool = False,
+        pinv: bool | float = False,
         weights: Any = None,
         center: bool = False,
         rng: Seed = None,

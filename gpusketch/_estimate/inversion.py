@@ -285,7 +285,7 @@ def within_tolerance(inverter: Inverter, factor: Factor, tol: float) -> Inverter
 
 def inverse_factor(factor: Factor, matrix: CheckedMatrix) -> Factor:
     """For sketched results, which stand for the whole inverse or pseudo-inverse."""
-    return invertible(factor, matrix.labels, matrix.ridge, matrix.pinv and factor.rank > 0)
+    return invertible(factor, matrix.labels, matrix.ridge, factor.rank > 0 and matrix.pinv, matrix.input_precision)
 
 
 def checked_inverter(prepared: PreparedMatrix, source: Source, m: int, correction: str | float) -> Inverter:

@@ -17,7 +17,7 @@ from .._base.files import as_path
 from .._base.random import Batch, Seeding
 from .._base.types import Array, Client, T, lazy
 from .._data.checked import CheckedMatrix, Fingerprints
-from .._linalg.factorize import factorize
+from .._linalg.factorize import factorize, wide_factor
 from .._linalg.null_space import invertible
 from .._linalg.targets import SPECTRAL, Target, check_target
 from .._linalg.widths import Allowance
@@ -90,7 +90,8 @@ _ROUNDING_SHARE = 0.25  # of tol. There is no other error, so this is only a mar
 
 def settings_of(matrix: CheckedMatrix, fingerprints: Fingerprints, method: Settings) -> Settings:
     rows = matrix.rows
-    return problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.centre is not None) | method
+    problem = problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.centre is not None)
+    return problem | ({"pinv": matrix.threshold} if matrix.threshold else {}) | method
 
 
 def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener: Array, rounding: float) -> Record:
@@ -111,11 +112,15 @@ def record_without_sketches(matrix: CheckedMatrix, settings: Settings, whitener:
 
 def exact_record(matrix: CheckedMatrix, allowance: Allowance | None = None) -> Record:
     """The answer from all the rows: exact, or in the lowest precision that keeps within the allowance."""
+    allowance = None if matrix.threshold else allowance
     allowed = 0.0 if allowance is None else _ROUNDING_SHARE * allowance.error
-    factor, known, matrix = factorize(matrix, allowed, allowance=allowance, digest=not matrix.is_casual)
-    settings = settings_of(matrix, matrix.fingerprints_with(known.digest), EXACT)
-    del known
-    factor = invertible(factor, matrix.labels, matrix.ridge, matrix.pinv)
+    if (factor := wide_factor(matrix)) is not None:
+        settings = settings_of(matrix, matrix.fingerprints, EXACT)
+    else:
+        factor, known, matrix = factorize(matrix, allowed, allowance=allowance, digest=not matrix.is_casual)
+        settings = settings_of(matrix, matrix.fingerprints_with(known.digest), EXACT)
+        del known
+    factor = invertible(factor, matrix.labels, matrix.ridge, matrix.pinv, matrix.input_precision)
     return replace(record_without_sketches(matrix, settings, factor.whitener, factor.rounding), dither=factor.noise)
 
 

@@ -58,6 +58,8 @@ def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Sing
     allowance = rule.allowance(stages.seeding.key ^ job.start << 8, _DITHER_SHARE[rule.target.spectral])
     gamma_for = partial(_gamma, job, plan)
     require_room(matrix.rows.d)
+    if matrix.threshold:  # A sketch's own factor would cut off other directions than A's.
+        return Single(None)
     if prepared is not None:
         inverse_factor(prepared.factor, matrix)
         check_sketch_size(plan.m, job.correction, matrix.ridge, prepared.dimension)
@@ -123,7 +125,7 @@ def invert_sketch(
     γ·G + λ is γ·(G + λ/γ), so the Gram matrix itself is never scaled.
     """
     sketched, ridge = matrix.sketched(sketch), matrix.ridge
-    finds_rank = matrix.pinv and not ridge
+    finds_rank = bool(matrix.pinv) and not ridge
     gamma = gamma_for(matrix.rows.d)
     first_allowed = max(_ROUGH, allowed) if ridge else allowed
     try:

@@ -65,7 +65,7 @@ def estimate(stages: Stages, method: Method, job: Job) -> Estimate:
 
 def fastest_record(stages: Stages, job: Job) -> Record:
     rule = job.rule
-    if family := automatic_family(stages.matrix.rows, job):
+    if not stages.matrix.threshold and (family := automatic_family(stages.matrix.rows, job)):
         if stages.matrix.damp:
             stages = replace(stages, matrix=stages.matrix.damped())
         found = _by_sketches(stages.with_family(family), replace(job, automatic=True))

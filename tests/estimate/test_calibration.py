@@ -91,4 +91,18 @@ def test_the_bounds_of_rounded_rows_hold_and_are_not_much_too_wide(name):
         some = [trial for trial in found if trial.target == target]
         for confidence in CONFIDENCES:
             assert_plausible(sum(trial.missed(confidence) for trial in some), len(some), confidence)
-    assert np.median([trial.slack for trial in found if trial.target == "spectral"]) < 4
+    # The bound cannot know that the leverage of Cauchy rows lies in the few long ones, which are not rounded at all.
+    widest = 16 if name == "cauchy rows" else 4
+    assert np.median([trial.slack for trial in found if trial.target == "spectral"]) < widest
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [[40], [25], [30, 60]], ids=str)
+def test_the_trace_is_bounded_where_rare_dummies_carry_it(counts):
+    rng = np.random.default_rng(0)
+    A = np.column_stack([rng.standard_normal((8000, 4)), *(rng.permutation(8000) < count for count in counts)])
+    truth, runs = np.trace(np.linalg.inv(A.T @ A)), 300
+    found = (gs.inverse_covariance(A, method="less_ic", tol=0.05, target="trace", rng=seed) for seed in range(runs))
+    assert_plausible(
+        sum(abs(np.log(est.trace() / truth)) > np.log1p(est.error_of("trace")) for est in found), runs, 0.95
+    )

@@ -94,6 +94,7 @@ def nearly_dependent(kind, n=6000, d=16):
 
 @pytest.mark.parametrize("kind", ["one weak direction", "dummies and an intercept", "graded"])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.filterwarnings("ignore:pinv=True has kept 1 direction")
 def test_few_batches_are_factored_and_no_digit_is_lost(kind, form, backend, monkeypatch):
     A, factored, factorize = nearly_dependent(kind), [], gram.factorize
     monkeypatch.setattr(gram, "factorize", lambda *args, **options: factored.append(1) or factorize(*args, **options))

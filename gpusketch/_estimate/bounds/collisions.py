@@ -83,11 +83,16 @@ def _leverage_unit(pooled: Pooled, mean_leverage: float) -> float:
     return pooled.q / max(1 - mean_leverage, 1 - HIGHEST_LEVERAGE)
 
 
-def _heavy_entries(pooled: Pooled, measures: Measures) -> Entries:
-    """Those along each value, from how far T's moments exceed a Gaussian's."""
-    excess = measures.second - measures.first**2 * (1 + 2 * measures.concentration)
-    share = np.minimum(measures.third / measures.second / pooled.m, measures.shares) + _TINY
-    return Entries(np.minimum(excess.clip(0) / pooled.m / share**2, measures.shares / share), share)
+def _heavy_entries(pooled: Pooled, measures: Measures) -> list[Entries]:
+    """Those along each value, from how far T's moments exceed a Gaussian's: few and large, many and small, or between.
+
+    The third moment points to the first. But a collision in the witness looks like one large entry, and inflates it.
+    """
+    excess = (measures.second - measures.first**2 * (1 + 2 * measures.concentration)).clip(0) / pooled.m
+    largest = np.minimum(measures.third / measures.second / pooled.m, measures.shares) + _TINY
+    smallest = np.clip(excess / (measures.shares + _TINY), _TINY, largest)
+    shares = largest, np.sqrt(largest * smallest), smallest
+    return [Entries(np.minimum(excess / share**2, measures.shares / share), share) for share in shares]
 
 
 def _partner_jumps(pooled: Pooled, leverage: WitnessLeverage, entries: Entries) -> Jumps:
@@ -107,23 +112,30 @@ def value_risk(pooled: Pooled, measures: Measures, risk: float) -> tuple[Callabl
     variance = 2 * measures.concentration * shares * (shares * (1 - shift) + shift) / pooled.n_rows
 
     # Heavy entries are those that the witness has met, and at least one for each value that it has clearly missed.
-    seen = _heavy_entries(pooled, measures)
+    seen, *other_readings = _heavy_entries(pooled, measures)
     missed = measures.missed
     lone = Entries(np.where(missed > 0, 1.0, 0.0), np.minimum(missed, _heaviest(pooled)))
     partners = [_partner_jumps(pooled, measures.leverage, entries) for entries in (seen, lone)]
     laws = centred_laws(measures.known, shares, shift, pooled.gamma, variance + sum(x.variance for x in partners))
 
     # Where collisions make a value's law far from normal, it becomes a mixture over their number.
-    own = Jumps(q * seen.number**2 / (2 * m), 2 * seen.share / q)
-    jumping = own.matter_beside(laws.variance)
-    parts = [laws[~jumping], _with_jumps(laws[jumping], _chosen(own, jumping), least_weight, with_none=True)]
+    def with_collisions(entries: Entries) -> Laws | None:
+        own = Jumps(q * entries.number**2 / (2 * m), 2 * entries.share / q)
+        if not (jumping := own.matter_beside(laws.variance)).any():
+            return None
+        return Laws.joined(
+            [laws[~jumping], _with_jumps(laws[jumping], _chosen(own, jumping), least_weight, with_none=True)]
+        )
+
+    readings = [with_collisions(seen) or laws, *filter(None, map(with_collisions, other_readings))]
+    parts = []
     for jumps in partners:  # they all have one sign, which twice the rate of both signs covers
         chosen = jumps.matter_beside(laws.variance)
         both_ways = _chosen(jumps._replace(rate=2 * jumps.rate), chosen)
         parts.append(_with_jumps(laws[chosen], both_ways, least_weight, with_none=False))
     parts += _unseen_parts(pooled, measures, laws, risk, least_weight)
-    mixture = Laws.joined(parts)
-    return lambda error: float(mixture.risks(error).sum()), laws.bias
+    mixtures = [Laws.joined([reading, *parts]) for reading in readings]
+    return lambda error: max(float(mixture.risks(error).sum()) for mixture in mixtures), laws.bias
 
 
 def _chosen(jumps: Jumps, chosen: HostArray) -> Jumps:

@@ -52,7 +52,7 @@ class Checkpoint:
         """The record of a run that starts as `first`, in its coordinates. A new checkpoint is written at once."""
         stored = self._stored
         if stored is None:
-            self._write(first)
+            self.save(first.drawn, lambda: first, force=True)
             return first
         self.require_fit(first.settings, first.runs[0], limit)
         self._saved = stored.drawn
@@ -105,7 +105,8 @@ class Checkpoint:
             self._due = time.monotonic() + 10 * _INTERVAL
             if not self._warned:
                 self._warned = True
-                warn(f"checkpoint {self._path} could not be saved ({error}); it still holds {self._saved} sketches")
+                held = f"it still holds {self._saved} sketches" if self._saved >= 0 else "the run goes on without it"
+                warn(f"checkpoint {self._path} could not be saved ({error}); {held}")
 
     def _write(self, record: Record) -> None:
         began = time.monotonic()

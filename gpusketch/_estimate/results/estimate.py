@@ -19,8 +19,9 @@ from ..._data.centring import about_mean
 from ..._data.checked import NOT_TAKEN, Vectors, check_vectors
 from ..._data.foreign import is_dask_array, is_pandas, pandas_index
 from ..._data.forms import Form, converted, form_of
-from ..._data.inputs import Residence, as_values, check_names, column_names
+from ..._data.inputs import Residence, as_permutation, as_values, check_names, column_names
 from ..._data.passes import rows_at, squared_norms_of
+from ..._linalg.factor import lower_root
 from ..._linalg.targets import SPECTRAL, Target, check_target
 from .distances import distances_of, whitened_of
 from .record import Record, Run, beside
@@ -82,14 +83,26 @@ class Estimate:
         """
         return self._delivered(self._record.matrix)
 
-    def cholesky(self, upper: bool = False) -> Array:
+    def cholesky(self, upper: bool = False, *, order: Any = None) -> Array:
         """Lower triangular L with L·Lᵀ = ``matrix``, or its transpose. It cannot fail, whatever the conditioning.
 
         For a pseudo-inverse, the columns after the first ``rank`` are zero.
+
+        Parameters
+        ----------
+        upper : bool
+            Give Lᵀ, which is the factor that GPTQ takes.
+        order : array_like of int, (d,), optional
+            A permutation. The factor is then that of ``matrix[order][:, order]``, as in activation ordering.
         """
-        lower = self._record.lower
+        upper = check_switch("upper", upper)
+        if order is None:
+            lower = self._record.lower
+        else:
+            places = as_permutation(order, self._d)
+            lower = self._record.from_root(lambda algebra, root: lower_root(algebra, root[algebra.put(places)]))
         with device_of(lower):
-            copy = (lower.T if check_switch("upper", upper) else lower).astype(FLOAT64, order="C")
+            copy = (lower.T if upper else lower).astype(FLOAT64, order="C")
         return self._delivered(copy)
 
     @property

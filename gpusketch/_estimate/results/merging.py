@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from ..._backends.algebra import HOST
 from ..._base.device import are_together, device_of, on_device, wait_for_device
@@ -12,12 +13,15 @@ from ..._data.inputs import Residence
 from ..sums import HostSums, Sums
 from .estimate import Estimate
 from .record import Record, Run, differences, problem_differences
-from .storage import read_record
+from .stack import EstimateStack, parse_stack
+from .storage import holds_a_stack, read_record
 
 _AUTOMATIC = {"less", "less_ic"}  # the families that method="auto" chooses between
 
+_FOR_SHARDS = "For shards with different rows, give each an Accumulator, and join them by Accumulator.merge"
 
-def load(path: PathLike) -> Estimate:
+
+def load(path: PathLike) -> Any:
     """Read, onto the host, a file that `Estimate.save` or ``checkpoint=`` wrote. Nothing is unpickled.
 
     Raises
@@ -25,7 +29,10 @@ def load(path: PathLike) -> Estimate:
     ValueError
         If the file is truncated, foreign, or from a newer release.
     """
-    record = read_record(as_path(path, "path"))
+    if holds_a_stack(path := as_path(path, "path")):
+        with path.open("rb") as file:
+            return EstimateStack(parse_stack(file, str(path)), Residence())
+    record = read_record(path)
     if record.sums is not None and not record.sums.kept:
         raise ValueError(f"{path} is a checkpoint with no usable sketch in it yet; run its job again")
     return Estimate(record, Residence())
@@ -68,10 +75,12 @@ def _of_one_problem(items: Iterable[Estimate | PathLike]) -> Iterator[tuple[str,
     """Each estimate with its name for messages, once it has been checked against the first."""
     first_name, first_settings = "", None
     for position, item in enumerate(items):
-        if isinstance(item, Estimate):
+        if isinstance(item, Estimate | EstimateStack):
             name, estimate = f"estimate {position}", item
         else:
             name, estimate = str(item), load(item)
+        if isinstance(estimate, EstimateStack):
+            raise ValueError(f"{name} is a stack, which cannot be merged; use Accumulator.merge for different rows")
         record = estimate._record
         if record.settings["fingerprint"] == NOT_TAKEN:
             raise ValueError(
@@ -80,11 +89,11 @@ def _of_one_problem(items: Iterable[Estimate | PathLike]) -> Iterator[tuple[str,
             )
         # A run under method="auto" that turned exact still has its stopping rule.
         if record.sums is None and record.aim is None:
-            raise ValueError(f"{name} is exact, so there is nothing to average; use it alone")
+            raise ValueError(f"{name} is exact, so there is nothing to average. {_FOR_SHARDS}")
         if first_settings is None:
             first_name, first_settings = name, record.settings
         if found := problem_differences(first_settings, record.settings):
-            raise ValueError(f"{first_name} and {name} come from different data or settings: {found}")
+            raise ValueError(f"{first_name} and {name} come from different data or settings: {found}. {_FOR_SHARDS}")
         yield name, estimate
 
 

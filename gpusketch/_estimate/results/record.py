@@ -279,7 +279,7 @@ def differences(first: Settings, second: Settings) -> str:
 
 def problem_differences(first: Settings, second: Settings) -> str:
     """The same for the data and the target alone, whatever the method."""
-    names = ("shape", "dtype", "fingerprint", "weights", "ridge", "center")
+    names = ("shape", "dtype", "fingerprint", "weights", "ridge", "center", "pinv")
     return differences(*({name: settings.get(name, False) for name in names} for settings in (first, second)))
 
 

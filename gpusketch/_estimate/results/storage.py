@@ -4,6 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,8 +20,8 @@ from ..sums import HostSums, OneSketch, Witness, witness_size
 from .record import Record, Run, Settings, StoredRule
 
 FORMAT_VERSION = 4
-_MARKERS = {"result": "gpusketch_format", "accumulator": "gpusketch_accumulator"}
-_READERS = {"result": "gpusketch.load", "accumulator": "gpusketch.Accumulator.load"}
+_MARKERS = {"result": "gpusketch_format", "accumulator": "gpusketch_accumulator", "stack": "gpusketch_stack"}
+_READERS = {"result": "gpusketch.load", "accumulator": "gpusketch.Accumulator.load", "stack": "gpusketch.load"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, ValueError, TypeError, RuntimeError)
 
 
@@ -50,6 +51,12 @@ def stored_noise(archive: Any, d: int) -> Noise | None:
     if "noise_total" not in archive:
         return None
     return Noise(finite_array(archive, "noise_peaks", NOISE_GROUPS, d), finite_array(archive, "noise_total", d))
+
+
+def holds_a_stack(path: Path) -> bool:
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return f"{_MARKERS['stack']}.npy" in archive.namelist()
+    return False
 
 
 def parse_archive(file: BinaryIO, name: str, kind: str, parse: Callable[[Any, dict[str, Any]], T]) -> T:

@@ -104,6 +104,12 @@ class LeanSum:
         """And the ridge that it holds. Directions that the sum has lost are in its null space."""
         d, asked = len(self.total), ridge
         require_room(d, squares=_SQUARES * self._factor_dtype.itemsize / 8)
+        squares = to_host(self.total.diagonal())
+        if len(faint := np.flatnonzero(_is_faint(squares + squares.dtype.type(min(ridge, 1.0))) & (squares > 0))):
+            raise ValueError(
+                f"the squares of column {faint[0]} underflow {squares.dtype}; pass damp=, rescale the rows, "
+                "or leave out precision="
+            )
         with small_algebra(d):
             while (factor := self._cholesky(ridge)) is None and may_raise_ridge:
                 ridge = max(_DAMPING_STEP * ridge, self._typical_noise * self.trace() / d)
@@ -207,13 +213,17 @@ class RoundedStream:
         return fresh if self.settled is None else fresh._absorbing(self.settled, None)
 
 
-def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
-    """For the diagonal of the sum after these rows."""
+def _is_faint(squares: HostArray) -> HostArray:
+    """Whether the terms of such a sum may have underflowed."""
     limits = np.finfo(squares.dtype)
+    return np.asarray(squares < limits.smallest_normal / limits.eps)
+
+
+def _require_range(squares: HostArray, rows: RowSet[object] | None) -> None:
+    """For the diagonal of the sum after these rows. A few faint columns are left to the estimate: it may be damped."""
     fix = "rescale the rows, or leave out precision="
     if not np.isfinite(squares).all():
         raise ValueError(f"the sum of squares overflows {squares.dtype}; {fix}")
-    faint = squares < limits.smallest_normal / limits.eps
-    may_underflow = rows is not None and rows.dtype.itemsize >= squares.dtype.itemsize
-    if rows is not None and may_underflow and faint.any() and np.max(rows.each(column_peaks_of), axis=0)[faint].any():
-        raise ValueError(f"the squares of a column underflow {squares.dtype}; {fix}")
+    may_underflow = rows is not None and rows.dtype.itemsize >= squares.dtype.itemsize and _is_faint(squares).all()
+    if rows is not None and may_underflow and np.max(rows.each(column_peaks_of)):
+        raise ValueError(f"the squares of the columns underflow {squares.dtype}; {fix}")

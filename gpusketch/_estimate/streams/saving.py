@@ -17,17 +17,20 @@ from ..results.storage import dump_archive, finite_array, noise_arrays, parse_ar
 from .gram import GramSum
 from .lean import LeanSum
 from .sketches import Drawing, SketchSum
+from .stack import StackState, StackSums
 from .state import Contents, State
 from .tally import Tally
 
 _PLAIN_FIELDS = ("n", "d", "weight", "digests", "weighted", "squared_length")
 
 
-def dump_state(file: BinaryIO, state: State) -> None:
+def dump_state(file: BinaryIO, state: State | StackState) -> None:
+    if isinstance(state, StackState):
+        return _dump_stack(file, state)
     drawing, contents = state.drawing, state.contents and state.contents.settled()
     header: dict[str, Any] = {"center": state.centred, "drawing": None, "tally": None}
     header["precision"] = None if state.precision is None else state.precision.value
-    header |= {"key": state.key, "uses": sorted(state.uses.items())}
+    header |= {"key": state.key, "uses": sorted(state.uses.items()), "given": state.is_given}
     arrays: dict[str, Any] = {}
     if drawing is not None:
         family = {"method": family_settings(drawing.family, 1, 1)["method"], **asdict(cast(Any, drawing.family))}
@@ -57,11 +60,13 @@ def dump_state(file: BinaryIO, state: State) -> None:
     dump_archive(file, "accumulator", header, arrays)
 
 
-def parse_state(file: BinaryIO, name: str, backend_name: str) -> State:
+def parse_state(file: BinaryIO, name: str, backend_name: str) -> State | StackState:
     return parse_archive(file, name, "accumulator", partial(_parsed, backend_name))
 
 
-def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
+def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State | StackState:
+    if "stack" in header:
+        return _parsed_stack(backend_name, archive, header)
     drawing = header["drawing"]
     found = header["tally"]
     centred = header["center"]
@@ -74,6 +79,7 @@ def _parsed(backend_name: str, archive: Any, header: dict[str, Any]) -> State:
         precision=precision,
         key=header.get("key", 0),
         uses=Counter(dict(header.get("uses", []))),
+        is_given=header.get("given", False),
     )
     if found is None:
         return state
@@ -112,3 +118,39 @@ def _parsed_sums(archive: Any, header: dict[str, Any], state: State, d: int) -> 
     m, q = state.drawing.sizes(d)
     of_ones = finite_array(archive, "sketches_of_ones", q, m, 1) if state.centred else np.zeros(1)
     return SketchSum(finite_array(archive, "sketches", q, m, d), of_ones, frozenset(header["keys"]))
+
+
+def _dump_stack(file: BinaryIO, state: StackState) -> None:
+    header: dict[str, Any] = {"stack": state.g, "center": state.centred, "sums": None}
+    header["precision"] = None if state.precision is None else state.precision.value
+    arrays = {}
+    if (sums := state.sums) is not None:
+        header["sums"] = {"d": sums.d, "dtype": sums.dtype.name, "sum_dtype": sums.sum_dtype.name}
+        header["sums"] |= {
+            "epsilon": sums.epsilon,
+            "terms": [sums.longest_sum, sums.additions],
+            "backend": sums.backend,
+        }
+        arrays = {"grams": to_host(sums.grams), "means": sums.means, "totals": sums.totals, "counts": sums.counts}
+    dump_archive(file, "accumulator", header, arrays)
+
+
+def _parsed_stack(backend_name: str, archive: Any, header: dict[str, Any]) -> StackState:
+    g, found = header["stack"], header["sums"]
+    state = StackState(g, header["center"], backend_name, header["precision"] and Precision(header["precision"]))
+    if found is None:
+        return state
+    longest_sum, additions = found["terms"]
+    sums = StackSums(
+        grams=finite_array(archive, "grams", g, found["d"], found["d"]),
+        means=finite_array(archive, "means", g, found["d"]),
+        totals=finite_array(archive, "totals", g),
+        counts=finite_array(archive, "counts", g).astype(np.int64),
+        dtype=np.dtype(found["dtype"]),
+        sum_dtype=np.dtype(found["sum_dtype"]),
+        epsilon=found["epsilon"],
+        longest_sum=longest_sum,
+        additions=additions,
+        backend=found["backend"],
+    )
+    return replace(state, sums=sums)

@@ -36,6 +36,24 @@ class Tally:
     def input_precision(self) -> InputPrecision:
         return InputPrecision(self.epsilons, partial(np.equal, self.epsilons, 0)).centred(self.centre.mean, self.weight)
 
+    @classmethod
+    def of_sum(cls, n: int, weight: float, mean: HostArray, dtype: DType, epsilon: float = 0.0) -> "Tally":
+        """For rows that have been added up elsewhere."""
+        return cls(
+            n=n,
+            d=len(mean),
+            dtype=dtype,
+            columns=None,
+            weight=weight,
+            centre=Centre(mean, np.zeros(len(mean))),
+            digests=None,
+            weighted=weight != n,
+            backends=frozenset(["numpy"]),
+            device=False,
+            epsilons=np.full(len(mean), epsilon),
+            squared_length=None,
+        )
+
     def require_fit(self, d: int, columns: tuple[Any, ...] | None, name: str) -> None:
         if d != self.d:
             raise ValueError(f"{name} has {d} columns, and the rows before it have {self.d}; pass the same columns")
