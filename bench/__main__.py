@@ -16,7 +16,9 @@ from . import (
     regression,
     scaling,
     solvers,
+    stacks,
     streams,
+    sweep,
     whole_call,
 )
 from .machine import describe_machine
@@ -27,6 +29,8 @@ SECTIONS = {
     "made-up": auto.run_made_up,
     "narrow": auto.run_narrow,
     "avx2": auto.run_avx2,
+    "stacks": stacks.run,
+    "sweep": sweep.run,
     "less": less.run,
     "float32": less.run_float32,
     "scores": leverage.run_dense,

@@ -70,6 +70,7 @@ def test_underscore_names_stay_in_their_layer(layer):
         "_asdict",
         "_fields",
         "_meta",
+        "_mio5",
         "_getframe",
         "_cache",
         "_load_overload",

@@ -1,17 +1,21 @@
 """`svd`, `project` and `select_columns`."""
 
+import math
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from .._backends.choice import within_device_memory
 from .._backends.costs import product_cost, sparse_sign_cost
 from .._base.checks import check_flag, check_integer, check_number, check_optional_integer
-from .._base.device import to_host
+from .._base.device import on_device, to_host
+from .._base.errors import listing
 from .._base.random import seeding_from
 from .._base.types import Array, Seed
 from .._data.checked import CheckedMatrix, check_matrix, check_vectors
 from .._data.foreign import is_dask_array, is_pandas
-from .._data.forms import converted, form_of
+from .._data.forms import common_form, converted, form_of
+from .._data.inputs import Residence, as_stored_array
 from .._models.lowrank.columns import selected_columns
 from .._models.lowrank.costs import projection_work
 from .._models.lowrank.projection import projection_of
@@ -88,6 +92,9 @@ def project(X: Any, k: int, *, method: str | Family = "sparse_sign", rng: Seed =
 
     Parameters
     ----------
+    X : array_like, (..., d), or a dict or tuple of arrays
+        The arrays of a dict or a tuple, such as gradients for each example, share their first dimension. They stand
+        for their flattened concatenation, in their own order, which is never made.
     method : {"sparse_sign", "countsketch", "gaussian", "rademacher"} or such a family
         The first two cost a few additions for each entry of X, and the others k multiply-adds.
 
@@ -104,13 +111,61 @@ def project(X: Any, k: int, *, method: str | Family = "sparse_sign", rng: Seed =
     k = check_integer("k", k)
     family = projection_family(method, k)
     key = seeding_from(rng).key
+
+    def projected(matrix: CheckedMatrix, first_column: int = 0, total_work: float = 0.0) -> Array:
+        matrix = matrix.suited_to(total_work or projection_work(matrix.rows, family, k))
+        work = partial(projection_of, family=family, k=k, key=key, labels=matrix.labels, first_column=first_column)
+        return matrix.rows.tabulate(work, k, matrix.rows.dtype)
+
+    if parts := _named_parts(X):
+        total, first_column = None, 0
+        for name, part in parts.items():
+            matrix = check_matrix(_as_rows(part, name), backend=backend, name=name)
+            work = len(parts) * projection_work(matrix.rows, family, k)
+            values = projected(matrix, first_column, work)
+            values = values if is_dask_array(values) else matrix.residence.deliver(values)
+            total = values if total is None else total + Residence(on_device(total)).deliver(values)
+            first_column += matrix.rows.d
+        forms = [form_of(part, name) for name, part in parts.items() if not is_dask_array(part)]
+        return cast(Array, total) if len(forms) < len(parts) else converted(cast(Array, total), common_form(forms))
     vectors = check_vectors(X, "X", backend)
-    matrix = vectors.matrix.suited_to(projection_work(vectors.matrix.rows))
-    work = partial(projection_of, family=family, k=k, key=key, labels=matrix.labels)
-    values = matrix.rows.tabulate(work, k, matrix.rows.dtype).reshape((*vectors.shape, k))
+    values = projected(vectors.matrix).reshape((*vectors.shape, k))
     if is_pandas(X, "DataFrame"):
         return type(X)(to_host(values), X.index)
     return values if is_dask_array(X) else converted(values, form_of(X, "X"))
+
+
+def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if not isinstance(value, Mapping | tuple):
+        yield name, value
+        return
+    for label, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+        yield from _leaves(item, f"{name}[{label!r}]")
+
+
+def _named_parts(X: Any) -> dict[str, Any]:
+    """The arrays of a dict or a tuple, at any depth. A tuple of numbers or of vectors is one matrix, and has none."""
+    if not isinstance(X, Mapping) and not (
+        isinstance(X, tuple) and any(isinstance(x, Mapping) or len(getattr(x, "shape", ())) > 1 for x in X)
+    ):
+        return {}
+    parts = {name: x if hasattr(x, "shape") else as_stored_array(x, name) for name, x in _leaves(X, "X")}
+    leading = {name: tuple(part.shape[:1]) for name, part in parts.items()}
+    if len(set(leading.values())) > 1 or () in leading.values():
+        shapes = listing([f"{name} {tuple(part.shape)}" for name, part in list(parts.items())[:5]], len(parts))
+        raise ValueError(
+            f"the arrays in X must share their first dimension, which counts the examples, got {shapes}; "
+            "for one example, add that dimension by x[None]"
+        )
+    if not (filled := {name: part for name, part in parts.items() if math.prod(part.shape)}):
+        raise ValueError("X is empty; pass at least one array with entries")
+    return filled
+
+
+def _as_rows(part: Any, name: str) -> Any:
+    if len(part.shape) == 2:
+        return part
+    return (part if is_dask_array(part) else as_stored_array(part, name)).reshape(part.shape[0], -1)
 
 
 def projection_family(method: object, k: int) -> Family:

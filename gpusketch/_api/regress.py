@@ -26,7 +26,7 @@ from .._models.regression.generalised import Optimum, fit_generalised
 from .._models.regression.goodness import of_generalised, of_least_squares
 from .._models.regression.identified import NullTest
 from .._models.regression.result import Regression
-from .._models.regression.sample import Sample
+from .._models.regression.sample import EstimationSample
 from .._models.regression.statistic import Bounded
 
 ERRORS = tuple(kind for kind in KINDS if kind != "clustered")
@@ -97,7 +97,7 @@ def regress(
     intercept = check_switch("intercept", intercept)
     check_same_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
     model = MODEL_FAMILIES[family]
-    sample = Sample.of(as_table(X), y, weights, offset, cluster, absorb, model)
+    sample = EstimationSample.of(as_table(X), y, weights, offset, cluster, absorb, model)
     design = design_of(sample.X, intercept, sample.weights, backend, sample.absorbed)
     matrix, names = design.matrix, design.coding.names
     if not matrix.weighted_rows:
@@ -203,7 +203,11 @@ def _require_a_route(rows: RowSet[object], wanted: Variances) -> None:
 
 
 def _fitted(
-    matrix: CheckedMatrix, sample: Sample, observed: RowSet[Observed] | None, model: ModelFamily, request: Request
+    matrix: CheckedMatrix,
+    sample: EstimationSample,
+    observed: RowSet[Observed] | None,
+    model: ModelFamily,
+    request: Request,
 ) -> Optimum:
     if observed is not None and model.loss is not None:
         return fit_generalised(matrix, observed, model.loss, request)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -91,3 +92,13 @@ def test_a_class_of_weight_zero_is_the_fit_without_it(class_weight):
     theirs = LogisticRegression(class_weight=class_weight, solver="newton-cholesky", tol=1e-12)
     expected = theirs.fit(X[kept], y[kept], weights[kept]).predict_proba(X)
     np.testing.assert_allclose(ours.predict_proba(X), np.insert(expected, 1, 0, axis=1), atol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [4, 5, 12])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_one_shared_preconditioner_reaches_the_same_optimum(classes, dtype):
+    rng = np.random.default_rng(0)
+    X = (rng.standard_normal((900, 8)) * np.logspace(0, 1, 8) + 2).astype(dtype)
+    y = (X @ rng.standard_normal((8, classes)) / 10 + rng.gumbel(size=(900, classes))).argmax(axis=1)
+    theirs = LogisticRegression(solver="newton-cg", tol=1e-12, max_iter=1000).fit(X.astype(float), y)
+    assert_allclose(SketchedLogisticRegression().fit(X, y).coef_, theirs.coef_, atol=1e-6)

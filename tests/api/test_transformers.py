@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
+from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -63,3 +64,19 @@ def test_device_arrays_give_device_arrays(cupy, estimator):
     expected = estimator.fit_transform(X)
     assert_close(estimator.fit_transform(cupy.asarray(X)).get(), expected, 1e-9)
     assert_close(estimator.transform(cupy.asarray(X)).get(), expected, 1e-9)
+
+
+@pytest.mark.parametrize("n_components", [0.5, 0.999, 4, 40])
+def test_the_probabilistic_model_is_scikit_learns(n_components):
+    X = np.random.default_rng(0).standard_normal((300, 40)) * 0.9 ** np.arange(40) + 5
+    ours, theirs = SketchedPCA(n_components).fit(X), PCA(n_components, svd_solver="full").fit(X)
+    assert ours.n_components_ == theirs.n_components_
+    assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=1e-9)
+    assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-5)
+    assert_allclose(ours.score_samples(X[:9] + 0.01), theirs.score_samples(X[:9] + 0.01), 1e-7)
+    assert_allclose(ours.score(X), theirs.score(X))
+
+
+def test_the_noise_variance_does_not_cancel():
+    X = np.random.default_rng(0).standard_normal((300, 5)) * [1e9, 1, 1, 1, 1]
+    assert_allclose(SketchedPCA(2).fit(X).noise_variance_, PCA(2, svd_solver="full").fit(X).noise_variance_, 1e-6)

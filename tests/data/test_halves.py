@@ -104,5 +104,5 @@ def test_cublas_multiplies_half_precision_in_place(emulated):
 
     bits = (gaussian(1500, 256).astype(np.float32).view("u4") >> 16).astype("u2")
     est = gs.inverse_covariance(BFloat16Matrix(cupy.asarray(bits)), method="auto", tol=0.01)
-    assert emulated.products["half"] == 1500 * 256 * 256
+    assert emulated.products["half"] == 1500 * 256 * 192  # two bands of one triangle
     assert gs.spectral_error(est, BFloat16Matrix(bits)) <= est.error_of("spectral") < 1e-3

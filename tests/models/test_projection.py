@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 import torch
+from numpy.testing import assert_allclose
 
 import gpusketch as gs
 
@@ -115,3 +116,27 @@ def test_bad_input_is_named():
     X[3, 17] = np.inf
     with pytest.raises(ValueError, match="X holds infinity in row 3, column 17"):
         gs.project(X, 4)
+
+
+@pytest.mark.parametrize("method", ["sparse_sign", "countsketch", "gaussian", "rademacher"])
+def test_a_dict_is_its_flattened_concatenation(backend, method):
+    rng = np.random.default_rng(0)
+    first, second, third = (rng.standard_normal(shape) for shape in ((6, 3, 5), (6,), (6, 70)))
+    expected = gs.project(np.c_[first.reshape(6, -1), second, third], 16, method=method, rng=1)
+    for parts in ({"w": first, "rest": {"b": second, "e": scipy.sparse.csr_array(third)}}, (first, second, third)):
+        assert_allclose(gs.project(parts, 16, method=method, rng=1, backend=backend), expected, atol=1e-12)
+
+
+def test_the_parts_of_a_dict_must_agree_and_tuples_of_numbers_stay_matrices():
+    with pytest.raises(ValueError, match=r"share their first dimension.*X\['b'\] \(3, 2\)"):
+        gs.project({"a": np.ones((2, 2)), "b": np.ones((3, 2))}, 4)
+    for X in (((1, 2, 3), (4, 5, 6)), (np.arange(1, 4), np.arange(4, 7))):
+        assert_allclose(gs.project(X, 4, rng=0), gs.project(np.array(X), 4, rng=0))
+
+
+@pytest.mark.parametrize("entries", [2**9, 2**23])
+def test_sparse_rows_meet_the_same_dense_sketch(backend, entries, monkeypatch):
+    monkeypatch.setattr("gpusketch._models.lowrank.projection._DENSE_TILE_ENTRIES", entries)
+    X = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.02, (20, 300)) * 1.5)
+    found = gs.project(X, 16, method="gaussian", rng=0, backend=backend)
+    assert_allclose(found, gs.project(X.toarray(), 16, method="gaussian", rng=0), atol=1e-12)

@@ -6,6 +6,7 @@ import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
+from numpy.testing import assert_allclose
 
 import gpusketch as gs
 
@@ -187,3 +188,18 @@ def test_bad_input_is_named():
     A[7, 2] = np.nan
     with pytest.raises(ValueError, match="in row 7, column 2"):
         gs.svd(A, 2)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("shape", [(3000, 100), (100, 3000)])
+@pytest.mark.parametrize("towering", ["mean", "columns", "one row"])
+def test_long_directions_cost_the_others_no_digits(fast_backend, towering, shape, center):
+    A = np.random.default_rng(0).standard_normal(shape)
+    if towering == "mean":
+        A += 1e4
+    else:
+        A[(slice(None), [3, 9]) if towering == "columns" else 7] *= 1e5
+    U, s, Vt = gs.svd(A, 12, center=center, rng=0, backend=fast_backend)
+    A -= center * A.mean(axis=0)
+    assert_allclose(s, np.linalg.svd(A, compute_uv=False)[:12], 1e-9)
+    assert_allclose(A @ Vt.T / s, U, atol=1e-7)

@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse
+from numpy.testing import assert_allclose
 
 import gpusketch as gs
 from gpusketch._base.device import to_host
@@ -174,3 +175,9 @@ def test_messages_count_the_empty_columns():
         gs.leverage_scores(spread_out(np.eye(2)), rank=3)
     with pytest.warns(gs.SketchWarning, match="above the rank"):
         gs.leverage_scores(spread_out(np.ones((3, 1))), rank=2)
+
+
+def test_damping_is_a_share_of_the_mean_diagonal(backend):
+    A = np.random.default_rng(0).standard_normal((200, 5)) * [1, 1, 1, 0.01, 0]
+    inverse = np.linalg.inv(A.T @ A + 0.1 * (A**2).sum() / 5 * np.eye(5))
+    assert_allclose(gs.leverage_scores(A, damp=0.1, backend=backend), np.einsum("ij,jk,ik->i", A, inverse, A))

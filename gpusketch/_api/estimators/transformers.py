@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -19,6 +19,7 @@ from ..._data.checked import check_matrix
 from ..._data.inputs import working_dtype
 from ..._data.passes import product_of
 from ..._linalg.rank import RANK_TOLERANCE
+from ..._models.lowrank.components import are_signal, squared_remainder, triplets_for_share, weighted_squares_of
 from ..._models.lowrank.svd import singular_triplets
 from ..lowrank import checked_tol, matrix_for_svd, project, projection_family
 from .base import Estimator, public_estimator, seed_from
@@ -57,7 +58,7 @@ class SketchedPCA(_Transformer):
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: float | None = None,
         *,
         whiten: bool = False,
         tol: float | None = None,
@@ -84,30 +85,34 @@ class SketchedPCA(_Transformer):
     def _fit(self, X: Matrix, seed: int) -> Array:
         """Returns the left singular vectors."""
         check_switch("whiten", self.whiten)
-        k = min(X.shape) if self.n_components is None else check_integer("n_components", self.n_components)
+        is_share = isinstance(self.n_components, float | np.floating) and 0 < self.n_components < 1
+        k = min(X.shape) if self.n_components is None or is_share else check_integer("n_components", self.n_components)
         if k > min(X.shape):
             raise ValueError(
                 f"n_components={k} must be at most n_samples={X.shape[0]} and at most n_features={X.shape[1]}"
             )
         matrix = matrix_for_svd(X, k, center=True, backend=self.backend, name="X")
-        triplets = singular_triplets(matrix, k, checked_tol(self.tol), seeding_from(seed).key, progress=None)
-
+        find = partial(singular_triplets, matrix, tol=checked_tol(self.tol), key=seeding_from(seed).key, progress=None)
+        triplets = triplets_for_share(matrix, cast(float, self.n_components), find) if is_share else find(k)
+        k = len(triplets.values)
         self.n_components_, self.n_samples_ = k, X.shape[0]
         self.components_, self.singular_values_ = triplets.right, triplets.values
         self.mean_ = matrix.mean
         self.explained_variance_ = triplets.values**2 / (X.shape[0] - 1)
         total_variance = matrix.squared_length / (X.shape[0] - 1)
         self.explained_variance_ratio_ = self.explained_variance_ / (total_variance or math.inf)
-        unexplained = max(total_variance - self.explained_variance_.sum(), 0.0)
-        self.noise_variance_ = unexplained / (min(X.shape) - k) if k < min(X.shape) else 0.0
+        others = min(X.shape) - k
+        self.noise_variance_ = squared_remainder(matrix, triplets) / (X.shape[0] - 1) / others if others else 0.0
+        self._is_signal = are_signal(matrix, triplets)
         return matrix.residence.deliver(triplets.left)
 
     def _score_factors(self) -> HostArray:
         """Whitening gives a component beyond the rank, which is only rounding, a score of zero."""
         if not self.whiten:
             return np.ones(self.n_components_)
-        is_real = self.singular_values_ > RANK_TOLERANCE * self.singular_values_[0]
-        return 1 / np.sqrt(np.where(is_real, self.explained_variance_, math.inf))
+        # An estimator from an earlier release knows only the rounding of its own arithmetic.
+        is_signal = getattr(self, "_is_signal", self.singular_values_ > RANK_TOLERANCE * self.singular_values_[0])
+        return 1 / np.sqrt(np.where(is_signal, self.explained_variance_, math.inf))
 
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -126,6 +131,47 @@ class SketchedPCA(_Transformer):
         scores = check_array(to_host(X), dtype=_FLOATS)
         lengths = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1.0
         return array_module(X).asarray(scores @ (lengths * self.components_) + self.mean_)
+
+    def _model_variances(self) -> HostArray:
+        """Along the components, in probabilistic PCA (Tipping and Bishop, 1999). Elsewhere it is `noise_variance_`."""
+        check_is_fitted(self)
+        return np.maximum(self.explained_variance_, self.noise_variance_)
+
+    def _noise_precision(self) -> float:
+        has_others = self.n_components_ < self.n_features_in_
+        if (has_others and not self.noise_variance_) or not self._model_variances().all():
+            raise ValueError("the model's covariance is singular, as X has no variance left; pass fewer n_components")
+        return 1 / self.noise_variance_ if has_others else 0.0
+
+    def _spectral_form(self, values: HostArray, elsewhere: float) -> HostArray:
+        return (self.components_.T * (values - elsewhere)) @ self.components_ + elsewhere * np.eye(self.n_features_in_)
+
+    def get_covariance(self) -> HostArray:
+        """The (d, d) covariance of the probabilistic model."""
+        return self._spectral_form(self._model_variances(), self.noise_variance_)
+
+    def get_precision(self) -> HostArray:
+        """Its inverse."""
+        variances, elsewhere = self._model_variances(), self._noise_precision()
+        return self._spectral_form(1 / variances, elsewhere)
+
+    def score_samples(self, X: Any) -> Array:
+        """Each row's log-likelihood under that model."""
+        variances, elsewhere = self._model_variances(), self._noise_precision()
+        d, k = self.n_features_in_, self.n_components_
+        log_determinant = np.log(variances).sum() - ((d - k) * math.log(elsewhere) if elsewhere else 0.0)
+        distances = self._distances(self._checked(X, reset=False), 1 / variances, elsewhere)
+        return -(distances + log_determinant + d * math.log(2 * math.pi)) / 2
+
+    @within_device_memory
+    def _distances(self, X: Matrix, precisions: HostArray, elsewhere: float) -> Array:
+        matrix = check_matrix(X, backend=self.backend, name="X")
+        rows = about_mean(matrix.require_finite(), self.mean_)
+        return matrix.residence.deliver(rows.collect(weighted_squares_of, self.components_, precisions, elsewhere))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Their mean."""
+        return float(self.score_samples(X).mean())
 
 
 @public_estimator

@@ -60,12 +60,14 @@ def _from_factor(matrix: CheckedMatrix, k: int | None, key: int) -> HostArray:
     """The factor has the geometry of the rows that it came from, and knows their rank."""
     factor = _factor(matrix, key)
     count = min(k or factor.rank, factor.rank)
-    if not factor.algebra.on_device and not factor.null.size and count > _FEW_PIVOTS:
-        # With no dependent column to keep out, LAPACK's blocked routine gives the same pivots sooner.
-        with small_algebra(factor.rank):
-            return scipy.linalg.qr(factor.root, mode="r", pivoting=True)[1][:count].astype(np.int64)
     # Until the rank is reached, some column keeps at least twice this share of its length.
     floor = 1 / (2 * factor.amplification * math.sqrt(matrix.rows.d))
+    if not factor.algebra.on_device and count > _FEW_PIVOTS:
+        # LAPACK's blocked routine gives the same pivots sooner, unless it takes the remainder of a dependent column.
+        with small_algebra(factor.rank):
+            upper, pivots = scipy.linalg.qr(factor.root, mode="r", pivoting=True)
+        if not factor.null.size or (abs(upper.diagonal()[:count]) > floor * factor.scale[pivots[:count]]).all():
+            return np.asarray(pivots[:count], np.int64)
     return pivots_of(factor.algebra, factor.root, count, floor)
 
 

@@ -52,6 +52,7 @@ class Eigenpairs(NamedTuple):
     values: HostArray  # falling
     vectors: Array  # as rows
     next_value: float  # a lower bound on the eigenvalue after them
+    is_exact: bool = False  # whether they are right to rounding, as those of one decomposition are
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,11 @@ class _Stage:
     @property
     def dimension(self) -> int:
         return self.gram.size - len(self.locked)
+
+    @property
+    def is_towered_over(self) -> bool:
+        """Whether it will settle only the few long directions that were set apart, which takes a few steps."""
+        return self.gram.apart is not None and not len(self.locked)
 
     def rounding(self, values: HostArray) -> float:
         """In a residual. A·v errs by eps times A's norm, and Aᵀ then stretches that by this stage's largest value."""
@@ -97,7 +103,7 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
     dtype = FLOAT32 if tol >= _LOOSE_TOL and gram.can_be_rounded else FLOAT64
     may_form = gram.can_be_formed and has_room(gram.size)
     steps = _usual_steps(stage, block)
-    widths = possible_widths(gram.rows, Allowance(key, _ROUNDING_SHARE * tol)) if may_form else []
+    widths = possible_widths(gram.rows, Allowance(key, _ROUNDING_SHARE * tol)) if may_form and not gram.of_rows else []
     width = widths[-1 if tol < _EIGHT_BIT_TOL else 0] if widths else None
     if (
         width
@@ -105,8 +111,9 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
         and (found := _rounded(stage, width, bar))
     ):
         return found
-    if may_form and forming_gram_pays(gram.rows, block, steps, dtype):
-        stage = replace(stage, gram=gram.with_matrix())
+    forms = may_form and forming_gram_pays(gram.rows, block, steps, dtype)
+    if forms:
+        stage = replace(stage, gram=gram.with_matrix(gram.long_directions(most=k)))
     elif dtype == FLOAT32 and (found := _in_float32(stage, bar)) is not None:
         return found
 
@@ -116,8 +123,12 @@ def largest_eigenpairs(gram: GramOperator, k: int, tol: float, key: int, bar: Ba
         values = np.r_[values, found.values]
         vectors = xp.concatenate([stage.locked, found.vectors])
         if len(values) == k:
-            return Eigenpairs(values, vectors, found.next_value)
-        stage = replace(stage, gram=gram, locked=vectors, largest_locked=values[0], wanted=k - len(values))
+            return Eigenpairs(values, vectors, found.next_value, found.is_exact and not len(stage.locked))
+        # A formed matrix serves on while its rounding is within that of a pass over A.
+        operator = stage.gram
+        if operator.apart is None or operator.formed_size > _ROUNDINGS * math.sqrt(values[0] * found.next_value):
+            operator = gram.with_matrix(vectors) if forms and gram.can_set_apart else gram
+        stage = replace(stage, gram=operator, locked=vectors, largest_locked=values[0], wanted=k - len(values))
 
 
 def _rounded(stage: _Stage, width: Precision, bar: Bar) -> Eigenpairs | None:
@@ -185,6 +196,8 @@ def _with_block(stage: _Stage, block: int, bar: Bar) -> Eigenpairs:
     if room + block >= stage.dimension:
         return _by_decomposition(stage, bar)
     worth = steps_worth_a_decomposition(gram.rows, gram.size, block, room, has_gram=gram.formed is not None)
+    if gram.formed is not None and not stage.is_towered_over and worth < _usual_steps(stage, block):
+        return _by_decomposition(stage, bar)
     most_steps = min(worth, _MOST_STEPS) if has_room(gram.size) else _MOST_STEPS
 
     # The passes over A have all the threads, and BLAS's own would only spin against them.
@@ -232,7 +245,7 @@ def _by_decomposition(stage: _Stage, bar: Bar) -> Eigenpairs:
     """From the whole matrix of the operator, where a Krylov space would be no smaller."""
     gram, algebra = stage.gram, stage.gram.algebra
     xp, product = algebra.xp, algebra.plain_product
-    if gram.formed is not None:
+    if gram.formed is not None and gram.apart is None:
         values, vectors = algebra.eigenpairs(gram.formed)
     else:
         locked = stage.locked
@@ -246,4 +259,6 @@ def _by_decomposition(stage: _Stage, bar: Bar) -> Eigenpairs:
     bar.update(1)
     values = np.r_[to_host(values)[::-1].clip(0), 0.0]
     count = stage.resolved(values)
-    return Eigenpairs(values[:count], xp.ascontiguousarray(vectors.T[::-1][:count]), float(values[count]))
+    return Eigenpairs(
+        values[:count], xp.ascontiguousarray(vectors.T[::-1][:count]), float(values[count]), is_exact=True
+    )

@@ -18,7 +18,9 @@ from ..._base.progress import progress_bar
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.passes import product_of
+from ..._data.passes import product_of, transposed_product_of
+from ..._data.rows import require_one_part
+from ..._linalg.orthonormal import orthonormalised
 from ..._linalg.rank import RANK_TOLERANCE
 from .eigenpairs import largest_eigenpairs
 from .gram_operator import gram_operator
@@ -27,11 +29,13 @@ FULL_TOL = 1e-10  # the 10 digits that `svd` promises
 _CLEAR_GAP = 0.01  # between two singular values, as a share of the larger
 _SCORES_ANGLE = 1e-9  # between the computed and the true top directions, where no `tol` allows more
 _GRAM_RESOLVES = 1e-3  # of the largest singular value; above it, A times a Gram matrix's eigenvector has 10 digits
-_NEARLY_ORTHOGONAL = 0.5  # the least eigenvalue of unit columns' Gram matrix at which its factor loses no digit
+
+_NEAR_THE_TOP = 0.1  # of the largest singular value; above it, that product has all but one of its digits
 
 
-class _RightVectors(NamedTuple):
+class _Vectors(NamedTuple):
     vectors: Array  # as columns
+    of_rows: bool  # whether they are the left ones, as for a wide A
     values: HostArray  # of A·unit
     next_value: float  # a lower bound
     unit: float
@@ -43,66 +47,54 @@ class Triplets(NamedTuple):
     right: HostArray  # as rows
 
 
-def _right_vectors(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> _RightVectors:
+def _top_vectors(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> _Vectors:
     gram = gram_operator(matrix, key)
     with progress_bar(progress, 0, unit="pass") as bar:
         pairs = largest_eigenpairs(gram, k, tol, key, bar)
-    return _RightVectors(
-        gram.right_vectors(pairs.vectors), np.sqrt(pairs.values), math.sqrt(pairs.next_value), gram.unit
+    values = np.sqrt(pairs.values)
+    found = _Vectors(pairs.vectors.T, gram.of_rows, values, math.sqrt(pairs.next_value), gram.unit)
+    # A·V must be U·S to rounding, and only vectors as good as these give that with no product for it.
+    if not gram.of_rows or (pairs.is_exact and values[-1] > _NEAR_THE_TOP * values[0]):
+        return found
+    basis, whitener, _ = orthonormalised(
+        transposed_product_of(require_one_part(matrix.rows, "A·Aᵀ"), found.vectors * gram.unit)
     )
+    return found._replace(vectors=basis @ array_module(basis).asarray(whitener), of_rows=False)
 
 
 def singular_triplets(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> Triplets:
-    return _triplets_within(matrix, _right_vectors(matrix, k, tol, key, progress))
+    return _triplets_within(matrix, _top_vectors(matrix, k, tol, key, progress))
 
 
-def _triplets_within(matrix: CheckedMatrix, found: _RightVectors) -> Triplets:
-    """The SVD of A·V for the right vectors V. It squares nothing, so small values keep their digits."""
-    vectors = to_host(found.vectors)
+def _triplets_within(matrix: CheckedMatrix, found: _Vectors) -> Triplets:
+    """The SVD of A·V for the right vectors V, or of Aᵀ·U. It squares nothing, so small values keep their digits."""
+    rows, vectors = matrix.rows, to_host(found.vectors)
     k = len(found.values)
-    images = matrix.rows.tabulate(partial(product_of, right=vectors * found.unit), k, FLOAT64)
-    basis, whitener, root = _orthonormalised(images)
+    if found.of_rows:
+        images = transposed_product_of(require_one_part(rows, "A·Aᵀ"), vectors * found.unit)
+    else:
+        images = rows.tabulate(partial(product_of, right=vectors * found.unit), k, FLOAT64)
+    basis, whitener, root = orthonormalised(images)
     with small_algebra(k):
-        left_turn, values, right_turn = scipy.linalg.svd(root, lapack_driver="gesvd")
-    right = right_turn @ vectors.T
-
+        image_turn, values, own_turn = scipy.linalg.svd(root, lapack_driver="gesvd")
+    turn, own = whitener @ image_turn, own_turn @ vectors.T
+    put = array_module(basis).asarray
+    right = to_host(put(turn.T) @ basis.T) if found.of_rows else own
     # The largest entry of each right vector is made positive, so that signs do not depend on the seed.
     signs = np.sign(right[np.arange(k), np.abs(right).argmax(axis=1)])
-    left = basis @ array_module(basis).asarray(whitener @ left_turn * signs)
+    left = put(own.T * signs) if found.of_rows else basis @ put(turn * signs)
     return Triplets(left, values / found.unit, right * signs[:, None])
-
-
-class _Orthonormalised(NamedTuple):
-    """basis·whitener has orthonormal columns, and basis·whitener·root is the given matrix."""
-
-    basis: Array
-    whitener: HostArray
-    root: HostArray
-
-
-def _orthonormalised(images: Array) -> _Orthonormalised:
-    """`images` is a NumPy, CuPy or Dask array. NumPy hands its work on to the library that owns it."""
-    gram = np.asarray(to_host(images.T @ images))
-    lengths = np.sqrt(gram.diagonal())
-    if lengths.min() > RANK_TOLERANCE * lengths.max():
-        unit_gram = gram / lengths / lengths[:, None]
-        if np.linalg.eigvalsh(unit_gram)[0] > _NEARLY_ORTHOGONAL:
-            upper = np.linalg.cholesky(unit_gram).T
-            return _Orthonormalised(images, np.linalg.inv(upper) / lengths[:, None], upper * lengths)
-    # Beyond A's rank the images are rounding or zero. Householder's method still completes the basis.
-    basis, root = np.linalg.qr(images)
-    return _Orthonormalised(basis, np.eye(len(gram)), np.asarray(to_host(root)))
 
 
 def top_basis(matrix: CheckedMatrix, k: int, tol: float | None, key: int, progress: bool | None) -> HostArray:
     """B such that the rows of A·B have the rank-k leverage scores as their squared lengths."""
     angle = _SCORES_ANGLE if tol is None else min(tol, 1.0) / 1000
     # By the theorem of Davis and Kahan, the angle is at most the residual over the gap.
-    found = _right_vectors(matrix, k, angle * _CLEAR_GAP, key, progress)
+    found = _top_vectors(matrix, k, angle * _CLEAR_GAP, key, progress)
     vectors = to_host(found.vectors)
     values = found.values / found.unit
     next_value = found.next_value / found.unit
-    if values[-1] < _GRAM_RESOLVES * values[0]:
+    if found.of_rows or values[-1] < _GRAM_RESOLVES * values[0]:
         triplets = _triplets_within(matrix, found)
         vectors, values = triplets.right.T, triplets.values
     is_real = values > RANK_TOLERANCE * matrix.rows.cancellation * values[0]

@@ -5,13 +5,12 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..._backends.algebra import HOST
 from ..._base.device import to_host
 from ..._base.memory import host_memory, require_memory
 from ..._base.types import FLOAT64, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, Targets
-from ..._linalg.factor import factor_from_axes
+from ..._linalg.full_precision import factor_of_few_rows
 from ..._linalg.graded import GradedQR, graded_qr
 from ..._linalg.rank import numerical_rank, without_noise
 from .refinement import Refined
@@ -32,17 +31,13 @@ def solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int
     row_peaks = np.abs(A).max(axis=1)
     has_even_rows = _are_even(row_peaks)
     balanced = A if has_even_rows else A / np.where(row_peaks > 0, row_peaks, 1.0)[:, None]
-    lengths = np.hypot.reduce(balanced, axis=0, initial=0.0)
-    scale = np.where(lengths > 0, lengths, 1.0)
-    axes, values, left = np.linalg.svd((balanced / scale).T, full_matrices=False)
-    resolved = numerical_rank(values, rows, matrix.ridge)
-    axes = axes[:, :resolved] * (lengths > 0)[:, None]
-    factor = factor_from_axes(HOST, axes, values[:resolved], np.empty((rows.d, 0)), scale)
-    factor = without_noise(factor, matrix.input_precision, matrix.ridge, matrix.labels.name)
+    whole, values, left = factor_of_few_rows(balanced, rows, matrix.ridge)
+    resolved, lengths = whole.rank, whole.scale * (whole.deviations > 0)
+    factor = without_noise(whole, matrix.input_precision, matrix.ridge, matrix.labels.name)
 
     if has_even_rows and _are_even(lengths) and factor.rank == resolved:
-        unit = scale[lengths > 0].max(initial=0.0) or 1.0
-        qr = GradedQR(left[:resolved].T, values[:resolved] * unit, axes.T * (scale / unit))
+        unit = lengths.max() or 1.0
+        qr = GradedQR(left[:resolved].T, values[:resolved] * unit, whole.root / (values[:resolved, None] * unit))
         x, rank = _least_norm(qr, b, matrix.ridge), resolved
     else:
         order = np.argsort(-row_peaks)  # Householder's method wants heavy rows first.

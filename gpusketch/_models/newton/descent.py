@@ -45,6 +45,8 @@ _NEARLY_FULL_STEP = 2.0  # a quadratic model holds if the best step is within th
 
 _FRESH = 3e-3  # a movement on the log scale, after which the old curvature still gains more than two digits a step
 
+_LOOSEST_FORCING = 0.1  # of an iterated step's residual. It tightens with the movement, as in Eisenstat and Walker
+
 
 class Ending(Enum):
     """Why the iteration has stopped. The values say it to the caller."""
@@ -172,7 +174,8 @@ class Descent:
         staleness = math.inf  # how far a prediction has moved since the curvature was found
         while len(self.history) < self._max_iter:
             if staleness > _FRESH:
-                curvature, staleness = self._curvature_at(self.point), 0.0
+                forcing = min([_LOOSEST_FORCING, *movements[-1:]])
+                curvature, staleness = self._curvature_at(self.point, forcing), 0.0
             deficient = [factor for factor in curvature.factors if self._structure.is_lost_in(factor)]
             direction = self._exact_direction(curvature, deficient)
             gap = -float(np.vdot(self.point.gradient, direction)) / 2
@@ -217,9 +220,9 @@ class Descent:
         was_borne_out = movements[-1] <= 10 * movements[-2] ** 2
         return was_borne_out and last.absolute * (last.absolute + staleness) <= self._settled_movement / 10
 
-    def _curvature_at(self, point: Point) -> Curvature:
+    def _curvature_at(self, point: Point, forcing: float = 0.0) -> Curvature:
         if self._explicit is None:
-            return curvature_at(point, self._matrix, self._row_space_for)
+            return curvature_at(point, self._matrix, self._row_space_for, forcing)
         return absorbed_curvature_at(point, self._matrix, self._explicit)
 
     def _exact_direction(self, curvature: Curvature, deficient: list[Factor]) -> HostArray:

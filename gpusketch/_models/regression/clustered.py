@@ -11,7 +11,7 @@ from ..._base.types import HostArray
 from ..._data.dummies import coded
 from ..._linalg.factor import EPSILON
 from ..._linalg.roots import InverseColumns
-from .fit import Clusters, Fit, Spread
+from .fit import Clusters, Fit, Uncertainty
 from .fitted_rows import rounding_margin
 from .sandwich import ClusteredMeat, RobustMeat, shares_held_by
 from .statistic import Bounded
@@ -31,7 +31,7 @@ def _crossings(fit: Fit) -> Iterator[tuple[int, Clusters]]:
             yield (-1) ** (count - 1), Clusters.of(codes, fit.has_weight) if others else first
 
 
-def clustered_spread(fit: Fit) -> Spread:
+def clustered_spread(fit: Fit) -> Uncertainty:
     """With Stata's correction, which is statsmodels' default. Under absorb=, every term takes the fewest clusters'."""
     root, basis, _ = fit.coordinates
     fewest = min(way.number for way in fit.clusters)
@@ -54,7 +54,7 @@ def clustered_spread(fit: Fit) -> Spread:
     doubt = longest * (rounding_margin(fit.inverse.error) if fit.inverse.columns is None else fit.inverse.columns.error)
     correction = fit.over_freedom(fit.count - 1).times(Bounded.within(np.array(meat.unit), 0.0))
     errors = Bounded(*(sizes * x for x in (lengths, np.maximum(lengths - doubt, 0.0), lengths + doubt)))
-    return Spread(errors.times(correction).without(unknown), float(correction.value), middle)
+    return Uncertainty(errors.times(correction).without(unknown), float(correction.value), middle)
 
 
 def _columns_at(fit: Fit, places: HostArray) -> InverseColumns:

@@ -22,7 +22,7 @@ from ..._linalg.sparse_equations import SparseEquations
 from ..._sketch.leverage.many_columns import probes_in, transposed_probes_of
 from ..lstsq.solve import CONFIDENCE
 from .clustered import clustered_spread
-from .fit import Fit, Spread
+from .fit import Fit, Uncertainty
 from .fitted_rows import FittedRows, rounding_margin, warn_of_lone_rows
 from .sandwich import RobustMeat, shares_held_by
 from .statistic import Bounded, two_sided_quantile
@@ -36,41 +36,41 @@ _TINY = 1e-100  # keeps the odds of a row of leverage 1 finite
 _PROBES = 32  # in a replicate; HC3's estimate needs more than 8 for a finite variance
 
 
-def spread_of(fit: Fit, kind: str) -> Spread:
+def spread_of(fit: Fit, kind: str) -> Uncertainty:
     """The errors are NaN for a column that was left out."""
     if fit.freedom.value <= 0 and (fit.has_scale or kind != "classical" or fit.absorbed is not None):
         warn(f"X has {fit.count} rows for as many coefficients, so the errors are NaN; add rows, or drop columns")
-        return Spread(Bounded(*np.full((3, len(fit.positions)), np.nan)), math.nan)
+        return Uncertainty(Bounded(*np.full((3, len(fit.positions)), np.nan)), math.nan)
     spread = KINDS[kind](fit)
     if not len(dropped := fit.solution.dependence.dropped):
         return spread
     return spread._replace(errors=spread.errors.without(np.isin(fit.positions, dropped)))
 
 
-def _classical(fit: Fit) -> Spread:
+def _classical(fit: Fit) -> Uncertainty:
     if fit.has_scale:
         scale = Bounded.within(fit.solution.refined.residual_norm[0], 0.0).times(fit.over_freedom(1))
     else:  # pyfixest corrects these for the parameters too.
         scale = Bounded.within(np.array(1.0), 0.0) if fit.absorbed is None else fit.over_freedom(fit.count - 1)
     errors = Bounded.within(fit.inverse.deviations, math.sqrt(1 + fit.inverse.error) - 1).times(scale)
-    return Spread(errors, float(scale.value), fit.coordinates.middle)
+    return Uncertainty(errors, float(scale.value), fit.coordinates.middle)
 
 
-def _from_meat(fit: Fit, errors: Bounded, meat: RobustMeat) -> Spread:
-    return Spread(errors, meat.unit, meat.in_basis(fit.coordinates.basis))
+def _from_meat(fit: Fit, errors: Bounded, meat: RobustMeat) -> Uncertainty:
+    return Uncertainty(errors, meat.unit, meat.in_basis(fit.coordinates.basis))
 
 
-def _hc0(fit: Fit) -> Spread:
+def _hc0(fit: Fit) -> Uncertainty:
     meat = RobustMeat(fit.rows, np.abs(fit.residuals))
     return _from_meat(fit, meat.errors(fit.columns), meat)
 
 
-def _hc1(fit: Fit) -> Spread:
+def _hc1(fit: Fit) -> Uncertainty:
     spread, correction = _hc0(fit), fit.over_freedom(fit.count)
-    return Spread(spread.errors.times(correction), spread.scale * float(correction.value), spread.middle)
+    return Uncertainty(spread.errors.times(correction), spread.scale * float(correction.value), spread.middle)
 
 
-def _by_leverage(kind: str, fit: Fit) -> Spread:
+def _by_leverage(kind: str, fit: Fit) -> Uncertainty:
     if fit.inverse.effects is not None:
         return _by_probes(kind, fit, fit.inverse.effects)
     fitted = FittedRows(
@@ -86,7 +86,7 @@ def _by_leverage(kind: str, fit: Fit) -> Spread:
     return _from_meat(fit, *fitted.robust_errors(kind, fit.positions))
 
 
-KINDS: dict[str, Callable[[Fit], Spread]] = {
+KINDS: dict[str, Callable[[Fit], Uncertainty]] = {
     "classical": _classical,
     "HC0": _hc0,
     "HC1": _hc1,
@@ -96,7 +96,7 @@ KINDS: dict[str, Callable[[Fit], Spread]] = {
 }
 
 
-def _by_probes(kind: str, fit: Fit, effects: SparseEquations) -> Spread:
+def _by_probes(kind: str, fit: Fit, effects: SparseEquations) -> Uncertainty:
     """Each replicate gives every variance without bias, so their spread tells how well their mean does."""
     replicates: list[HostArray] = []
     middles: list[HostArray] = []
@@ -124,7 +124,7 @@ def _by_probes(kind: str, fit: Fit, effects: SparseEquations) -> Spread:
         warn_of_lone_rows(np.flatnonzero(alone), fit.index, f"{unknown.sum()} of the {kind} errors are NaN")
     mean = np.where(unknown, np.nan, mean)
     reach = np.sqrt(1 + error)
-    return Spread(Bounded(mean, mean / reach, mean * reach), unit, np.mean(middles, axis=0))
+    return Uncertainty(Bounded(mean, mean / reach, mean * reach), unit, np.mean(middles, axis=0))
 
 
 def _inflation(kind: str, odds: HostArray) -> HostArray:

@@ -40,7 +40,7 @@ class Clusters(NamedTuple):
         return cls(codes, int(np.count_nonzero(np.bincount(codes, has_weight))))
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     """The coefficients' covariance is scale²·B·middle·Bᵀ, for the B of `Fit.coordinates`."""
 
     errors: Bounded

@@ -21,7 +21,7 @@ from .goodness import root_weights_of
 
 
 @dataclass(frozen=True)
-class Sample:
+class EstimationSample:
     X: Any
     y: Any
     weights: Any
@@ -32,7 +32,9 @@ class Sample:
     effects: tuple[Coded, ...] = ()
 
     @classmethod
-    def of(cls, X: Any, y: Any, weights: Any, offset: Any, cluster: Any, absorb: Any, family: ModelFamily) -> "Sample":
+    def of(
+        cls, X: Any, y: Any, weights: Any, offset: Any, cluster: Any, absorb: Any, family: ModelFamily
+    ) -> "EstimationSample":
         whole = cls(X, y, weights, offset, cluster, pandas_index(X, y))
         if absorb is None:
             return whole
@@ -41,7 +43,7 @@ class Sample:
         absorbed = absorbed_positions(absorb, column_names(X), shape[1])
         return whole._absorbing(factor_table(X, "X", absorbed), absorbed, family) if absorbed else whole
 
-    def _absorbing(self, table: FactorTable, absorbed: tuple[int, ...], family: ModelFamily) -> "Sample":
+    def _absorbing(self, table: FactorTable, absorbed: tuple[int, ...], family: ModelFamily) -> "EstimationSample":
         n = table.shape[0]
         y = to_host(
             as_values(self.y if family.loss is None else family.loss.coded(self.y, "y"), "y", n, per="row of X")
@@ -56,11 +58,13 @@ class Sample:
             table.factors_at(absorbed), y.clip(0) if family.limits else y, has_weight, family.limits
         )
         if kept.all():
-            return Sample(table, y, weights, offset, ways, self.index, absorbed, tuple(table.factors_at(absorbed)))
+            return EstimationSample(
+                table, y, weights, offset, ways, self.index, absorbed, tuple(table.factors_at(absorbed))
+            )
 
         _require_finite(table)
         table = table.of_rows(kept)
-        return Sample(
+        return EstimationSample(
             X=table,
             y=y[kept],
             weights=None if weights is None else weights[kept],
