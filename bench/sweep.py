@@ -15,7 +15,7 @@ import gpusketch as gs
 
 from .harness import Table, sparse_matrix, timed
 
-_TURN_SECONDS = 0.3
+_TURN_SECONDS = 0.2
 _K = 10  # singular values
 
 
@@ -142,7 +142,9 @@ def _calls(data: Data) -> dict[str, Pair | None]:
         "`sketch`": (
             lambda: gs.sketch(A, 4 * min(n, d), method="countsketch", rng=0),
             lambda: scipy.linalg.clarkson_woodruff_transform(A, 4 * min(n, d)),
-        ),
+        )
+        if is_tall
+        else None,
     }
 
 
@@ -167,10 +169,11 @@ def _cell(pair: Pair | None) -> str:
 
 
 def run() -> None:
-    warnings.simplefilter("ignore")
     columns = {}
     for name, make in INPUTS.items():
-        columns[name] = {call: _cell(pair) for call, pair in _calls(make()).items()}
+        calls = _calls(make())
+        with warnings.catch_warnings(action="ignore"):
+            columns[name] = {call: _cell(pair) for call, pair in calls.items()}
     table = Table("Our time over the plain way's; in brackets where ours is under a millisecond", ["call", *columns])
     for call in columns["200×5"]:
         table.row(call, *(column[call] for column in columns.values()))

@@ -44,6 +44,8 @@ _FEWEST_TASKS = 64  # fixed, so that sums are added in one order for any number 
 _BATCH_BYTES = 2**22  # of sketches, which then stay in cache from drawing to sums
 _BATCH_WORK = 2e9  # multiply-adds; keeps Ctrl-C, progress and checkpoints prompt
 
+_SIDE_BY_SIDE = 12  # columns; up to here, a LAPACK call for each matrix costs more than NumPy's arithmetic
+
 
 class Nonzeros(NamedTuple):
     values: HostArray
@@ -85,6 +87,23 @@ def _task_size(whole: range, size: int) -> int:
 
 def _dense(matrix: Matrix) -> Array:
     return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+@np.errstate(all="ignore")
+def _inverse_factors_side_by_side(grams: HostArray) -> tuple[HostArray, HostArray]:
+    """Row operations eliminate below the diagonal, and the columns that they free collect the inverse."""
+    work = np.ascontiguousarray(grams.transpose(1, 2, 0))
+    succeeded = np.ones(len(grams), bool)
+    for k, row in enumerate(work):
+        pivots = row[k].copy()
+        succeeded &= pivots > 0
+        factors = -work[k + 1 :, k] / pivots
+        work[k + 1 :] += factors[:, None] * row
+        work[k + 1 :, k] = factors
+        row[k], row[k + 1 :] = 1, 0
+        row /= np.sqrt(pivots)
+    work[:, :, ~succeeded] = 0
+    return np.ascontiguousarray(work.transpose(2, 0, 1)), succeeded
 
 
 class NumpyBackend(Backend):
@@ -407,6 +426,8 @@ class NumpyBackend(Backend):
         return factors.transpose(0, 2, 1) @ factors, succeeded
 
     def inverse_factors(self, grams: Array) -> tuple[Array, Array]:
+        if grams.shape[1] <= min(_SIDE_BY_SIDE, len(grams) / 8):
+            return _inverse_factors_side_by_side(grams)
         potrf, trtri = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (grams,))
         succeeded = np.zeros(len(grams), bool)
         for k, gram in enumerate(grams):
