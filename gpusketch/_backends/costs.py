@@ -15,7 +15,7 @@ CALL_OVERHEAD = 1e8  # Python's share of a sketched call: a few milliseconds
 _SPARSE_PRODUCT = 8  # a multiply-add of a sparse row with a dense matrix, which no register tile speeds up
 _SCATTER = 100  # an entry of A in a sparse sign sketch with 8 non-zeros
 _RANDOM_READ = 1.5  # rows read in random order, against the same bytes in order (benchmark section `less`)
-_TRANSFER = 200  # a byte sent from a Dask worker and added (benchmark section `chunks`)
+_TRANSFER = 200  # a byte sent from a Dask worker and added (benchmark section `cluster`)
 
 _TILE_OVERHANG = 32  # columns
 _ROUNDING_DOUBT = 1.2
@@ -40,7 +40,7 @@ class Shaped(Protocol):
     @property
     def sparse(self) -> bool: ...
     @property
-    def parts(self) -> int: ...
+    def senders(self) -> int: ...
     @property
     def dtype(self) -> DType: ...
     @property
@@ -87,7 +87,7 @@ def product_cost(rows: Shaped, columns: int) -> float:
 
 def gradient_cost(rows: Shaped, columns: int) -> float:
     """One pass for Aᵀ·(b - A·x). Its arithmetic overlaps with the read only in part."""
-    return read_cost(rows) + 2 * product_cost(rows, columns) + transfer_cost(rows, rows.parts * columns)
+    return read_cost(rows) + 2 * product_cost(rows, columns) + transfer_cost(rows, rows.senders * columns)
 
 
 def factor_cost(rows: Shaped) -> float:
@@ -125,13 +125,13 @@ def mixing_cost(rows: Shaped, entries: float) -> float:
 
 
 def transfer_cost(rows: Shaped, sketched_rows: float) -> float:
-    """Bringing that many rows together from the chunks of a dask.array."""
-    return _TRANSFER * sketched_rows * rows.d * rows.dtype.itemsize if rows.parts > 1 else 0.0
+    """Bringing that many rows together from the workers that hold a dask.array."""
+    return _TRANSFER * sketched_rows * rows.d * rows.dtype.itemsize if rows.senders > 1 else 0.0
 
 
 def sampled_sketch_cost(rows: Shaped, m: float, nnz: int) -> float:
     """One of many LESS sketches, from the draws to the sums."""
-    drawing = mixing_cost(rows, m * nnz) + transfer_cost(rows, m * min(nnz, rows.parts))
+    drawing = mixing_cost(rows, m * nnz) + transfer_cost(rows, m * min(nnz, rows.senders))
     # A device keeps float32 data in float32 throughout.
     rate = balance_of(rows).single if rows.backend.algebra.on_device and rows.dtype == FLOAT32 else 1.0
     return drawing + rate * (m * rows.d**2 / 2 + _INVERSION * rows.d**3)
@@ -140,7 +140,7 @@ def sampled_sketch_cost(rows: Shaped, m: float, nnz: int) -> float:
 def spread_sketch_cost(rows: Shaped, m: float, extra_entries: float) -> float:
     """One sketch that uses every row of A, with its Gram matrix in float32 and its factor."""
     balance = balance_of(rows)
-    drawing = mixing_cost(rows, rows.n + extra_entries) + transfer_cost(rows, m * rows.parts)
+    drawing = mixing_cost(rows, rows.n + extra_entries) + transfer_cost(rows, m * rows.senders)
     return drawing + m * rows.d**2 / 2 * balance.single + factor_cost(rows) + balance.host * CALL_OVERHEAD
 
 

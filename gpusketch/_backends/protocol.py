@@ -290,6 +290,10 @@ class Backend(ABC):
         """`spread` with one entry for each row, and `digest`. A backend may get both from one read."""
         return self.spread(operand, None, batch), self.digest(operand)
 
+    def spread_into(self, out: Array, operand: Operand, batch: Batch) -> None:
+        """Add one sketch with one entry for each row to `out`. A backend may touch only the rows that it reaches."""
+        out += self.spread(operand, None, batch)[0]
+
     def fused_gram_and_digest(self, operand: Operand, dtype: DType) -> Gram | None:
         """Of rows without weights or a shift, with the products in `dtype`. None unless one kernel makes both."""
         return None

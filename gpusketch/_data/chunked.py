@@ -1,46 +1,64 @@
-"""A dask.array as a `RowSet`: each function of one part becomes a task for each chunk of rows.
+"""A dask.array as a `RowSet`: each pass is one task for each group of chunks, and sums are added where they are made.
 
-What is known about a chunk's rows is persisted beside it. The chunks themselves are left as the
-caller has them, persisted or lazy.
+What is known about a group's rows is persisted beside it. The chunks themselves are left as the caller has them,
+persisted or lazy.
 """
 
 import copy
-import functools
-import itertools
 import math
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Concatenate, cast
 
-import dask
 import dask.array
+import dask.array.utils
 import numpy as np
-from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
 from .._backends import choice
-from .._backends.choice import MemoryFallback
 from .._backends.numpy_backend import NumpyBackend, tuned_balance
 from .._backends.protocol import Backend, Balance, ignore
 from .._base.device import is_sparse, to_host
 from .._base.memory import host_memory
 from .._base.random import Batch
-from .._base.threads import confined_to_this_thread
 from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
+from .centring import LateCentre
 from .constant import with_first_column
-from .foreign import is_dask_series
-from .inputs import as_input, as_non_negative, as_real_array, as_values, check_matrix_shape, check_real, working_dtype
-from .lazy_chunks import Place, Signature, Signatures, cut_like, is_lazy, share_steps, warn_of_separate_shuffles
-from .rows import Args, Facts, Other, Rows, RowSet, Targets
-from .transport import Detached, aligned, detached, on_host, share_of, stack_of
-
-_SHARE_BYTES = 2**24  # what a chunk sends for a batch
-_CLIENT_BYTES = 2**31  # what the client receives for one
-_DIRECT_OVERLAP = (
-    8  # up to here, shares seldom meet in a row, and adding them on the workers would only move them twice
+from .foreign import as_dask_array, is_dask_array, is_dask_table
+from .group_tasks import (
+    Call,
+    Pass,
+    Setting,
+    Work,
+    added,
+    as_it_is,
+    attach_to_group,
+    known_from,
+    listed,
+    map_group,
+    only_weights,
+    pair_groups,
+    read_chunk,
+    read_group,
+    signature_of,
+    signatures_from,
+    value_at,
+    with_values,
+    with_weights,
 )
-_FAN_IN = 4  # partial sums that one task adds, and so holds at once
+from .groups import Chunk, Group, Grouping, grouped, keys_and_graph, places_of
+from .inputs import as_input, as_real_array, check_matrix_shape, check_real, working_dtype
+from .lazy_chunks import Signature, Signatures, cut_like, is_lazy, share_steps, warn_of_separate_shuffles
+from .rows import Args, Facts, Other, Rows, RowSet, Targets
+from .scheduling import Result, Scheduler, Sealed, add_up, fresh_name, with_tasks
+from .transport import Detached, aligned, joined, stack_of, with_share
+
+_SHARE_BYTES = 2**24  # what a chunk adds to a batch
+_WORKER_BYTES = 2**27  # what a group holds of one
+_CLIENT_BYTES = 2**31  # what the client receives for one
+_DIRECT_OVERLAP = 8  # Up to here, shares seldom meet in a row, and a tree of sums would only move them twice.
 
 
 class _Coordinator(NumpyBackend):
@@ -62,103 +80,15 @@ class _Coordinator(NumpyBackend):
         return own if own.rounding < math.inf else tuned_balance(dtype)
 
 
-@dataclass(frozen=True)
-class _ChunkSetting:
-    """What a worker needs to know to take up a chunk."""
-
-    dtype: DType
-    name: str
-    backend_name: str
-
-
-class _Call:
-    """A function of one part, with its arguments. Dask does not look inside a plain class."""
-
-    def __init__(self, function: Callable[..., object], args: tuple[object, ...], placement: _ChunkSetting) -> None:
-        self.function, self.args, self.placement = function, args, placement
-
-
-def _check(chunk: Matrix, place: Place, signature: Signature | None) -> None:
-    place.require_shape(chunk)
-    if signature is not None:
-        signature.require_same(chunk, place)
-
-
-def _apply(call: _Call, chunk: Matrix, known: Detached[object], place: Place, signature: Signature | None) -> object:
-    _check(chunk, place, signature)
-    return MemoryFallback().run(partial(_applied, call, chunk, known), known.device_copy.give_up)
-
-
-def _applied(call: _Call, chunk: Matrix, known: Detached[object]) -> object:
-    name = call.placement.name
-    backend_name = call.placement.backend_name
-    dtype = call.placement.dtype
-    backend, data = known.device_copy.placed(
-        dtype, lambda: choice.place(backend_name, as_input(aligned(chunk), name).data, dtype)
-    )
-    with confined_to_this_thread():
-        result = call.function(known.attached(backend, data, dtype), *call.args)
-    return replace(detached(result), device_copy=known.device_copy) if isinstance(result, Rows) else on_host(result)
-
-
-def _first_facts(offset: int) -> Detached[None]:
-    return Detached(None, offset, None)
-
-
-def _with_weights(known: Detached[object], weights: Array, place: Place) -> Detached[None]:
-    place.require_shape(weights)
-    return Detached(
-        np.sqrt(to_host(as_non_negative(weights, place.name, len(weights), place.offset))), place.offset, None
-    )
-
-
-def _with_targets(known: Detached[object], values: Array, place: Place) -> Detached[Targets]:
-    place.require_shape(values)
-    checked = as_values(values, place.name, len(values), columns=True, first_row=place.offset)
-    return known.knowing(Targets(to_host(checked)))
-
-
-def _paired(first: Detached[T], second: Detached[Other]) -> Detached[tuple[T, Other]]:
-    return first.knowing((first.facts, second.facts))
-
-
-def _bare(known: Detached[object]) -> Detached[None]:
-    return Detached(known.root_weights, known.offset, None)
-
-
-def _persisted(tasks: list[Delayed], client: Client | None) -> list[Delayed]:
-    return list(dask.persist(*tasks) if client is None else client.persist(tasks))
-
-
-def _total(*parts: T) -> T:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return functools.reduce(operator.add, parts)
-
-
-def _stored_entries(rows: Rows[object]) -> float:
-    return rows.n * rows.width
-
-
-def _places(name: str, heights: tuple[int, ...], *widths: int) -> list[Place]:
-    offsets = itertools.accumulate(heights, initial=0)
-    return [Place(name, offset, (height, *widths)) for offset, height in zip(offsets, heights, strict=False)]
-
-
-def _chunks_of(array: Any, *, fused: bool) -> list[Delayed]:
-    """Those that have rows. Fusing makes fewer tasks, but a step that two arrays share would then run once for each."""
-    chunks = array.to_delayed(optimize_graph=fused).ravel()
-    return [chunk for chunk, height in zip(chunks, array.chunks[0], strict=True) if height]
-
-
 def _require_known_sizes(array: Any, name: str) -> None:
     if np.isnan(array.shape).any():
         raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
 
 
 def _cut_like_rows(value: Any, name: str, heights: tuple[int, ...], dimensions: int) -> Any:
-    """Values for each row, as a dask.array with these heights."""
-    if is_dask_series(value):
-        value = value.to_dask_array(lengths=True)
+    """Values for each row, as a dask.array with these heights, or else on the host."""
+    if is_dask_table(value):
+        value = as_dask_array(value, name)
     is_chunked = isinstance(value, dask.array.Array)
     array = value if is_chunked else to_host(as_real_array(value, name))
     _require_known_sizes(array, name)
@@ -169,20 +99,21 @@ def _cut_like_rows(value: Any, name: str, heights: tuple[int, ...], dimensions: 
             f"{name} must have one entry for each row of the matrix ({sum(heights)}), got shape {array.shape}"
         )
     chunks = (heights, *array.shape[1:])
-    return cut_like(array, chunks, name) if is_chunked else dask.array.from_array(array, chunks)
+    return cut_like(array, chunks, name) if is_chunked else array
 
 
 @dataclass(frozen=True)
 class ChunkedRows(RowSet[Facts]):
     array: Any  # the caller's, with whole rows in each chunk
-    chunks: list[Delayed]
-    known: list[Delayed]  # a Detached[Facts] for each chunk
+    grouping: Grouping
+    # A `Known` for each group, here or as a future; or the centring that will give those.
+    facts: list[Result] | LateCentre
     heights: tuple[int, ...]
     d: int
     width: float
     sparse: bool
-    placement: _ChunkSetting
-    client: Client | None
+    setting: Setting
+    scheduler: Scheduler
     signatures: Signatures
     backend: Backend
     cancellation: float = 1.0
@@ -193,98 +124,142 @@ class ChunkedRows(RowSet[Facts]):
 
     @property
     def parts(self) -> int:  # type: ignore[override]
-        return len(self.chunks)
+        return len(self.heights)
+
+    @property
+    def senders(self) -> int:  # type: ignore[override]
+        return self.grouping.senders
 
     @property
     def dtype(self) -> DType:  # type: ignore[override]
-        return self.placement.dtype
+        return self.setting.dtype
 
     @property
-    def _places(self) -> list[Place]:
-        return _places(self.placement.name, self.heights, self.d)
+    def late_centre(self) -> LateCentre | None:
+        is_late = isinstance(self.facts, LateCentre) and not self.facts.is_found and self.facts.rows.dtype == self.dtype
+        return cast(LateCentre, self.facts) if is_late else None
 
-    def _knowing(self, known: list[Delayed]) -> "ChunkedRows[Other]":
-        return cast("ChunkedRows[Other]", replace(self, known=known))
+    @property
+    def known(self) -> list[Result]:
+        if isinstance(self.facts, LateCentre):
+            return cast("ChunkedRows[object]", self.facts.centred_rows).known
+        return self.facts
 
-    def _expected(self) -> list[Any]:
-        return self.signatures.taken or [None] * self.parts
+    def knowing(self, facts: list[Result] | LateCentre) -> "ChunkedRows[Other]":
+        return cast("ChunkedRows[Other]", replace(self, facts=facts))
 
-    def _signing(self, chunks: list[Delayed]) -> list[Delayed]:
-        """The tasks that take the chunks' signatures, if this is the first pass over lazy ones."""
-        if self.signatures.taken or not self.signatures.are_needed:
-            return []
-        return [dask.delayed(Signature.of)(*pair) for pair in zip(chunks, self._places, strict=True)]
+    def _expected(self, chunks: tuple[Chunk, ...]) -> dict[int, Signature]:
+        taken = self.signatures.taken
+        return {chunk.number: taken[chunk.number] for chunk in chunks} if taken else {}
 
-    def _pass(self, tasks: list[Delayed], run: Callable[[list[Delayed]], list[Any]]) -> list[Any]:
-        """The signatures go into the same graph, so they are of the very chunks that the tasks see."""
-        results = run(tasks + self._signing(self.chunks))
-        self.signatures.taken = self.signatures.taken or results[len(tasks) :]
-        return results[: len(tasks)]
+    def _pass(self, add: Callable[..., Any], finish: Callable[[Any], Any], reads_entries: bool = True) -> Pass:
+        signs = reads_entries and self.signatures.are_needed and not self.signatures.taken
+        return Pass(add, finish, self.setting, reads_entries, signs)
 
-    def _computed(self, tasks: list[Delayed]) -> list[Any]:
-        return list(dask.compute(*tasks) if self.client is None else self.client.gather(self.client.compute(tasks)))
+    def _pass_of(self, call: Call, add: Callable[..., Any], finish: Callable[[Any], Any]) -> Pass:
+        return self._pass(partial(add, call), finish, not hasattr(call.function, "reads_no_entries"))
 
-    def _persisted(self, tasks: list[Delayed]) -> list[Delayed]:
-        return _persisted(tasks, self.client)
+    def _scheduler_for(self, job: Pass) -> Scheduler | None:
+        """None if the client itself has all that the pass needs."""
+        is_here = not job.reads_entries and all(isinstance(known, Sealed) for known in self.known)
+        return None if is_here else self.scheduler
 
-    def _tasks(
-        self, function: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
-    ) -> list[Delayed]:
-        call = dask.delayed(_Call(partial(function, **kwargs), args, self.placement), traverse=False)
-        parts = zip(self.chunks, self.known, self._places, self._expected(), strict=True)
-        return [dask.delayed(_apply)(call, *part) for part in parts]
+    def _started(self, task: Callable[..., Any], job: Pass, scheduler: Scheduler | None) -> list[Result]:
+        arguments = []
+        for group, known in zip(self.grouping.groups, self.known, strict=True):
+            if job.reads_entries:
+                arguments.append(
+                    (Sealed(Work(job, group, self._expected(group.chunks))), known, *map(TaskRef, group.inputs))
+                )
+            else:
+                bare = Group(tuple(replace(chunk, steps={}) for chunk in group.chunks))
+                arguments.append((Sealed(Work(job, bare, {})), known))
+        if scheduler is None:
+            return [task(*own) for own in arguments]
+        return scheduler.start(task, arguments, self.grouping.graph if job.reads_entries else None)
+
+    def _keep(self, signatures: list[dict[int, Signature]]) -> None:
+        self.signatures.taken = self.signatures.taken or {k: x for some in signatures for k, x in some.items()}
+
+    def _keep_those_of(self, job: Pass, found: list[Result]) -> None:
+        if job.signs:
+            self._keep(self.scheduler.gather(self.scheduler.start(signatures_from, [(x,) for x in found])))
+
+    def _total(self, job: Pass, *, direct: bool = False) -> Any:
+        if not job.reads_entries and (late := self.late_centre):  # It cannot depend on the mean.
+            return cast("ChunkedRows[object]", late.rows)._total(job)
+        scheduler = self._scheduler_for(job)
+        job = replace(job, signs=job.signs and not self.signatures.taken)  # Centring may just have taken them.
+        found = self._started(read_group, job, scheduler)
+        total = (add_up(*found) if scheduler is None else scheduler.total(found, direct=direct)).content
+        self._keep([total.signatures])
+        return copy.copy(total.value)  # An array off the wire is read-only.
+
+    def _in_order(self, for_groups: list[Any]) -> list[Any]:
+        """One item for each chunk, from a sequence of them for each group."""
+        groups = zip(self.grouping.groups, for_groups, strict=True)
+        items = {chunk.number: item for group, own in groups for chunk, item in zip(group.chunks, own, strict=True)}
+        return [items[number] for number in range(self.parts)]
 
     def paired_with(self, array: Any, name: str, attach: Callable[..., Detached[Other]]) -> "ChunkedRows[Other]":
         """With what `attach` makes of each chunk of `array`, which is cut like the rows."""
         warn_of_separate_shuffles(self.array, array, name)
         is_related = self.signatures.are_needed and share_steps(self.array, array)
-        places = _places(name, self.heights, *array.shape[1:])
-        pieces = zip(self.known, _chunks_of(array, fused=not is_related), places, strict=True)
-        tasks = [dask.delayed(attach)(*piece) for piece in pieces]
-        if not is_related:
-            return self._knowing(self._persisted(tasks))
-
-        # Within one graph the shared steps run once. The values then belong to chunks with these signatures.
-        chunks = _chunks_of(self.array, fused=False)
-        if self.signatures.taken:
-            checks = [dask.delayed(_check)(*part) for part in zip(chunks, self._places, self._expected(), strict=True)]
-            results = self._persisted(tasks + checks)
-            self._computed(results[len(tasks) :])
+        if is_dask_array(array):
+            keys, graph = keys_and_graph(array, fused=not is_related)
+            pieces = list(map(TaskRef, keys))
         else:
-            results = self._persisted(tasks + self._signing(chunks))
-            self.signatures.taken = results[len(tasks) :]
-        return self._knowing(results[: len(tasks)])
+            pieces, graph = np.split(array, np.cumsum(self.heights)[:-1]), None
+        places, layer = places_of(name, self.heights, *array.shape[1:]), fresh_name("attach")
+        tasks = {}
+        for k, (group, known) in enumerate(zip(self.grouping.groups, self.known, strict=True)):
+            numbers = [chunk.number for chunk in group.chunks]
+            values = (pieces[number] for number in numbers)
+            own_places = Sealed([places[number] for number in numbers])
+            tasks[layer, k] = Task((layer, k), attach_to_group, attach, own_places, known, *values)
+        count = len(tasks)
+        if is_related:  # Within one graph the shared steps run once. The values then belong to these very chunks.
+            own_keys, own_graph = keys_and_graph(self.array, fused=False)
+            graph = HighLevelGraph.merge(graph, own_graph)
+            for k, place in enumerate(places_of(self.setting.name, self.heights, self.d)):
+                expected = (self.signatures.taken or {}).get(k)
+                tasks[layer, count + k] = Task((layer, count + k), signature_of, TaskRef(own_keys[k]), place, expected)
+        results = self.scheduler.run(with_tasks(graph, layer, tasks), list(tasks))
+        self._keep([dict(enumerate(self.scheduler.gather(results[count:])))])
+        return self.knowing(results[:count])
 
     def promoted(self) -> "ChunkedRows[Facts]":
-        return replace(self, placement=replace(self.placement, dtype=FLOAT64))
+        return replace(self, setting=replace(self.setting, dtype=FLOAT64))
 
     def ones(self) -> "ChunkedRows[object]":
-        array = dask.array.ones((self.n, 1), chunks=(self.heights, 1))
-        return ChunkedRows(
-            array=array,
-            chunks=_chunks_of(array, fused=True),
-            known=self._persisted([dask.delayed(_bare)(known) for known in self.known]),
-            heights=self.heights,
+        def of_ones(chunk: Chunk) -> Chunk:
+            place = replace(chunk.place, shape=(chunk.place.shape[0], 1))
+            return Chunk(chunk.number, place, "ones", {"ones": Task("ones", np.ones, place.shape)}, ())
+
+        groups = [Group(tuple(map(of_ones, group.chunks))) for group in self.grouping.groups]
+        return replace(
+            self,
+            array=dask.array.ones((self.n, 1), chunks=(self.heights, 1)),
+            grouping=self.grouping._replace(groups=groups),
+            facts=self.scheduler.start(only_weights, [(known,) for known in self.known]),
             d=1,
             width=1.0,
             sparse=False,
-            placement=replace(self.placement, dtype=FLOAT64),
-            client=self.client,
+            setting=replace(self.setting, dtype=FLOAT64),
             signatures=Signatures(are_needed=False),
-            backend=self.backend,
+            cancellation=1.0,
         )
 
     def with_targets(
         self, value: Any, name: str, *, columns: bool = False
     ) -> tuple["ChunkedRows[Targets]", tuple[int, ...]]:
         array = _cut_like_rows(value, name, self.heights, 1 + columns)
-        return self.paired_with(array, name, _with_targets), array.shape
+        return self.paired_with(array, name, with_values), array.shape
 
     def beside(self, other: RowSet[Other]) -> "ChunkedRows[tuple[Facts, Other]]":
         if not isinstance(other, ChunkedRows):
             raise TypeError("chunked rows pair only with chunked rows")
-        tasks = [dask.delayed(_paired)(*pair) for pair in zip(self.known, other.known, strict=True)]
-        return self._knowing(self._persisted(tasks))
+        return self.knowing(self.scheduler.start(pair_groups, list(zip(self.known, other.known, strict=True))))
 
     def map(
         self,
@@ -293,44 +268,80 @@ class ChunkedRows(RowSet[Facts]):
         *args: Args.args,
         **kwargs: Args.kwargs,
     ) -> "ChunkedRows[Other]":
-        return self._knowing(self._pass(self._tasks(function, args, kwargs), self._persisted))
+        known = self.known
+        job = self._pass_of(Call(function, args, kwargs), listed, tuple)
+        if not job.signs:
+            return self.knowing(self._started(map_group, job, self._scheduler_for(job)))
+        found = self._started(read_group, job, self.scheduler)
+        self._keep_those_of(job, found)
+        return self.knowing(self.scheduler.start(known_from, list(zip(found, known, strict=True))))
 
     def each(
         self, function: Callable[Concatenate[Rows[Facts], Args], T], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> list[T]:
-        return self._pass(self._tasks(function, args, kwargs), self._computed)
+        job = self._pass_of(Call(function, args, kwargs), listed, tuple)
+        scheduler = self._scheduler_for(job)
+        found = self._started(read_group, job, scheduler)
+        results = [x.content for x in (found if scheduler is None else scheduler.gather(found))]
+        self._keep([x.signatures for x in results])
+        return self._in_order([x.value for x in results])
 
     def sum(
         self, function: Callable[Concatenate[Rows[Facts], Args], T], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> T:
-        tasks = self._tasks(function, args, kwargs)
-        while len(tasks) > 1:
-            tasks = [dask.delayed(_total)(*tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
-        totals: list[T] = self._pass(tasks, self._computed)
-        return copy.copy(totals[0])  # an array off the wire is read-only
+        return cast(T, self._total(self._pass_of(Call(function, args, kwargs), added, as_it_is)))
+
+    def accumulate(self, add: Callable[[Any, Rows[Facts]], Any], finish: Callable[[Any], T]) -> T:
+        return cast(T, self._total(self._pass(add, finish)))
 
     def sum_sketches(self, function: Callable[[Rows[Facts], Batch], Array], batch: Batch, overlap: float) -> Array:
-        if overlap <= _DIRECT_OVERLAP:
-            return stack_of(self.each(share_of, function, batch), batch)
-        return stack_of([self.sum(share_of, function, batch)], batch)
+        job = self._pass(partial(with_share, function, batch), joined)
+        return stack_of(self._total(job, direct=overlap <= _DIRECT_OVERLAP), batch)
 
     def batch_size(self, item_bytes: int, item_work: float, total: int, overlap: float) -> int:
-        """More chunks each touch fewer rows, so batches grow with them, and the tasks in all do not."""
-        copies = overlap if overlap <= _DIRECT_OVERLAP else _FAN_IN
-        chunks = len(self.chunks)
-        room = min(_SHARE_BYTES * max(chunks / overlap, 1), min(_CLIENT_BYTES, host_memory() // 8) / copies)
-        return max(1, min(int(room / item_bytes), total))
+        """More chunks each touch fewer rows, so batches grow with them, and the passes become fewer."""
+        of_chunks = _SHARE_BYTES * max(self.parts / overlap, 1)
+        of_groups = _WORKER_BYTES * max(len(self.grouping.groups) / overlap, 1)
+        of_client = min(_CLIENT_BYTES, host_memory() // 8) / min(overlap, self.senders, _DIRECT_OVERLAP)
+        return max(1, min(int(min(of_chunks, of_groups, of_client) / item_bytes), total))
+
+    def _array_of(self, name: str, tasks: list[Task], graph: HighLevelGraph | None, dtype: DType, *width: int) -> Array:
+        layer = with_tasks(graph, name, {task.key: task for task in tasks})
+        meta = np.empty((0,) * (1 + len(width)), dtype)
+        return cast(Array, dask.array.Array(layer, name, (self.heights, *((size,) for size in width)), meta=meta))
 
     def tabulate(self, function: Callable[[Rows[Facts]], Array], width: int, dtype: DType) -> Array:
         """Left lazy, since it may be as large as A."""
-        parts = zip(self._tasks(function, (), {}), self.heights, strict=True)
-        return dask.array.concatenate([dask.array.from_delayed(part, (height, width), dtype) for part, height in parts])
+        keys, graph = keys_and_graph(self.array, fused=True)
+        job, name = Pass(partial(listed, function), tuple, self.setting), fresh_name("rows")
+        tasks = []
+        for group, known in zip(self.grouping.groups, self.known, strict=True):
+            for k, chunk in enumerate(group.chunks):
+                key = keys[chunk.number]
+                work = Work(job, Group((replace(chunk, key=key, steps={}, inputs=(key,)),)), self._expected((chunk,)))
+                tasks.append(Task((name, chunk.number, 0), read_chunk, Sealed(work), known, k, TaskRef(key)))
+        return self._array_of(name, tasks, self._holding(graph, self.known), dtype, width)
+
+    def _holding(self, graph: HighLevelGraph | None, results: list[Result]) -> HighLevelGraph:
+        """Futures live for as long as a graph holds them under their own keys."""
+        return with_tasks(graph, fresh_name("held"), {x.key: x for x in results if not isinstance(x, Sealed)})
 
     def collect(
         self, function: Callable[Concatenate[Rows[Facts], Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
-        parts = zip(self._pass(self._tasks(function, args, kwargs), self._persisted), self.heights, strict=True)
-        return dask.array.concatenate([dask.array.from_delayed(part, (height,), FLOAT64) for part, height in parts])
+        job, name = self._pass_of(Call(function, args, kwargs), listed, tuple), fresh_name("values")
+        found = self._started(read_group, job, self.scheduler)
+        self._keep_those_of(job, found)
+        tasks = [
+            Task((name, chunk.number), value_at, result, k)
+            for group, result in zip(self.grouping.groups, found, strict=True)
+            for k, chunk in enumerate(group.chunks)
+        ]
+        return self._array_of(name, tasks, self._holding(None, found), FLOAT64)
+
+
+def _stored_entries(rows: Rows[object]) -> float:
+    return rows.n * rows.width
 
 
 def _with_constant(chunk: Matrix, value: float) -> Matrix:
@@ -355,20 +366,21 @@ def chunked_rows(
     array = A.rechunk({1: -1})
     array = array if constant is None else _beside_a_constant(array, constant)
     heights = tuple(height for height in array.chunks[0] if height)
-    d = array.shape[1]
+    d, scheduler = array.shape[1], Scheduler.of(client)
+    grouping = grouped(array, places_of(name, heights, d), scheduler)
     rows = ChunkedRows[None](
         array=array,
-        chunks=_chunks_of(array, fused=True),
-        known=_persisted([dask.delayed(_first_facts)(place.offset) for place in _places(name, heights)], client),
+        grouping=grouping,
+        facts=[Sealed(tuple(Detached(None, x.place.offset, None) for x in group.chunks)) for group in grouping.groups],
         heights=heights,
         d=d,
         width=float(d),
         sparse=is_sparse(A._meta),
-        placement=_ChunkSetting(working_dtype(A.dtype), name, backend_name),
-        client=client,
+        setting=Setting(working_dtype(A.dtype), name, backend_name),
+        scheduler=scheduler,
         signatures=Signatures(are_needed=is_lazy(A)),
         backend=_Coordinator(backend_name),
     )
     if weights is not None:
-        rows = rows.paired_with(_cut_like_rows(weights, "weights", heights, 1), "weights", _with_weights)
+        rows = rows.paired_with(_cut_like_rows(weights, "weights", heights, 1), "weights", with_weights)
     return replace(rows, width=rows.sum(_stored_entries) / rows.n) if rows.sparse else rows

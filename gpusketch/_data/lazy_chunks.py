@@ -14,7 +14,6 @@ from typing import Any
 import dask.array
 import dask.core
 import numpy as np
-from dask.delayed import Delayed
 
 from .._base.device import array_module, is_sparse, to_host
 from .._base.errors import warn
@@ -80,7 +79,7 @@ class Signatures:
     """Those of all chunks, once a pass has taken them. Every view of the same rows shares this."""
 
     are_needed: bool
-    taken: list[Signature] | list[Delayed] | None = None
+    taken: dict[int, Signature] | None = None  # by the chunks' numbers
 
 
 def _values(chunk: Matrix, place: Place) -> Matrix:

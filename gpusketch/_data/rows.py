@@ -30,6 +30,7 @@ class RowSet(ABC, Generic[Facts]):
     width: float  # stored entries a row
     sparse: bool
     parts: int
+    senders: int = 1  # the machines that each send a sum over their own parts
     cancellation: float  # how many times its spread the largest mean is that products take out afterwards
     dtype: DType
     backend: Backend
@@ -86,6 +87,15 @@ class RowSet(ABC, Generic[Facts]):
         self, function: Callable[Concatenate["Rows[Facts]", Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
         """One float for each row, kept where the rows are."""
+
+    def accumulate(self, add: "Callable[[Any, Rows[Facts]], Any]", finish: Callable[[Any], T]) -> T:
+        """`sum`, where parts that lie together share one running total. `add` gets None for it at first."""
+        return self.sum(lambda rows: finish(add(None, rows)))
+
+    @property
+    def late_centre(self) -> Any:
+        """The `LateCentre` of these rows, if no pass has found it yet."""
+        return None
 
     def tabulate(self, function: "Callable[[Rows[Facts]], Array]", width: int, dtype: DType) -> Array:
         """`collect` for `width` values a row."""
@@ -286,3 +296,12 @@ def require_one_part(rows: RowSet[Other], feature: str) -> Rows[Other]:
     if not isinstance(rows, Rows):
         raise TypeError(f"{feature} needs A in one place, and does not work on a dask.array; compute() it first")
     return rows
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def reads_no_entries(function: Function) -> Function:
+    """Marks a function of one part that needs only its shape and what is known about it, and so no lazy chunk."""
+    function.reads_no_entries = True  # type: ignore[attr-defined]
+    return function

@@ -1,7 +1,7 @@
 """What travels between Dask workers: rows in host form, and each chunk's share of a batch of sketches."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Generic, cast
@@ -140,15 +140,7 @@ class Share:
     def __add__(self, other: "Share") -> "Share":
         if np.array_equal(self.places, other.places):
             return Share(self.places, self.values + other.values)
-        places = np.union1d(self.places, other.places)
-        values = np.zeros((len(places), self.values.shape[1]), self.values.dtype)
-        for share in (self, other):
-            values[np.searchsorted(places, share.places)] += share.values
-        return Share(places, values)
-
-    def __sizeof__(self) -> int:
-        """Dask spills and moves data by size."""
-        return bytes_in(self)
+        return joined([self, other])
 
 
 def share_of(rows: Rows[Other], function: Callable[[Rows[Other], Batch], Array], batch: Batch) -> Share:
@@ -165,8 +157,28 @@ def share_of(rows: Rows[Other], function: Callable[[Rows[Other], Batch], Array],
     return Share(np.concatenate(places), np.concatenate(values))
 
 
-def stack_of(shares: Sequence[Share], batch: Batch) -> HostArray:
-    stack = np.zeros((batch.n_rows, shares[0].values.shape[1]), shares[0].values.dtype)
+def joined(shares: list[Share]) -> Share:
+    if len(shares) == 1:
+        return shares[0]
+    places = np.unique(np.concatenate([share.places for share in shares]))
+    values = np.zeros((len(places), shares[0].values.shape[1]), shares[0].values.dtype)
     for share in shares:
-        stack[share.places] += share.values
+        values[slice(None) if len(share.places) == len(places) else np.searchsorted(places, share.places)] += (
+            share.values
+        )
+    return Share(places, values)
+
+
+def with_share(
+    function: Callable[[Rows[Other], Batch], Array], batch: Batch, shares: list[Share] | None, rows: Rows[Other]
+) -> list[Share]:
+    """They are joined once the later ones are as large as the first, which bounds both the memory and the copying."""
+    shares = [*(shares or ()), share_of(rows, function, batch)]
+    is_due = sum(len(share.places) for share in shares[1:]) >= len(shares[0].places)
+    return [joined(shares)] if is_due else shares
+
+
+def stack_of(share: Share, batch: Batch) -> HostArray:
+    stack = np.zeros((batch.n_rows, share.values.shape[1]), share.values.dtype)
+    stack[share.places] = share.values
     return stack.reshape(batch.count, batch.m, -1)

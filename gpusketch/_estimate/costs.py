@@ -68,8 +68,8 @@ def automatic_family(rows: RowSet[object], job: Job) -> Family | None:
     if takes_one_sketch and first + _respread_cost(rows, int(pooled)) + look < _TOLERATED_LOSS * costs[None]:
         costs[LESSIC()] = first
 
-    # On the same hard data LESS would lose still more. It gains only where chunks each send a whole sketch.
-    if not takes_one_sketch or rows.parts > 1:
+    # On the same hard data LESS would lose still more. It gains only where workers each send a whole sketch.
+    if not takes_one_sketch or rows.senders > 1:
         nonzeros = 2 * FEWEST_NONZEROS if rule.target.spectral else fewest_nonzeros(d)
         # The first look at a spectral error usually asks for a few more sketches.
         looks = 2 * (look + eigenbasis_cost(rows)) if rule.target.spectral else look

@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
+import numpy as np
 from distributed import Future
 
 from .._backends.choice import MemoryFallback, note_placement, place
@@ -16,6 +17,7 @@ from .._base.device import to_host
 from .._base.threads import confined_to_this_thread
 from .._base.types import Client, DType, Matrix, T
 from .._data.rows import Other, require_one_part
+from .._data.scheduling import Sealed, sum_on_cluster
 from .._data.transport import Detached, aligned, bytes_in, detached, on_host
 from .._sketch.families.base import Family, Source
 from .inversion import Inverter, Whitening
@@ -25,6 +27,9 @@ from .sums import HostSums, Sums, WitnessSampler
 _TASKS_PER_THREAD = 16  # evens out the workers' finishing times
 _SMALLEST_TASK, _LARGEST_TASK = 2e7, 2e10  # multiply-adds: the scheduler's overhead, and what a lost worker costs
 _ATTEMPTS = 3  # as many as Dask gives a task whose worker dies
+
+_LARGEST_WAVE = 2e11  # multiply-adds for each thread: about ten seconds between checkpoints
+_FEW_COLUMNS = 16  # Their sums are no larger than Dask's own messages about a task.
 
 
 class _Payload(Generic[T, Other]):
@@ -89,7 +94,7 @@ def _sum_sketches(
     job: _Payload[_DetachedInverter, Inverter],
     backend_name: str,
     sketches: range,
-) -> HostSums:
+) -> Sealed[HostSums]:
     def rebuild(sent: _DetachedInverter) -> Inverter:
         placed = matrix.opened(lambda data: _placed(backend_name, data, sent.dtype))
         source = Source(sent.family, sent.known.attached(*placed, sent.dtype), sent.key)
@@ -107,7 +112,7 @@ def _sum_sketches(
         matrix.close()
 
     with confined_to_this_thread():
-        return MemoryFallback().run(work, let_go)
+        return Sealed(MemoryFallback().run(work, let_go))
 
 
 class _Sent(NamedTuple):
@@ -169,16 +174,23 @@ class ClusterRunner:
         smallest = min(_SMALLEST_TASK / inverter.work, len(sketches) / threads)
         even_share = len(sketches) / (_TASKS_PER_THREAD * threads)
         size = math.ceil(min(max(even_share, smallest), _LARGEST_TASK / inverter.work))
-        tasks = (
-            self._client.submit(_sum_sketches, matrix, job, self._backend_name, sketches[at : at + size], pure=False)
-            for at in range(0, len(sketches), size or 1)
-        )
-        pending = deque(itertools.islice(tasks, 4 * threads))  # bounded, so that memory does not grow with q
+        size = size or 1
+        # All but tiny sums wait on the workers, and are sent once for a whole wave of tasks.
+        is_light = rows.d <= _FEW_COLUMNS
+        rounds = int(np.clip(_LARGEST_WAVE / (size * inverter.work), 1, _TASKS_PER_THREAD))
+        step = size if is_light else rounds * threads * size
+
+        def started(wave: range) -> list[Future]:
+            pieces = (wave[at : at + size] for at in range(0, len(wave), size))
+            return [self._client.submit(_sum_sketches, matrix, job, self._backend_name, x, pure=False) for x in pieces]
+
+        waves = (started(sketches[at : at + step]) for at in range(0, len(sketches), step))
+        pending = deque(itertools.islice(waves, 4 * threads if is_light else 2))  # Memory does not grow with q.
         try:
             while pending:
-                consume(pending[0].result())
+                consume(sum_on_cluster(self._client, pending[0]).content)
                 pending.popleft()
-                pending.extend(itertools.islice(tasks, 1))
+                pending.extend(itertools.islice(waves, 1))
         finally:
-            for future in pending:
+            for future in itertools.chain(*pending):
                 future.release()

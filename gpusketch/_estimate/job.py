@@ -90,7 +90,7 @@ _ROUNDING_SHARE = 0.25  # of tol. There is no other error, so this is only a mar
 
 def settings_of(matrix: CheckedMatrix, fingerprints: Fingerprints, method: Settings) -> Settings:
     rows = matrix.rows
-    problem = problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.centre is not None)
+    problem = problem_of((rows.n, rows.d), rows.dtype, fingerprints, matrix.ridge, matrix.is_centred)
     return problem | ({"pinv": matrix.threshold} if matrix.threshold else {}) | method
 
 

@@ -22,8 +22,9 @@ from .._linalg.factor import Factor, require_room
 from .._linalg.factorize import factorize
 from .._linalg.widths import Allowance
 from .._sketch.families.base import Source
-from .._sketch.families.spread import LESSIC, unscored_sketch_of
+from .._sketch.families.spread import LESSIC
 from .._sketch.leverage.pilot import keeps_every_direction
+from .._sketch.unscored import unscored_sketch_of
 from .goal import StoppingRule
 from .inversion import ROUNDING_SHARE, check_sketch_size, correction_for, inverse_factor, resolving
 from .job import Job, Stages
@@ -93,7 +94,7 @@ def _draw(source: Source, job: Job, plan: Plan, *, digest: bool) -> tuple[Array,
     if plan.prepared is not None:
         return source.sketches(plan.m, range(job.start, job.start + 1))[0], 0
     batch = Batch(source.key, plan.m, job.start)
-    found = source.rows.sum(unscored_sketch_of, batch, digest)
+    found = unscored_sketch_of(source.rows, batch, digest)
     if job.watch_sketch is not None:
         job.watch_sketch(found.sketch, batch)
     return found.sketch, found.digest

@@ -13,7 +13,7 @@ from .._backends.costs import one_sketch_fits, sampled_row_work
 from .._base.tails import Tails
 from .._base.types import Array
 from .._data.checked import CheckedMatrix, Fingerprints
-from .._data.rows import Rows
+from .._data.rows import Rows, reads_no_entries
 from .._sketch.families.base import Source, family_name, scoring_of, size_range
 from .._sketch.families.sampled import FEWEST_NONZEROS
 from .._sketch.families.spread import LESSIC
@@ -127,6 +127,11 @@ def first_plan(stages: Stages, job: Job) -> Plan:
     return replace(plan, rescored=rescored)
 
 
+@reads_no_entries
+def _without_facts(rows: Rows[object]) -> Rows[None]:
+    return rows.knowing(None)
+
+
 def _unscored_plan(stages: Stages, job: Job, rule: StoppingRule) -> Plan | None:
     """LESS-IC first tries one entry for each row. That takes a single read, and is enough for most data."""
     family, rows = stages.family, stages.matrix.rows
@@ -136,7 +141,7 @@ def _unscored_plan(stages: Stages, job: Job, rule: StoppingRule) -> Plan | None:
     if not one_sketch_fits(rows, wanted) or (job.m or wanted) < wanted:
         return None
     m = job.m or max(rounded_up(wanted), size_range(family, rows.n)[0])
-    source = Source(family, rows.map(Rows.knowing, None), stages.seeding.key)
+    source = Source(family, rows if rows.late_centre else rows.map(_without_facts), stages.seeding.key)
     return Plan(source, None, chosen_m(family, rows, m), first_check=1)
 
 

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from operator import iadd
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from .._backends.algebra import HOST
 from .._backends.digest import digest_keys
 from .._backends.protocol import Digest, Gram, Precision
 from .._backends.rounding import BLOCK_ROWS, Dither, Noise
 from .._base.device import later
 from .._base.threads import even_share
 from .._base.types import FLOAT32, FLOAT64, Array, DType, HostArray, T
-from .._data.centring import weight_of
+from .._data.centring import Centre, on_own_mean, weight_of
 from .._data.constant import Bordered
+from .._data.inputs import Labels
 from .._data.passes import weighted_targets
 from .._data.rows import Rows, RowSet, plain_rows
+from .._data.transport import on_host
 from .._data.zeros import part_without_zeros
 from .rounded import RoundedSum
 
@@ -57,7 +60,14 @@ def gram_of(
         # A matrix in memory has been searched for zeros already.
         skips_zeros=not isinstance(rows, Rows) and not reproducible and basis is None,
     )
-    return rows.sum(_gram_of_part, task)
+    if isinstance(rows, Rows):
+        return _gram_of_part(rows, task)
+    late = rows.late_centre if basis is None and not targets else None
+    if late is None:
+        return rows.accumulate(partial(_with_chunk, task, None), partial(_finished, task)).gram
+    found = late.rows.accumulate(partial(_with_chunk, task, late.labels), partial(_finished, task))
+    late.settle(found.centre)
+    return cast(Gram, found.gram)
 
 
 class _GramPass(NamedTuple):
@@ -73,8 +83,6 @@ class _GramPass(NamedTuple):
 
 
 def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
-    if task.skips_zeros:
-        rows = part_without_zeros(rows)
     if task.precision is Precision.TF32:
         rows = replace(rows, backend=rows.backend.with_tf32() or rows.backend)
     if task.basis is not None:
@@ -84,7 +92,7 @@ def _gram_of_part(rows: Rows[Any], task: _GramPass) -> Gram:
         # In units of float64's rounding, which is that of a rounded sum. 16·√d terms stand for independent roundings.
         terms = (total.longest_sum + 16 * math.sqrt(rows.d)) * np.finfo(FLOAT32).eps / np.finfo(FLOAT64).eps
         total = replace(total, longest_sum=math.ceil(terms))
-    elif task.precision.bits and not rows.sparse:
+    elif _is_rounded(rows, task):
         total = _rounded(rows, task)
     else:
         total = _with_plain_columns(rows, task)
@@ -98,10 +106,17 @@ def is_multiplied_as_stored(rows: Rows[object]) -> bool:
     return rows.is_plain and rows.root_weights is None and rows.backend.multiplies_halves(rows.data)
 
 
+def _is_rounded(rows: Rows[object], task: _GramPass) -> bool:
+    return bool(task.precision.bits) and task.basis is None and not rows.sparse and not is_multiplied_as_stored(rows)
+
+
+def _with_rounded_rows(total: RoundedSum | None, rows: Rows[object], task: _GramPass) -> RoundedSum:
+    total = total or RoundedSum.empty(rows.backend, rows.stored.d)
+    return total.with_rows(rows.stored, task.precision.bits, Dither(task.key), in_place=True, digest=task.digest)
+
+
 def _rounded(rows: Rows[object], task: _GramPass) -> Gram:
-    backend, stored = rows.backend, rows.stored
-    total = RoundedSum.empty(backend, stored.d)
-    total = total.with_rows(stored, task.precision.bits, Dither(task.key), in_place=True, digest=task.digest)
+    backend, total = rows.backend, _with_rounded_rows(None, rows, task)
     matrix, noise = total.matrix(), total.noise.on_host()
     if isinstance(rows, Bordered):  # The constant column is exact, and meets the others as they were rounded.
         matrix = backend.xp.pad(matrix, (1, 0))
@@ -188,3 +203,65 @@ def _sum_of_blocks(rows: Rows[object], work: Callable[[range], T], dtype: DType)
     spans = [range(at, min(at + size, rows.n)) for at in range(0, rows.n, size)]
     with np.errstate(over="ignore", invalid="ignore"):  # the caller finds a NaN, and says where it came from
         return reduce(iadd, (backend.sum(work, span, size) for span in spans))
+
+
+@dataclass
+class _Running:
+    """Over the chunks that one worker reads in a row."""
+
+    plain: Gram | None = None
+    rounded: RoundedSum | None = None  # It stays in its backend's own triangles.
+    blocks: int = 0  # in `rounded`
+    centre: Centre | None = None
+    between: list[HostArray] = field(default_factory=list)  # the rows that the distances of their means count as
+
+    def add(self, part: Gram) -> None:
+        part = on_host(part)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.plain = part if self.plain is None else iadd(self.plain, part)
+
+    def settle(self, task: _GramPass) -> None:
+        if (total := self.rounded) is not None:
+            self.add(Gram(total.matrix(), task.precision, self.blocks, digest=later(total.digest), noise=total.noise))
+        self.rounded, self.blocks = None, 0
+
+
+@dataclass(frozen=True)
+class _AboutCentre:
+    gram: Gram
+    centre: Centre | None
+
+    def __add__(self, other: "_AboutCentre") -> "_AboutCentre":
+        gram = self.gram + other.gram
+        if self.centre is None or other.centre is None:
+            return _AboutCentre(gram, None)
+        row = self.centre.between(other.centre)
+        gram.matrix[...] += np.outer(row, row)
+        return _AboutCentre(gram, self.centre + other.centre)
+
+
+def _with_chunk(task: _GramPass, centring: Labels | None, total: _Running | None, rows: Rows[Any]) -> _Running:
+    """With `centring`, each chunk is taken about its own mean."""
+    total = total or _Running()
+    if centring is not None:
+        rows, centre = on_own_mean(rows, centring)
+        total.between += [] if total.centre is None else [total.centre.between(centre)]
+        total.centre = centre if total.centre is None else total.centre + centre
+    rows = part_without_zeros(rows) if task.skips_zeros else rows
+    if not _is_rounded(rows, task):
+        total.add(_gram_of_part(rows, task))
+        return total
+    if total.rounded is not None and total.rounded.backend.name != rows.backend.name:
+        total.settle(task)
+    total.rounded = _with_rounded_rows(total.rounded, rows, task)
+    total.blocks += -(-rows.n // BLOCK_ROWS)
+    return total
+
+
+def _finished(task: _GramPass, total: _Running) -> _AboutCentre:
+    total.settle(task)
+    gram = cast(Gram, total.plain)
+    if total.between:
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram.matrix[...] += HOST.outer(np.array(total.between).T)
+    return _AboutCentre(gram, total.centre)

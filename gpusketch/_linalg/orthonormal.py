@@ -19,9 +19,9 @@ class Orthonormalised(NamedTuple):
     root: HostArray
 
 
-def orthonormalised(images: Array) -> Orthonormalised:
+def orthonormalised(images: Array, gram: HostArray | None = None) -> Orthonormalised:
     """`images` is a NumPy, CuPy or Dask array. NumPy hands its work on to the library that owns it."""
-    gram = np.asarray(to_host(images.T @ images))
+    gram = np.asarray(to_host(images.T @ images)) if gram is None else gram
     lengths = np.sqrt(gram.diagonal())
     if lengths.min() > RANK_TOLERANCE * lengths.max():
         unit_gram = gram / lengths / lengths[:, None]

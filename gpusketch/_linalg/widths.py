@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from .._backends.choice import host_backend
 from .._backends.costs import rounding_pays
 from .._backends.protocol import Precision
 from .._backends.rounding import BLOCK_ROWS, Dither, Noise
@@ -56,7 +55,8 @@ def promising_widths(matrix: CheckedMatrix, allowance: Allowance) -> list[Precis
     rows = matrix.rows
     widths = possible_widths(rows, allowance)
     count = max(_SAMPLE_ROWS * rows.d, _FEWEST_SAMPLE_ROWS)
-    if widths and rows.n >= _PILOT_FROM * count:
+    # A sample of chunks would take a pass of its own.
+    if widths and rows.n >= _PILOT_FROM * count and isinstance(rows, Rows):
         return _by_pilot(matrix, allowance, widths, count)
     has_room = _BLIND_AMPLIFICATION * _at_best(rows, Precision.INT8, allowance) <= allowance.error if widths else False
     return widths if has_room else [width for width in widths if width is Precision.INT16]
@@ -64,7 +64,7 @@ def promising_widths(matrix: CheckedMatrix, allowance: Allowance) -> list[Precis
 
 def _by_pilot(matrix: CheckedMatrix, allowance: Allowance, widths: list[Precision], count: int) -> list[Precision]:
     rows, algebra = matrix.rows, matrix.rows.algebra
-    backend = rows.backend if isinstance(rows, Rows) else host_backend(matrix.backend_name)
+    backend = rows.backend
     values = backend.asarray(rows_at(rows, stratified(rows.n, count, allowance.key)))
     wide = gram_of(plain_rows(backend, values, rows.dtype), Precision.INT16, key=allowance.key)
     # The rows are in order, and a block of the pass may have any of them.

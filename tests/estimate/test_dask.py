@@ -10,10 +10,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 
 import gpusketch as gs
 from gpusketch._cli import main
+from gpusketch._data.scheduling import Scheduler
 from gpusketch._data.transport import Share, bytes_in
 from gpusketch._estimate import dask_runner
 from gpusketch._estimate.dask_runner import _Payload
@@ -22,20 +23,6 @@ from gpusketch._estimate.sums import HostSums
 from ..helpers import assert_close, dense, gaussian, heavy_tailed, noise_level, sparse, student, true_error, true_scores
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def client(cluster):
-    with Client(cluster) as client:
-        client.wait_for_workers(2, timeout=120)
-        yield client
 
 
 class Ledger(WorkerPlugin):
@@ -230,28 +217,24 @@ def test_dask_sees_the_size_of_what_it_holds():
 
     A = sparse(5000, 8)
     prepared = gs.Sketcher(da.from_array(A.toarray(), (2500, 8)))._stages.source.rows
-    assert sizeof(prepared.known[0].compute()) > 12 * 2500
+    assert sizeof(prepared.known[0]) > 12 * 2500
     assert sizeof(dask_runner._Payload(A)) > 12 * A.nnz
     assert sizeof(dask_runner._Payload(dask_runner._job_of(gs.Sketcher(A)._stages.inverter(32, "auto")))) > 12 * 5000
 
 
-def test_chunks_send_only_what_they_touch():
-    from dask.callbacks import Callback
+def test_groups_send_only_what_they_touch(monkeypatch):
+    A, sizes, total = gaussian(6400, 32), [], Scheduler.total
 
-    A, counts = gaussian(6400, 32), {}
-    for chunks, q in [(4, 32), (64, 32), (16, 128), (64, 128)]:
-        sk, shares = gs.Sketcher(da.from_array(A, (6400 // chunks, 32)), gs.LESS(4), rng=0), []
-        with Callback(
-            posttask=lambda key, result, *_, shares=shares: (
-                isinstance(result, Share) and shares.append(bytes_in(result))
-            )
-        ):
-            est = sk.inverse_covariance(1024, q)
-        assert_close(est.matrix, gs.inverse_covariance(A, 1024, q, method=gs.LESS(4), rng=0).matrix)
-        counts[chunks, q] = len(shares), sum(shares) / (8 * q * 1024 * 33)
-    for chunks in (4, 64):  # a row of a sketch touches that many chunks
-        assert counts[chunks, 32][1] == pytest.approx(chunks * (1 - (1 - 1 / chunks) ** 4), rel=0.02)
-    assert (counts[16, 128][0], counts[64, 128][0]) == (16, 64)  # the tasks, where four chunks take two batches
+    def spy(self, results, **options):
+        sizes.extend(bytes_in(x) for x in results if isinstance(x.content.value, Share))
+        return total(self, results, **options)
+
+    monkeypatch.setattr(Scheduler, "total", spy)
+    monkeypatch.setenv("GPUSKETCH_NUM_THREADS", "8")
+    est = gs.inverse_covariance(da.from_array(A, (100, 32)), 1024, 32, method=gs.LESS(4), rng=0)
+    assert_close(est.matrix, gs.inverse_covariance(A, 1024, 32, method=gs.LESS(4), rng=0).matrix)
+    # A row of a sketch touches that many of the 8 groups.
+    assert sum(sizes) / (8 * 32 * 1024 * 33) == pytest.approx(8 * (1 - (1 - 1 / 8) ** 4), rel=0.02)
 
 
 @pytest.mark.parametrize("make", [heavy_tailed, sparse])

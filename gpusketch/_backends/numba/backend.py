@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._base.device import is_sparse
-from ..._base.random import Batch, Law
+from ..._base.random import Batch, Law, random_spread
 from ..._base.threads import even_share, thread_count
 from ..._base.types import (
     FLOAT32,
@@ -50,7 +50,7 @@ from .pairs import add_half_gram, quadratic_forms, split_rows
 from .products import LINE, add_product, add_transposed_product
 from .residual import residual_gradient, residual_gradients, thin_product
 from .rounded import add_triangles, rounded_gram
-from .scatter import QUEUE, scatter, scatter_queued, scatter_widening
+from .scatter import QUEUE, add_rows_at, scatter, scatter_queued, scatter_widening
 from .simd import has_feature, vector_bytes
 from .spread import spread_rows
 from .stream import fill_values
@@ -252,6 +252,14 @@ class NumbaBackend(NumpyBackend):
         if operand.sparse or batch.count > 1:
             return super().spread_and_digest(operand, batch)
         return spread_rows(self, operand, None, batch, digest_keys(operand.d))
+
+    def spread_into(self, out: Array, operand: Operand, batch: Batch) -> None:
+        if operand.sparse or operand.n > batch.m:
+            return super().spread_into(out, operand, batch)
+        places, signs = random_spread(batch, batch.start, operand.offset, np.ones(operand.n, np.int32))
+        factors = (signs if operand.root_weights is None else signs * operand.root_weights).astype(out.dtype)
+        block = self._centred(self.block(operand.data, range(operand.n), operand.dtype), operand)
+        add_rows_at(out, frozen(known_dense(block)), places.astype(np.int64), factors)
 
     def nonzeros(self, lines: HostArray, dtype: DType) -> Nonzeros:
         if not is_readable(lines):

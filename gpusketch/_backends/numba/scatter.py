@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import int64, uint64
 
-from .jit import kernel
+from .jit import helper, kernel
 from .rows import add_row
 from .simd import add_scaled, prefetch
 from .stream import HALF, LOW, ONE, sign_of, words
@@ -67,26 +67,37 @@ def scatter(
                     add_row(flat, int64(buckets[e]) * d, matrix, i, weight * signs[e], d, ahead)
 
 
+@helper
+def _add_far_row(out: Any, place: int, row: Any, factor: Any, following: int) -> None:
+    d = len(row)
+    for j in range(0, min(d, 64), 8):  # The processor follows a row once it has seen its start.
+        prefetch(out, following * d + j)
+    target = out[place]
+    for j in range(d):
+        target[j] += factor * row[j]
+
+
+@kernel
+def add_rows_at(out: Any, block: Any, places: Any, factors: Any) -> None:
+    for i in range(len(block)):
+        _add_far_row(out, places[i], block[i], factors[i], places[min(i + 1, len(block) - 1)])
+
+
 @kernel
 def scatter_widening(
     out: Any, block: Any, root_weights: Any, first_column: int, key: Any, stream: int, start: int, nnz: int
 ) -> None:
-    """Into float64 sketches that are far larger than the cache, so it is their rows that are prefetched."""
-    count, m, d = out.shape
-    scratch = _scratch(m, nnz)
+    """Into float64 sketches that are far larger than the cache."""
+    scratch = _scratch(out.shape[1], nnz)
     buckets, signs = scratch[:2]
-    for k in range(count):
+    for k in range(len(out)):
+        sketch = out[k]
         for at in range(0, len(block), _RUN):
             entries = min(_RUN, len(block) - at) * nnz
             _draw_run(scratch, key, stream, start + k, (first_column + at) * nnz, entries)
             for e in range(entries):
-                ahead = (k * m + int64(buckets[min(e + 1, entries - 1)])) * d
-                for j in range(0, min(d, 64), 8):  # The processor follows a row once it has seen its start.
-                    prefetch(out, ahead + j)
-                i = at + e // nnz
-                target, row, factor = out[k, buckets[e]], block[i], root_weights[i] * signs[e]
-                for j in range(d):
-                    target[j] += factor * row[j]
+                i, following = at + e // nnz, int64(buckets[min(e + 1, entries - 1)])
+                _add_far_row(sketch, int64(buckets[e]), block[i], root_weights[i] * signs[e], following)
 
 
 @kernel

@@ -276,7 +276,7 @@ class Estimate:
         values = rows.tabulate(work, self._d, dtype).reshape((*shape, self._d))
         if is_pandas(X, "DataFrame"):
             return type(X)(to_host(values), X.index, X.columns)
-        return values if is_dask_array(X) else converted(values, form_of(X, "X"))
+        return values if is_dask_array(values) else converted(values, form_of(X, "X"))
 
     def quadratic_form(self, X: Any) -> float | Array:
         """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""

@@ -1,6 +1,5 @@
 """An accumulator's whole state. A batch that is refused has changed nothing."""
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from ..._base.threads import uninterrupted
 from ..._base.types import FLOAT32, FLOAT64, DType, HostArray, T
 from ..._data.checked import CheckedMatrix, damping
 from ..._data.inputs import Labels
-from ..._data.rows import Rows
+from ..._data.rows import Rows, reads_no_entries
 from ..._linalg.factor import ONE_PASS_SQUARES, require_room
 from ..._linalg.null_space import invertible
 from ..._linalg.rank import without_noise
@@ -60,12 +59,11 @@ def _worked_out(sums: ExactSum, work: Callable[[ExactSum], T]) -> T:
 
 
 def _between_means(ours: Tally, theirs: Tally) -> HostArray | None:
-    """Each part is centred on its own mean. The distance between the two counts as one more row."""
-    if not (ours.weight and theirs.weight and (distance := ours.mean_less(theirs)).any()):
-        return None
-    return distance / math.sqrt(1 / ours.weight + 1 / theirs.weight)
+    row = ours.weighted_centre.between(theirs.weighted_centre)
+    return row if row.any() else None
 
 
+@reads_no_entries
 def _numbered_from(rows: Rows[object], first: int) -> Rows[object]:
     return replace(rows, offset=rows.offset + first)
 

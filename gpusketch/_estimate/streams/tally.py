@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._backends.protocol import Digest
-from ..._base.compensated import Compensated
 from ..._base.labels import plain_label
 from ..._base.types import Array, DType, HostArray
 from ..._data.centring import Centre
 from ..._data.checked import NOT_TAKEN, CheckedMatrix, Fingerprints, InputPrecision, digest_of, whole_columns_in
-from ..._data.rows import Rows
+from ..._data.rows import Rows, reads_no_entries
 from ..results.record import Record, Settings, problem_of
 
 
@@ -63,34 +62,31 @@ class Tally:
                 "select those, in that order"
             )
 
+    @property
+    def weighted_centre(self) -> Centre:
+        return replace(self.centre, weight=self.weight, squared_length=self.squared_length or 0.0)
+
     def mean_less(self, other: "Tally") -> HostArray:
-        return (self.centre.shift - other.centre.shift) + (self.centre.rest - other.centre.rest)
+        return self.centre.less(other.centre)
 
     def __add__(self, other: "Tally") -> "Tally":
-        weight = self.weight + other.weight
-        heavy, light = (self, other) if self.weight >= other.weight else (other, self)
-        step = light.mean_less(heavy) * (light.weight / weight) if light.weight else np.zeros(self.d)
-        mean = Compensated(heavy.centre.shift) + Compensated(heavy.centre.rest + step)
+        centre = self.weighted_centre + other.weighted_centre
         ours, theirs = self.digests, other.digests
         digests = ((ours[0] + theirs[0]) % 2**64, (ours[1] + theirs[1]) % 2**64) if ours and theirs else None
-        squared_length = None
-        if self.squared_length is not None and other.squared_length is not None:
-            with np.errstate(over="ignore"):
-                between = heavy.weight * float(step @ light.mean_less(heavy))
-            squared_length = self.squared_length + other.squared_length + between
+        has_length = self.squared_length is not None and other.squared_length is not None
         return Tally(
             n=self.n + other.n,
             d=self.d,
             dtype=np.result_type(self.dtype, other.dtype),
             columns=self.columns or other.columns,
-            weight=weight,
-            centre=Centre(mean.high, np.asarray(mean.low)),
+            weight=centre.weight,
+            centre=centre,
             digests=digests,
             weighted=self.weighted or other.weighted,
             backends=self.backends | other.backends,
             device=self.device,
             epsilons=np.maximum(self.epsilons, other.epsilons),
-            squared_length=squared_length,
+            squared_length=centre.squared_length if has_length else None,
         )
 
     def record(self, whitener: Array, rounding: float, ridge: float, centred: bool, method: Settings) -> Record:
@@ -113,6 +109,7 @@ class Tally:
         )
 
 
+@reads_no_entries
 def _weights_digest_of(rows: Rows[object]) -> Digest:
     ones = rows.ones()
     return digest_of(ones if rows.root_weights is None else replace(ones, data=rows.root_weights[:, None]))

@@ -7,21 +7,20 @@ has length 1, so the diagonal of SᵀS is exact, and the only noise comes from r
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..._backends.costs import DRAW_WORK
 from ..._backends.draws import spread_columns
-from ..._backends.protocol import Digest
 from ..._base.checks import check_integer
-from ..._base.device import later, to_host
+from ..._base.device import to_host
 from ..._base.random import Batch
 from ..._base.tails import SCORE_DOUBT
 from ..._base.types import Array, Operator, public
 from ..._data.checked import CheckedMatrix
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from ..leverage.preparation import PreparedMatrix
 from ..leverage.scores import Scores, score_total_of
 from .base import Scored
@@ -36,6 +35,7 @@ def default_nonzeros(m: int) -> int:
     return min(m, math.ceil(4 * math.sqrt(m)))
 
 
+@reads_no_entries
 def _with_leverage(rows: Rows[Scores], scale: float) -> Rows[Scores]:
     return rows.knowing(Scores((rows.facts.values * scale).clip(0.0, 1.0)))
 
@@ -113,21 +113,3 @@ class LESSIC(Scored):
 
     def _bias(self, prepared: PreparedMatrix, m: int) -> float:
         return super()._bias(prepared, m) + 2 / m
-
-
-@dataclass(frozen=True)
-class DigestedSketch:
-    sketch: Array
-    digest: Digest
-
-    def __add__(self, other: Self) -> Self:
-        return replace(self, sketch=self.sketch + other.sketch, digest=self.digest + other.digest)
-
-
-def unscored_sketch_of(rows: Rows[object], batch: Batch, with_digest: bool) -> DigestedSketch:
-    """One LESS-IC sketch with a single entry for each row, and perhaps the rows' digest, from one read."""
-    if not with_digest:
-        return DigestedSketch(rows.mixed(rows.backend.spread, None, batch)[0], 0)
-    stack, digest = rows.backend.spread_and_digest(rows.stored, batch)
-    stack = rows.finish_mixing(stack, rows.backend.spread, None, batch)
-    return DigestedSketch(stack[0], later(digest))

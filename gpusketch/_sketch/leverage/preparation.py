@@ -205,7 +205,7 @@ def _scored(matrix: CheckedMatrix, factor: Factor, key: int, probes: int, excess
     scored: RowSet[Scores]
     digest = None
     suits_survey = rank > 0 and probes <= 2 * PROBE_GROUP and factor.amplification <= _SURVEY_LIMIT
-    if suits_survey and matrix.centre is None and rows.is_plain:
+    if suits_survey and not matrix.is_centred and rows.is_plain:
         scored = survey = rows.map(surveyed, basis, factor.whitener, threshold)
         digest = survey.sum(digest_in)
     else:

@@ -6,7 +6,7 @@ of the rows, and a row's mass is exactly its chance of being drawn.
 
 from ..._backends.protocol import MASS_BITS, Sampler
 from ..._base.types import Scalar
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from .scores import Scores, score_total_of, with_zero_scores
 
 
@@ -26,6 +26,7 @@ def with_uniform_sampler(rows: RowSet[object]) -> RowSet[Sampler]:
     return with_sampler(rows.map(with_zero_scores))
 
 
+@reads_no_entries
 def _mass_of(rows: Rows[Scores], total: float, all_rows: int) -> tuple[int, int]:
     return rows.offset, int(rows.backend.edges(rows.facts.values, total, all_rows, 0)[-1])
 

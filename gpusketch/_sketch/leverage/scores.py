@@ -15,7 +15,7 @@ from ..._backends.protocol import PROBE_GROUP, Digest
 from ..._base.device import array_module, fetch, later, to_host
 from ..._base.types import FLOAT64, Array, DType, HostArray
 from ..._data.passes import quadratic_forms_of, squared_norms_of
-from ..._data.rows import Rows
+from ..._data.rows import Rows, reads_no_entries
 
 _BINS_PER_OCTAVE = 4  # scores within a bin differ by less than 19%
 _PROFILE_BINS = 64 * _BINS_PER_OCTAVE  # down to the least mass that the sampler can hold
@@ -86,14 +86,17 @@ def surveyed(rows: Rows[object], basis: Array, whitener: Array, threshold: float
     return rows.knowing(Surveyed(scores, digest))
 
 
+@reads_no_entries
 def digest_in(rows: Rows[Surveyed]) -> Digest:
     return rows.facts.digest
 
 
+@reads_no_entries
 def score_total_of(rows: Rows[Scores]) -> float:
     return float(to_host(rows.facts.values.sum()))
 
 
+@reads_no_entries
 def histogram_of(rows: Rows[Scores], scale: float) -> HostArray:
     """For each level of the scaled scores, their sum and the sum of their squares."""
     xp = rows.backend.xp
