@@ -8,7 +8,7 @@ from .._base.errors import warn
 from .._base.random import seeding_from
 from .._base.types import FLOAT64, Array, Seed
 from .._data.checked import CheckedMatrix, check_matrix
-from .._data.rows import Rows, RowSet
+from .._data.rows import Rows, RowSet, reads_no_entries
 from .._data.zeros import without_empty_columns
 from .._linalg.factor import has_room, require_room
 from .._models.lowrank.svd import top_basis
@@ -121,5 +121,6 @@ def _prepared(matrix: CheckedMatrix, method: str, accuracy: Accuracy | None, key
     return prepare(matrix, "sketch" if method == "sketch" else "exact", key)
 
 
+@reads_no_entries
 def _final_scores(rows: Rows[Scores], scale: float) -> Array:
     return (rows.facts.values * scale).clip(0.0, 1.0)

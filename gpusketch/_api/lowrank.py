@@ -132,7 +132,7 @@ def project(X: Any, k: int, *, method: str | Family = "sparse_sign", rng: Seed =
     values = projected(vectors.matrix).reshape((*vectors.shape, k))
     if is_pandas(X, "DataFrame"):
         return type(X)(to_host(values), X.index)
-    return values if is_dask_array(X) else converted(values, form_of(X, "X"))
+    return values if is_dask_array(values) else converted(values, form_of(X, "X"))
 
 
 def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:

@@ -13,7 +13,7 @@ from .._base.progress import progress_bar
 from .._base.types import HostArray, Seed
 from .._data.checked import CheckedMatrix
 from .._data.foreign import check_same_index
-from .._data.rows import Rows, RowSet, Targets
+from .._data.rows import Rows, RowSet, Targets, reads_no_entries
 from .._linalg.factor import require_room
 from .._models.lstsq.request import KnownInverse, Request, Variances
 from .._models.lstsq.solve import absorbs, solve
@@ -192,6 +192,7 @@ def _checked_errors(errors: object, cluster: Any) -> str:
     return kind if cluster is None else "clustered"
 
 
+@reads_no_entries
 def _less_offset(rows: Rows[tuple[Targets, Targets]]) -> Rows[Targets]:
     return rows.knowing(Targets(rows.facts[0].values - rows.facts[1].values))
 

@@ -64,6 +64,9 @@ def _add_input(parser: argparse.ArgumentParser, *, is_regression: bool = False) 
         add("--ridge", type=float, default=0.0, metavar="R", help="estimate the inverse of A'A + R*I")
     add("--seed", type=int, metavar="S", help="by default a fresh one")
     add("--backend", default="auto", choices=("auto", *LOADERS))
+    add(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers read a Parquet folder and draw sketches"
+    )
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
     add = parser.add_argument_group("tables, where the file alone is ambiguous").add_argument
     add("--delimiter", type=_delimiter, metavar="D", help="one character, 'tab' or 'space'")
@@ -119,7 +122,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     for add in (estimate.add_argument, study.add_argument):
         add("--correction", type=_correction, default="auto", metavar="C", help="auto, paper, none or a number")
-        add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers draw the sketches")
 
     leverage = command("leverage", commands.leverage, "give each row's leverage score")
     add = leverage.add_argument

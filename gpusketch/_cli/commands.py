@@ -3,9 +3,6 @@
 import math
 import re
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +17,7 @@ from .._base.checks import check_confidence, check_number, check_optional_intege
 from .._base.device import is_sparse
 from .._base.errors import import_extra
 from .._base.files import replacing
-from .._base.types import Client, HostArray, Matrix
+from .._base.types import HostArray, Matrix
 from .._estimate.inversion import default_m
 from .._estimate.job import open_job
 from .._estimate.results import merging
@@ -30,34 +27,10 @@ from .files.dataset import Dataset
 from .inputs import check_target, read_input, target_for_input, target_for_result, weights_in
 from .outputs import check_output, check_result_output
 from .report import SCORES_HEADER, Claim, estimate_as_json, estimate_as_text, scores_as_csv, study_as_csv
+from .scheduler import client_at, require_folder_for_scheduler
 from .terminal import output, tell
 
 STUDIED = ("less", "leverage", "less_uniform", "uniform")
-_CONNECT_SECONDS = 10  # a scheduler that is up answers far sooner
-
-
-@contextmanager
-def _client(address: str | None) -> Iterator[Client | None]:
-    if address is None:
-        yield None
-        return
-    distributed = import_extra("distributed", "dask")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise OSError(
-            f"--scheduler {address} cannot be reached ({error}); give a running one as tcp://HOST:PORT"
-        ) from error
-    try:
-        with client:
-            yield client
-    except distributed.KilledWorker as error:
-        raise RuntimeError(
-            f"the workers of --scheduler {address} keep dying, most often for lack of memory; see their logs, "
-            "and give them more memory or pass a smaller --m"
-        ) from error
-    except CancelledError as error:
-        raise RuntimeError(f"--scheduler {address} cancelled the work ({error}); see its log") from error
 
 
 def _options(arguments: Namespace, dataset: Dataset) -> dict[str, Any]:
@@ -94,8 +67,8 @@ def estimate(arguments: Namespace) -> None:
     named = arguments.target if arguments.target in TARGET_NAMES else "spectral"
     with open_job(**job, target=named, correction=arguments.correction, progress=None, client=None):
         pass  # a bad flag or a busy checkpoint shows before a long read
-    with _client(arguments.scheduler) as client:
-        dataset = read_input(arguments, square=True)
+    with client_at(arguments.scheduler) as client:
+        dataset = read_input(arguments, client, square=True)
         target = target_for_input(arguments, dataset)
         options = _options(arguments, dataset)
         if _is_done_before_kernels_load(dataset.unnamed, arguments):
@@ -120,8 +93,8 @@ def study(arguments: Namespace) -> None:
             raise ValueError(f"--plot {arguments.plot} has no known image ending; use .png, .pdf or .svg")
 
     methods = ",".join(arguments.methods or STUDIED).split(",")
-    with _client(arguments.scheduler) as client:
-        dataset = read_input(arguments, square=True)
+    with client_at(arguments.scheduler) as client:
+        dataset = read_input(arguments, client, square=True)
         matrix = dataset.matrix
         sizes = [m for group in arguments.m for m in group] if arguments.m else default_m(matrix.shape[1])
         result = bias_study(matrix, methods, sizes, arguments.q, client=client, **_options(arguments, dataset))
@@ -169,9 +142,11 @@ def leverage(arguments: Namespace) -> None:
     check_optional_integer("rank", arguments.rank)
     if arguments.tol is not None:
         check_number("tol", arguments.tol)
-    dataset = read_input(arguments, square=False)
-    matrix = dataset.unnamed if is_sparse(dataset.table.values) else dataset.matrix
-    found = leverage_scores(matrix, **job, **_options(arguments, dataset))
+    require_folder_for_scheduler(arguments)
+    with client_at(arguments.scheduler) as client:
+        dataset = read_input(arguments, client, square=False)
+        matrix = dataset.unnamed if is_sparse(dataset.table.values) else dataset.matrix
+        found = np.asarray(leverage_scores(matrix, **job, **_options(arguments, dataset)))
     scores = _in_the_files_rows(found, dataset.kept)
     if out is None:
         output(piece.decode() for piece in scores_as_csv(scores))

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from .._base.checks import check_confidence
-from .._base.types import HostArray
+from .._base.types import Client, HostArray
 from .._data.inputs import check_names, column_names
 from .._estimate.results.estimate import Estimate
 from .._linalg.targets import TARGET_NAMES
 from .files.dataset import INTERCEPT, Dataset
 from .files.formats import read_dataset, read_matrix
+from .files.on_workers import read_on_workers
 from .files.options import ReadOptions, Role
 from .terminal import tell
 
@@ -23,9 +24,15 @@ def _read_options(arguments: Namespace) -> ReadOptions:
     return ReadOptions(tell, roles=tuple((role, name) for role, name in named.items() if name is not None), **flags)
 
 
-def read_input(arguments: Namespace, *, square: bool) -> Dataset:
+def _read(path: Path, options: ReadOptions, client: Client | None) -> Dataset:
+    return (
+        read_on_workers(path, options, client) if client is not None and path.is_dir() else read_dataset(path, options)
+    )
+
+
+def read_input(arguments: Namespace, client: Client | None, *, square: bool) -> Dataset:
     """`square` is whether the command will need a d×d matrix."""
-    return read_dataset(arguments.file, replace(_read_options(arguments), square=square))
+    return _read(arguments.file, replace(_read_options(arguments), square=square), client)
 
 
 def weights_in(dataset: Dataset) -> HostArray | None:
@@ -87,15 +94,15 @@ def target_for_result(arguments: Namespace, result: Estimate) -> Any:
     return read_matrix(path, ReadOptions(tell, tuple(map(str, names[has_intercept:])), has_intercept))
 
 
-def read_for_regression(arguments: Namespace) -> Dataset:
+def read_for_regression(arguments: Namespace, client: Client | None) -> Dataset:
     """Commas in --cluster separate several columns, unless the file has one with that whole name."""
     options = replace(_read_options(arguments), keeps_factors=True)
     split = [(role, x) for role, name in options.roles for x in (name.split(",") if role is Role.CLUSTER else [name])]
     try:
-        return read_dataset(arguments.file, replace(options, roles=tuple(split)))
+        return _read(arguments.file, replace(options, roles=tuple(split)), client)
     except ValueError as error:
         if len(split) == len(options.roles) or "--cluster has" not in str(error) or not arguments.file.exists():
             raise
         with suppress(ValueError):
-            return read_dataset(arguments.file, options)
+            return _read(arguments.file, options, client)
         raise

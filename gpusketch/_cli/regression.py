@@ -15,6 +15,7 @@ from .._base.checks import check_number
 from .._base.errors import counted, import_extra
 from .._base.files import replacing
 from .._data.dummies import Coded, FactorTable
+from .._data.foreign import is_dask_frame
 from .._data.inputs import NamedArray
 from .._models.regression.result import Regression
 from .files.dataset import Dataset, FileColumn
@@ -22,6 +23,7 @@ from .files.options import Role
 from .inputs import read_for_regression, weights_in
 from .outputs import check_output
 from .report import inert
+from .scheduler import client_at, require_folder_for_scheduler
 from .terminal import output, printable, tell
 
 _FIRST_NAMES = "name", "estimate", "std_error"
@@ -29,10 +31,29 @@ _FIRST_NAMES = "name", "estimate", "std_error"
 
 def regress(arguments: Namespace) -> None:
     _check_flags(arguments)
-    dataset = read_for_regression(arguments)
+    with client_at(arguments.scheduler) as client:
+        dataset = read_for_regression(arguments, client)
+        fit = _fitted(dataset, arguments)
+    response = dict(dataset.roles)[Role.RESPONSE]
+    if arguments.absorb and (left_out := len(response.codes if isinstance(response, Coded) else response) - fit.n):
+        tell(
+            f"left out {counted(left_out, 'row')}: alone in a group, in one that is predicted perfectly, or of weight 0"
+        )
+    if fit.dropped:
+        tell(f"left out, for depending on earlier columns: {', '.join(fit.dropped)}")
+    summary = fit.summary()
+    try:
+        if arguments.out is not None:
+            with replacing(arguments.out) as file:
+                file.write(_as_csv(summary).encode())
+    finally:  # a full disk must not lose the result
+        output([_as_json(fit, summary) if arguments.json else _as_text(fit, summary), "\n"])
+
+
+def _fitted(dataset: Dataset, arguments: Namespace) -> Regression:
     matrix = _named(dataset)
     clusters = [cast(Coded, column).codes for role, column in dataset.roles if role is Role.CLUSTER]
-    fit = fit_regression(
+    return fit_regression(
         matrix,
         _response(dataset, arguments),
         family=arguments.family,
@@ -48,24 +69,12 @@ def regress(arguments: Namespace) -> None:
         backend=arguments.backend,
         progress=arguments.progress,
     )
-    if arguments.absorb and (left_out := matrix.shape[0] - fit.n):
-        tell(
-            f"left out {counted(left_out, 'row')}: alone in a group, in one that is predicted perfectly, or of weight 0"
-        )
-    if fit.dropped:
-        tell(f"left out, for depending on earlier columns: {', '.join(fit.dropped)}")
-    summary = fit.summary()
-    try:
-        if arguments.out is not None:
-            with replacing(arguments.out) as file:
-                file.write(_as_csv(summary).encode())
-    finally:  # a full disk must not lose the result
-        output([_as_json(fit, summary) if arguments.json else _as_text(fit, summary), "\n"])
 
 
 def _check_flags(arguments: Namespace) -> None:
     """A bad flag shows before a long read."""
     import_extra("pandas", "io")
+    require_folder_for_scheduler(arguments)
     if arguments.tol is not None:
         check_number("tol", arguments.tol)
     if arguments.cluster is not None and arguments.errors not in ("classical", "HC1"):
@@ -87,9 +96,9 @@ def _holds_summary(path: Path) -> bool:
         return file.read(len(header)) in (b"", header)
 
 
-def _named(dataset: Dataset) -> NamedArray | FactorTable:
+def _named(dataset: Dataset) -> Any:
     """Columns with no names go by their positions in the file."""
-    if isinstance(dataset.matrix, FactorTable):
+    if isinstance(dataset.matrix, FactorTable) or is_dask_frame(dataset.matrix):
         return dataset.matrix
     return NamedArray(dataset.unnamed, tuple(source.name for source in dataset.sources))
 

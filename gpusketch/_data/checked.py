@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat, cast
 
 import numpy as np
 import scipy.sparse
@@ -17,12 +17,13 @@ from .._base.checks import as_scalar, check_number, check_switch
 from .._base.device import is_sparse, later, to_host
 from .._base.errors import RankDeficientError
 from .._base.types import FLOAT64, Array, Client, HostArray, Matrix, SparseMatrix, lazy
-from .centring import Centre, centred, weight_of
+from .centring import Centre, LateCentre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
-from .foreign import check_same_index, is_dask_array
+from .foreign import check_same_index, is_dask_array, is_dask_frame, partitioned
 from .inputs import (
     Input,
     Labels,
+    NamedArray,
     Residence,
     as_input,
     as_non_negative,
@@ -32,7 +33,7 @@ from .inputs import (
     working_dtype,
 )
 from .passes import kurtosis, require_finite, squared_length_of
-from .rows import Rows, RowSet, plain_rows, require_one_part
+from .rows import Rows, RowSet, plain_rows, reads_no_entries, require_one_part
 from .transport import detached
 from .zeros import without_zeros
 
@@ -53,6 +54,7 @@ def digest_of(rows: Rows[object]) -> Digest:
     return later(rows.backend.digest(rows.stored))
 
 
+@reads_no_entries
 def weights_digest_of(rows: Rows[object]) -> Digest:
     if rows.root_weights is None:
         return 0
@@ -133,7 +135,7 @@ class CheckedMatrix:
     residence: Residence = field(default_factory=Residence)
     backend_name: str = "auto"  # as requested
     input_precision: InputPrecision = EXACT_ENTRIES
-    centre: Centre | None = None  # which `rows` have had taken out
+    taken_out: Centre | LateCentre | None = None  # of `rows`
     pinv: bool | float = False  # whether dependent columns give the pseudo-inverse; or the threshold for that
     is_casual: bool = False  # whether its result will never be merged or resumed, and so needs no fingerprint
     damp: float = 0.0  # a share of the mean diagonal that is still to be added to the ridge
@@ -167,8 +169,17 @@ class CheckedMatrix:
             return
         if kurtosis:
             _ = self.kurtosis
-        if self.centre is not None:  # The scores of centred rows come without their digest.
+        if self.is_centred:  # The scores of centred rows come without their digest.
             _ = self.digest
+
+    @property
+    def is_centred(self) -> bool:
+        return self.taken_out is not None
+
+    @property
+    def centre(self) -> Centre | None:
+        """It may take a pass."""
+        return self.taken_out.centre if isinstance(self.taken_out, LateCentre) else self.taken_out
 
     @property
     def threshold(self) -> float:
@@ -195,11 +206,16 @@ class CheckedMatrix:
         return np.zeros(self.rows.d) if self.centre is None else self.centre.mean
 
     def centred(self) -> "CheckedMatrix":
+        labels = replace(self.labels, centred=True)
+        if not isinstance(self.rows, Rows) and not self.rows.sparse:
+            late = LateCentre(self.rows, self.labels)
+            precision = replace(self.input_precision, mean_lengths=cast(HostArray, late))
+            return replace(
+                self, rows=cast(Any, self.rows).knowing(late), taken_out=late, input_precision=precision, labels=labels
+            )
         rows, centre = centred(self.rows, self.labels)
-        input_precision = self.input_precision.centred(centre.mean, centre.weight)
-        return replace(
-            self, rows=rows, centre=centre, input_precision=input_precision, labels=replace(self.labels, centred=True)
-        )
+        precision = self.input_precision.centred(centre.mean, centre.weight)
+        return replace(self, rows=rows, taken_out=centre, input_precision=precision, labels=labels)
 
     def sketched(self, sketch: Array) -> "CheckedMatrix":
         """With a dense sketch in place of its rows."""
@@ -213,7 +229,7 @@ class CheckedMatrix:
         """
         share = check_number("damp", damp, allow_zero=True)
         waiting = replace(self, pinv=check_pinv(pinv), damp=share) if share or pinv is not False else self
-        return waiting if self.is_casual and self.centre is None else waiting.damped()
+        return waiting if self.is_casual and not isinstance(self.taken_out, Centre) else waiting.damped()
 
     def damped(self, gram: Array | None = None) -> "CheckedMatrix":
         """With no damping left waiting. It takes a pass, unless the Gram matrix is given, and is well within range."""
@@ -302,12 +318,23 @@ def check_matrix(
     local_backend = requested_backend(backend)
     A, constant = (A.matrix, A.value) if isinstance(A, WithConstant) else (A, None)
 
+    labels = Labels(name)
+    if is_dask_frame(A):
+        check_same_index(**{name: A, "weights": weights})
+        A = partitioned(A, name, client=client).with_dummies()
+    if isinstance(A, NamedArray) and is_dask_array(A.array):
+        A = Input(A.array, Labels(name, A.column_names), Residence())
+    if isinstance(A, Input) and is_dask_array(A.data):
+        A, labels, epsilons = A.data, A.labels, A.epsilons
+    else:
+        epsilons = None
     if is_dask_array(A):
         from .chunked import chunked_rows
 
         chunked = chunked_rows(A, name, weights, backend, client, constant)
-        input_precision = InputPrecision(np.array(epsilon_of(A.dtype)), partial(whole_columns_in, chunked))
-        matrix = CheckedMatrix(chunked, ridge, Labels(name), Residence(), backend, input_precision)
+        epsilons = _column_epsilons(Input(A, labels, Residence(), epsilons), constant)
+        input_precision = InputPrecision(epsilons, partial(whole_columns_in, chunked))
+        matrix = CheckedMatrix(chunked, ridge, labels, Residence(), backend, input_precision)
         return matrix.centred() if center else matrix
 
     check_same_index(**{name: A, "weights": weights})
@@ -386,6 +413,9 @@ class Vectors(NamedTuple):
 
 def check_vectors(X: Any, name: str, backend: str = "auto") -> Vectors:
     """One vector, the rows of a matrix, or vectors along the last axis of any array."""
+    if is_dask_frame(X):
+        matrix = check_matrix(X, name=name, backend=backend)
+        return Vectors(matrix, matrix.labels.columns, (matrix.rows.n,))
     names = column_names(X) or (X.index if hasattr(X, "iloc") else None)
     if not (is_sparse(X) or is_dask_array(X)) and column_names(X) is None:
         X = as_stored_array(X, name)

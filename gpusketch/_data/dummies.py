@@ -150,6 +150,7 @@ def recoded(
 
 def label_columns(values: Any, name: str, n: int) -> list[Coded]:
     """One column of labels, or several: as a table, a matrix, or a list of columns."""
+    values = computed(values)
     columns = table_columns(values)
     if isinstance(values, list | tuple) and 0 < len(values) < n and all(np.shape(x) == (n,) for x in values):
         columns = list(values)
@@ -204,14 +205,20 @@ def _cut_at(X: Any, name: str, factors: Collection[int]) -> Iterator[Part]:
         yield from (coded(column, f"column {k} of {name}") for k, column in zip(places, columns, strict=True))
 
 
-def design_matrix(parts: Sequence[Part]) -> Matrix:
-    """It is sparse where that is the faster."""
+def is_sparse_design(parts: Sequence[Part]) -> bool:
+    """As far as its columns tell."""
+    entries = sum(1 if isinstance(part, Coded) else width_in(part) for part in parts)
+    return entries < _DENSE_SHARE * sum(map(width_in, parts))
+
+
+def design_matrix(parts: Sequence[Part], sparse: bool | None = None) -> Matrix:
+    """By default it is sparse where that is the faster."""
     n, width = FactorTable(tuple(parts)).shape[0], sum(map(width_in, parts))
     entries = sum(
         part.nnz if is_sparse(part) else np.count_nonzero(part.codes if isinstance(part, Coded) else part)
         for part in parts
     )
-    if entries >= _DENSE_SHARE * n * width:
+    if entries >= _DENSE_SHARE * n * width if sparse is None else not sparse:
         return _dense_design(parts, n, width)
     blocks: list[Any] = []
     for are_sparse, group in itertools.groupby(parts, is_sparse):

@@ -1,14 +1,18 @@
 """Other libraries' types, told apart without importing them."""
 
+import functools
 import itertools
+import operator
 import sys
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._base.device import as_cupy
-from .._base.types import BFloat16Matrix
+from .._base.types import BFloat16Matrix, Client
 
 _NUMERIC_TYPES = ("int", "uint", "float", "double", "halffloat", "bool", "decimal", "array", "object")
 
@@ -26,13 +30,22 @@ def is_dask_array(value: object) -> bool:
     return is_instance_if_loaded(value, "dask.array", "Array")
 
 
+def is_dask_table(value: object) -> bool:
+    """A Dask DataFrame or Series."""
+    return type(value).__module__.startswith("dask.dataframe") and getattr(value, "ndim", None) in (1, 2)
+
+
+def is_dask_frame(value: Any) -> bool:
+    return is_dask_table(value) and value.ndim == 2
+
+
 def is_dask_series(value: Any) -> bool:
-    return type(value).__module__.startswith("dask.dataframe") and getattr(value, "ndim", None) == 1
+    return is_dask_table(value) and value.ndim == 1
 
 
 def computed(value: Any) -> Any:
     """A Dask vector with its mask, index or categories, which `numpy.asarray` would drop."""
-    return value.compute() if is_dask_array(value) or is_dask_series(value) else value
+    return value.compute() if is_dask_array(value) or is_dask_table(value) else value
 
 
 def without_wide_integers(table: Any) -> Any:
@@ -96,14 +109,41 @@ def pandas_index(*values: Any) -> Any:
     return next((x.index for x in values if is_pandas(x, "DataFrame") or is_pandas(x, "Series")), None)
 
 
+@dataclass(frozen=True)
+class _IndexHash:
+    """Of the labels and their order, however they are partitioned. Only these numbers come to the client."""
+
+    size: int
+    total: int  # of the labels' hashes
+    moment: int  # of each hash times its position
+
+    @classmethod
+    def of(cls, index: Any) -> "_IndexHash":
+        if is_dask_table(index):
+            dask = sys.modules["dask"]
+            return functools.reduce(operator.add, dask.compute(*map(dask.delayed(cls.of), index.to_delayed())))
+        hashes = sys.modules["pandas"].util.hash_pandas_object(index).to_numpy()
+        return cls(len(hashes), int(hashes.sum()), int(hashes @ np.arange(len(hashes), dtype=np.uint64)))
+
+    def __add__(self, other: "_IndexHash") -> "_IndexHash":
+        moment = self.moment + other.moment + self.size * other.total
+        return _IndexHash(self.size + other.size, (self.total + other.total) % 2**64, moment % 2**64)
+
+    def equals(self, other: "_IndexHash") -> bool:
+        return self == other
+
+
 def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, so pandas objects must agree about which row is which."""
     indexed = {name: x for name, x in arguments.items() if hasattr(x, "index")}
-    labelled = {name: x for name, x in indexed.items() if pandas_index(x) is not None or is_dask_series(x)}
-    for first, second in itertools.pairwise(labelled):
-        ours = computed(labelled[first].index)
-        theirs = computed(labelled[second].index)
-        if len(ours) == len(theirs) and not ours.equals(theirs):
+    labelled = {name: x for name, x in indexed.items() if pandas_index(x) is not None or is_dask_table(x)}
+    if len(labelled) > 1 and any(map(is_dask_table, labelled.values())):
+        indexes = {name: _IndexHash.of(x.index) for name, x in labelled.items()}
+    else:
+        indexes = {name: x.index for name, x in labelled.items()}
+    for first, second in itertools.pairwise(indexes):
+        ours, theirs = indexes[first], indexes[second]
+        if ours.size == theirs.size and not ours.equals(theirs):
             raise ValueError(
                 f"{second} and {first} have different indexes, so their rows may not belong together. "
                 f"Pass {second}.loc[{first}.index] to align them, or {second}.to_numpy() to pair them by position"
@@ -134,3 +174,24 @@ def two_level_codes(values: Any, name: str) -> Any:
             "or use gpusketch.sklearn.SketchedLogisticRegression for more classes"
         )
     return np.where(codes >= 0, codes, np.nan)
+
+
+def is_partitioned(value: object) -> bool:
+    """Whether it is a Dask DataFrame that has been surveyed."""
+    return is_instance_if_loaded(value, f"{__package__}.partitioned", "PartitionedTable")
+
+
+def partitioned(frame: Any, name: str, factors: Collection[int] = (), client: Client | None = None) -> Any:
+    """The `PartitionedTable` of a Dask DataFrame. Its module needs Dask, and so is loaded only now."""
+    from .partitioned import PartitionedTable
+
+    return PartitionedTable.of(frame, name, factors, client) if is_dask_frame(frame) else frame
+
+
+def as_dask_array(table: Any, name: str) -> Any:
+    """Of a Dask Series or DataFrame of numbers. Dask's own conversion fails where it has joined small files."""
+    found = partitioned(table.to_frame(name) if is_dask_series(table) else table, name)
+    if found.has_factors:
+        raise TypeError(f"{name} is not numeric; encode it as numbers")
+    array = found.with_dummies().data
+    return array[:, 0] if is_dask_series(table) else array

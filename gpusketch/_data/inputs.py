@@ -23,7 +23,15 @@ from .._base.types import (
     SparseMatrix,
     from_bits,
 )
-from .foreign import check_column_types, computed, from_tensor, is_instance_if_loaded, is_pandas, without_wide_integers
+from .foreign import (
+    check_column_types,
+    computed,
+    from_tensor,
+    is_dask_frame,
+    is_instance_if_loaded,
+    is_pandas,
+    without_wide_integers,
+)
 
 
 @dataclass(frozen=True)
@@ -150,8 +158,8 @@ def _unwrapped(value: Any, name: str) -> Any:
     """A tensor or a table of another library, made fit to read as an array; or an error that says how to."""
     if type(value) is np.ndarray:
         return value
-    if type(value).__module__.startswith("dask.dataframe") and value.ndim == 2:
-        raise TypeError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True), or {name}.compute()")
+    if is_dask_frame(value):
+        raise TypeError(f"{name} is a Dask DataFrame, which cannot stand here; pass {name}.compute()")
     if is_instance_if_loaded(value, "polars", "LazyFrame"):
         raise TypeError(f"{name} is a polars LazyFrame, which holds no values yet; pass {name}.collect()")
     if is_instance_if_loaded(value, "scipy.sparse.linalg", "LinearOperator"):

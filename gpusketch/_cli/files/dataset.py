@@ -49,10 +49,10 @@ class Dataset:
     @property
     def sources(self) -> list[FileColumn]:
         count = len(self.table.positions) - len(self.roles)
-        return [FileColumn(_name(self.table, k), self.table.positions[k], self.levels.get(k)) for k in range(count)]
+        return [FileColumn(name_at(self.table, k), self.table.positions[k], self.levels.get(k)) for k in range(count)]
 
 
-def _name(table: Table, k: int) -> str:
+def name_at(table: Table, k: int) -> str:
     return str(table.positions[k] if table.names is None else table.names[k])
 
 
@@ -68,7 +68,7 @@ def dataset_of(table: Table, options: ReadOptions, known: Mapping[str, tuple[str
     factors = {k: _factor(table, k, kept, options) for k in sorted(table.labels) if k < count}
     if known:
         factors = {
-            k: recoded(x, known.get(_name(table, k), x.levels), f"column {_name(table, k)!r}", "the matrix")
+            k: recoded(x, known.get(name_at(table, k), x.levels), f"column {name_at(table, k)!r}", "the matrix")
             for k, x in factors.items()
         }
     return Dataset(
@@ -92,7 +92,7 @@ def _design(
 
     parts = _parts(rearranged(table.values, range(count), kept=kept), factors, table, options)
     if options.keeps_factors:
-        return FactorTable(tuple(parts), tuple(_name(table, k) for k in range(count)))
+        return FactorTable(tuple(parts), tuple(name_at(table, k) for k in range(count)))
     labels = table.names or table.positions
     for k in range(count):
         names += dummy_names(labels[k], factors[k].levels if k in factors else None)
@@ -111,11 +111,15 @@ def _complete_rows(table: Table, options: ReadOptions) -> HostArray:
     for k, labels in table.labels.items():
         if labels is not None and (marks := marks_of_missing(labels)):
             complete &= ~np.isin(known_dense(table.values)[:, k], marks)
+    note_dropped(complete, options)
+    return complete
+
+
+def note_dropped(complete: HostArray, options: ReadOptions) -> None:
     if not complete.any():
         raise ValueError("every row has a missing value; leave the emptiest columns out with --exclude")
     dropped = int((~complete).sum())
     options.note(f"dropped {dropped:,} of {len(complete):,} rows for a missing value")
-    return complete
 
 
 def _values(table: Table, k: int, kept: HostArray | None) -> HostArray:
@@ -123,7 +127,7 @@ def _values(table: Table, k: int, kept: HostArray | None) -> HostArray:
     values = np.array(column.toarray() if is_sparse(column) else column, FLOAT64)[:, 0]
     if np.isnan(values).any():
         raise ValueError(
-            f"column {_name(table, k)!r} has no value in row {int(np.isnan(values).argmax())}; "
+            f"column {name_at(table, k)!r} has no value in row {int(np.isnan(values).argmax())}; "
             "fill it, or pass --missing drop"
         )
     return values
@@ -137,7 +141,7 @@ def _factor(table: Table, k: int, kept: HostArray | None, options: ReadOptions) 
     texts = [labels[int(value)] for value in present.tolist()]
 
     def note(message: str) -> None:
-        options.note(f"column {_name(table, k)!r} {message}")
+        options.note(f"column {name_at(table, k)!r} {message}")
 
     found = levels_of(texts, note, is_ordered=k in table.ordered, is_typed=table.has_types)
     return Coded(found.codes[places], found.levels)
@@ -166,8 +170,8 @@ def _as_csr_or_dense(block: Matrix) -> Matrix:
 
 def _note_factors(counts: Mapping[int, int], n: int, table: Table, options: ReadOptions) -> None:
     if options.categorical == "":  # The flag was given without names.
-        options.note(f"taken as categorical: {', '.join(repr(_name(table, k)) for k in counts)}")
+        options.note(f"taken as categorical: {', '.join(repr(name_at(table, k)) for k in counts)}")
     for k, count in counts.items():
         # With a level for every second row it is likely a key, unless the table is a toy.
         if count == 1 or (2 * count > n > 10 and not options.absorb):
-            options.note(f"column {_name(table, k)!r} has {counted(count, 'level')} in {n:,} rows; see --exclude")
+            options.note(f"column {name_at(table, k)!r} has {counted(count, 'level')} in {n:,} rows; see --exclude")

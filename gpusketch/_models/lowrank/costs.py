@@ -33,7 +33,7 @@ def _lanczos_step_cost(rows: Shaped, block: int, dtype: DType = FLOAT64) -> floa
     products = 2 * product_cost(rows, block)
     if not rows.sparse:
         products *= _slowdown(block) * (1 if dtype == FLOAT64 else balance_of(rows).single)
-    return read_cost(rows) + products + transfer_cost(rows, rows.parts * block)
+    return read_cost(rows) + products + transfer_cost(rows, rows.senders * block)
 
 
 def forming_gram_pays(rows: Shaped, block: int, steps: int, dtype: DType, bits: int = 0) -> bool:

@@ -18,8 +18,10 @@ from ..._base.progress import progress_bar
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
+from ..._data.foreign import is_dask_array
 from ..._data.passes import product_of, transposed_product_of
 from ..._data.rows import require_one_part
+from ..._linalg.gram import gram_of
 from ..._linalg.orthonormal import orthonormalised
 from ..._linalg.rank import RANK_TOLERANCE
 from .eigenpairs import largest_eigenpairs
@@ -74,7 +76,9 @@ def _triplets_within(matrix: CheckedMatrix, found: _Vectors) -> Triplets:
         images = transposed_product_of(require_one_part(rows, "A·Aᵀ"), vectors * found.unit)
     else:
         images = rows.tabulate(partial(product_of, right=vectors * found.unit), k, FLOAT64)
-    basis, whitener, root = orthonormalised(images)
+    # Lazy images would take several tasks for each chunk.
+    gram = gram_of(rows, basis=vectors * found.unit).matrix if is_dask_array(images) else None
+    basis, whitener, root = orthonormalised(images, gram)
     with small_algebra(k):
         image_turn, values, own_turn = scipy.linalg.svd(root, lapack_driver="gesvd")
     turn, own = whitener @ image_turn, own_turn @ vectors.T

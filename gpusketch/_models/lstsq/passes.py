@@ -8,7 +8,7 @@ from ..._base.compensated import Compensated
 from ..._base.device import fetch, to_host
 from ..._base.types import Array, HostArray
 from ..._data.passes import product_rows, weighted_targets
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 
 _MODEST_EXPONENT = 30  # targets within 2 to this power of 1 need no scaling, which would copy them
 
@@ -25,11 +25,13 @@ def scaled_targets(rows: RowSet[Targets]) -> ScaledTargets:
     return ScaledTargets(rows.map(_with_scaled_targets, units), units)
 
 
+@reads_no_entries
 def _target_peaks(rows: Rows[Targets]) -> HostArray:
     values = rows.facts.values.reshape(rows.n, -1)
     return to_host(rows.backend.xp.maximum(values.max(axis=0), -values.min(axis=0)))
 
 
+@reads_no_entries
 def _with_scaled_targets(rows: Rows[Targets], units: HostArray) -> Rows[Targets]:
     values = rows.facts.values.reshape(rows.n, -1)
     return rows.knowing(Targets(values if (units == 1).all() else values / rows.backend.asarray(units)))

@@ -18,7 +18,7 @@ from ..._base.errors import RankDeficientError
 from ..._base.random import Batch
 from ..._base.types import FLOAT32, FLOAT64, Array, HostArray
 from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from ..._estimate.goal import StoppingRule
 from ..._estimate.inversion import check_sketch_size, chosen_m, make_inverter
 from ..._estimate.job import Job, Stages
@@ -264,6 +264,7 @@ def _from_sketch(
     return Solution("sketch", refined, dependence) if refined.converged else None
 
 
+@reads_no_entries
 def _with_zero_targets(rows: Rows[Targets], count: int) -> Rows[Targets]:
     values = rows.backend.xp.zeros((rows.n, 1 + count))
     values[:, :1] = rows.facts.values

@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, DType, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from ..._linalg.absorbed import Absorbed
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize
@@ -118,6 +118,7 @@ def absorbed_curvature_at(point: Point, matrix: CheckedMatrix, explicit: HostArr
     return Curvature([], lambda gradient: inverse.solve(gradient[:, None], lengths)[:, 0])
 
 
+@reads_no_entries
 def _of_class(rows: Rows[Fitted], k: int, total_rows: int) -> Rows[Fitted]:
     xp, fitted = rows.backend.xp, rows.facts
     model = softmax(xp, fitted.predictions)
@@ -132,12 +133,14 @@ class _Probabilities:
     observed: Observed
 
 
+@reads_no_entries
 def _with_probabilities(rows: Rows[Fitted]) -> Rows[_Probabilities]:
     probabilities = softmax(rows.backend.xp, rows.facts.predictions).probabilities
     top = probabilities == probabilities.max(axis=1)[:, None]
     return rows.knowing(_Probabilities(probabilities, top / top.sum(axis=1)[:, None], rows.facts.observed))
 
 
+@reads_no_entries
 def _class_curvature(rows: Rows[_Probabilities]) -> HostArray:
     """The sum of the rows' K×K Hessians."""
     probabilities = rows.facts.values

@@ -17,7 +17,7 @@ from ..._backends.costs import factor_cost, gradient_cost, read_cost, rounded_co
 from ..._base.device import fetch
 from ..._base.types import FLOAT64, Array, HostArray
 from ..._data.checked import CheckedMatrix
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from ..._estimate.inversion import chosen_m, make_inverter
 from ..._estimate.loop import Runner, run_locally, sums_of
 from ..._estimate.plan import tuned_to_noise
@@ -44,6 +44,7 @@ class _Unweighted:
     values: Array  # what the scores would be for rows of weight 1
 
 
+@reads_no_entries
 def _without_weights(rows: Rows[Scores]) -> Rows[_Unweighted]:
     xp = rows.backend.xp
     roots = 1.0 if rows.root_weights is None else rows.root_weights
@@ -51,6 +52,7 @@ def _without_weights(rows: Rows[Scores]) -> Rows[_Unweighted]:
         return rows.knowing(_Unweighted(xp.where(rows.facts.values > 0, rows.facts.values / roots / roots, 0.0)))
 
 
+@reads_no_entries
 def _reweighted(rows: Rows[tuple[object, _Unweighted]]) -> Rows[Scores]:
     """Under an unchanged whitener, a row's score is proportional to its weight."""
     roots = 1.0 if rows.root_weights is None else rows.root_weights

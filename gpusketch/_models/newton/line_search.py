@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray
-from ..._data.rows import Rows
+from ..._data.rows import Rows, reads_no_entries
 from ..._linalg.factor import EPSILON
 from .losses import Loss
 from .movement import LONGEST_LOG_STEP, largest, movement_over
@@ -85,6 +85,7 @@ def _movement_of(rows: Rows[Moving], loss: Loss) -> HostArray:
     )
 
 
+@reads_no_entries
 def _slope_of(rows: Rows[Moving], step: float, loss: Loss) -> HostArray:
     """The loss's slope along the ray, and the size of the terms that set its rounding."""
     xp, fitted = rows.backend.xp, rows.facts.fitted

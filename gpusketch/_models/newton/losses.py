@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..._base.checks import check_choice
 from ..._base.types import Array
 from ..._data.dummies import two_labels_as_numbers
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 
 Terms = tuple[Array, Array, Array]
 _LEAST_CURVATURE = 1e-30  # gives a direction to rows on a linear piece of the caller's loss
@@ -98,6 +98,7 @@ def _users(function: Callable[[Array, Array], Terms], xp: Any, z: Array, y: Arra
     return value, slope, xp.maximum(curvature, _LEAST_CURVATURE)
 
 
+@reads_no_entries
 def _first_where(rows: Rows[Targets], test: Callable[[Array], Array]) -> str:
     found = test(rows.facts.values)
     row = int(found.argmax())

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.device import fetch
 from ..._base.types import FLOAT64, Array, HostArray
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from .losses import Loss
 from .movement import Movement, largest, movement_over
 from .observed import Observed
@@ -60,6 +60,7 @@ def _evaluated(
     return replace(rows, root_weights=roots).knowing(Fitted(everything, predictions, sums, movement))
 
 
+@reads_no_entries
 def _summary_of(rows: Rows[Fitted]) -> list[HostArray]:
     return fetch(rows.facts.sums, rows.facts.movement)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._base.types import Array
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from .losses import MULTINOMIAL, Loss
 
 
@@ -32,10 +32,12 @@ def by_row(values: Array, like: Array) -> Array:
     return values if like.ndim == 1 else values[:, None]
 
 
+@reads_no_entries
 def _observed(rows: Rows[Targets]) -> Rows[Observed]:
     return rows.knowing(Observed(rows.facts.values, None, None if rows.root_weights is None else rows.root_weights**2))
 
 
+@reads_no_entries
 def _with_offsets(rows: Rows[tuple[Observed, Targets]]) -> Rows[Observed]:
     return rows.knowing(replace(rows.facts[0], offsets=rows.facts[1].values))
 

@@ -15,7 +15,7 @@ from ..._base.device import to_host
 from ..._base.types import FLOAT64, Array, HostArray, lazy
 from ..._data.checked import EXACT_ENTRIES, CheckedMatrix
 from ..._data.passes import column_peaks_of, column_squares_of, product_of, rows_at, stratified, transposed_product_of
-from ..._data.rows import Rows, RowSet
+from ..._data.rows import Rows, RowSet, reads_no_entries
 from ..._linalg.absorbed import Absorbed, Census
 from ..._linalg.factor import Factor
 from ..._linalg.factorize import factorize
@@ -43,10 +43,12 @@ def _equilibrated(rows: Rows[Observed], scales: HostArray) -> Rows[Observed]:
     return replace(rows, root_weights=roots)
 
 
+@reads_no_entries
 def _unweighted(rows: Rows[Observed]) -> Rows[Observed]:
     return replace(rows, root_weights=None)
 
 
+@reads_no_entries
 def counted_once(rows: Rows[Observed]) -> Rows[Observed]:
     weights = rows.facts.weights
     return replace(rows, root_weights=None if weights is None else (weights > 0) * 1.0)

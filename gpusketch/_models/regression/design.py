@@ -5,6 +5,7 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -23,10 +24,20 @@ from ..._data.dummies import (
     dummy_names,
     factor_table,
     has_factors,
+    is_sparse_design,
     recoded,
     width_in,
 )
-from ..._data.foreign import is_dask_array, is_instance_if_loaded, is_pandas, table_columns
+from ..._data.foreign import (
+    is_dask_array,
+    is_dask_frame,
+    is_dask_series,
+    is_instance_if_loaded,
+    is_pandas,
+    is_partitioned,
+    partitioned,
+    table_columns,
+)
 from ..._data.inputs import Input, Labels, Residence, as_input, check_matrix_shape, check_names, column_names
 from ..._data.rows import Rows
 from ..._data.zeros import without_zeros
@@ -113,11 +124,16 @@ class NewRows(NamedTuple):
 
 def as_table(X: Any) -> Any:
     """A Series is one column."""
-    return X.to_frame() if is_pandas(X, "Series") or is_instance_if_loaded(X, "polars", "Series") else X
+    is_series = is_pandas(X, "Series") or is_dask_series(X) or is_instance_if_loaded(X, "polars", "Series")
+    return X.to_frame() if is_series else X
 
 
 def design_of(X: Any, intercept: bool, weights: Any, backend: str, absorbed: tuple[int, ...] = ()) -> Design:
-    if is_dask_array(X):
+    if is_dask_frame(X) or is_partitioned(X):
+        table = partitioned(X, "X")
+        outline, coding, constants = _coded_table(table.outline, intercept, absorbed)
+        given = _partitioned_design(table, outline, coding)
+    elif is_dask_array(X):
         found = np.array(check_matrix(X, backend=backend, name="X").rows.each(_constants_in_part))
         constants = found[0] * (found == found[0]).all(axis=0)
         given, coding = X, Coding(None, (None,) * len(constants), intercept and not constants.any())
@@ -159,20 +175,44 @@ def _coded_table(
     )
 
 
-def _with_dummies(table: FactorTable, coding: Coding) -> Input:
+def _design_parts(table: FactorTable, coding: Coding) -> list[Part]:
     """With any intercept, since the matrix has to be made anyway."""
     parts = dict(table.with_starts())
     effects = [parts.pop(start) for start in coding.absorbed]
     ones = [np.ones(table.shape[0])] * coding.intercept
-    return Input(design_matrix([*ones, *parts.values(), *effects]), Labels("X"), Residence())
+    return [*ones, *parts.values(), *effects]
+
+
+def _with_dummies(table: FactorTable, coding: Coding) -> Input:
+    return Input(design_matrix(_design_parts(table, coding)), Labels("X"), Residence())
+
+
+def _design_of_partition(coding: Coding, sparse: bool, table: FactorTable) -> Matrix:
+    return design_matrix(_design_parts(recoded_table(table, coding), coding), sparse)
+
+
+def _partitioned_design(table: Any, outline: FactorTable, coding: Coding) -> Input:
+    """For a `PartitionedTable`, and its outline in the fit's levels."""
+    if not table.has_factors:
+        return cast(Input, table.with_dummies())
+    parts = _design_parts(outline, coding)
+    sparse = is_sparse_design(parts)
+    array = table.mapped(partial(_design_of_partition, coding, sparse), sum(map(width_in, parts)), sparse=sparse)
+    return Input(array, Labels("X"), Residence())
 
 
 def design_for(X: Any, coding: Coding, backend: str) -> NewRows:
     """New rows, in the columns of a fit. A DataFrame's are picked by their labels."""
-    if is_pandas(X, "DataFrame") and coding.labels is not None and set(coding.labels) <= set(X.columns):
+    if (
+        (is_pandas(X, "DataFrame") or is_dask_frame(X))
+        and coding.labels is not None
+        and set(coding.labels) <= set(X.columns)
+    ):
         X = X[list(coding.labels)]
     check_names(column_names(X), coding.labels, "X")
     factors = [k for k, levels in enumerate(coding.levels) if levels is not None]
+    if is_dask_frame(X):
+        return _new_partitions(partitioned(X, "X", factors), coding, backend)
     if factors and coding.labels is not None and len(table_columns(X) or ()) != len(coding.levels):
         raise TypeError(f"X must be a table with the columns {list(coding.labels)}, as in the fit")
     given = X if is_dask_array(X) or (factors and table_columns(X)) else as_input(X, "X")
@@ -187,6 +227,17 @@ def design_for(X: Any, coding: Coding, backend: str) -> NewRows:
     return NewRows(
         _checked(_with_dummies(table, coding), coding, None, backend), np.any(unseen, axis=0) if unseen else None
     )
+
+
+def _new_partitions(table: Any, coding: Coding, backend: str) -> NewRows:
+    if table.shape[1] != len(coding.levels):
+        raise ValueError(f"X must have {len(coding.levels)} columns, as in the fit, got shape {table.shape}")
+    matrix = _checked(_partitioned_design(table, recoded_table(table.outline, coding), coding), coding, None, backend)
+    if not coding.absorbed:
+        return NewRows(matrix)
+    pairs = zip(table.factors_at(coding.absorbed), coding.absorbed, strict=True)
+    unseen = [recoded(x, coding.levels[k] or (), "X", allow_unknown=True).codes < 0 for x, k in pairs]
+    return NewRows(matrix, np.any(unseen, axis=0))
 
 
 def recoded_table(table: FactorTable, coding: Coding) -> FactorTable:

@@ -61,7 +61,7 @@ def _from_meat(fit: Fit, errors: Bounded, meat: RobustMeat) -> Uncertainty:
 
 
 def _hc0(fit: Fit) -> Uncertainty:
-    meat = RobustMeat(fit.rows, np.abs(fit.residuals))
+    meat = RobustMeat(fit.rows, fit.with_residuals)
     return _from_meat(fit, meat.errors(fit.columns), meat)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.device import to_host
 from ..._base.types import Array, HostArray, lazy
 from ..._data.passes import weighted_targets
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from ..._linalg.roots import InverseColumns, InverseRoot
 from ..._linalg.sparse_equations import Nullity
 from ..lstsq.request import KnownInverse, Request, Solution
@@ -17,7 +17,7 @@ from .fitted_rows import rounding_margin
 from .statistic import Bounded
 
 
-def _residuals_of(rows: Rows[Targets], x: HostArray) -> Array:
+def _with_residuals(rows: Rows[Targets], x: HostArray) -> Rows[Targets]:
     """Times the roots of the weights."""
     backend = rows.backend
     residuals = backend.xp.empty(rows.n)
@@ -28,7 +28,12 @@ def _residuals_of(rows: Rows[Targets], x: HostArray) -> Array:
         residuals[span.start : span.stop] = (weighted_targets(rows, span) - rows.times(span, right))[:, 0]
 
     backend.run(work, range(rows.n), 4 * rows.block_rows())
-    return residuals
+    return rows.knowing(Targets(residuals))
+
+
+@reads_no_entries
+def _values_of(rows: Rows[Targets]) -> Array:
+    return rows.facts.values
 
 
 class Clusters(NamedTuple):
@@ -87,8 +92,12 @@ class Fit:
         return Bounded(*(np.sqrt(number / x) if x > 0 else np.array(math.inf) for x in (value, high, low)))
 
     @lazy
+    def with_residuals(self) -> RowSet[Targets]:
+        return self.rows.map(_with_residuals, self.solution.refined.x)
+
+    @lazy
     def residuals(self) -> HostArray:
-        return np.asarray(to_host(self.rows.collect(_residuals_of, self.solution.refined.x)))
+        return np.asarray(to_host(self.with_residuals.collect(_values_of)))
 
     @lazy
     def columns(self) -> InverseColumns:

@@ -13,7 +13,7 @@ from ..._base.threads import small_algebra
 from ..._base.types import HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.passes import column_squares_of, product_of
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from ..._linalg.absorbed import Dependence, explicit_columns
 from ..lstsq.costs import is_small
 from ..lstsq.request import Request, Solution, Variances
@@ -113,6 +113,7 @@ def _involved(dependence: Dependence, lengths: HostArray) -> HostArray:
     return (parts > _INVOLVED * parts.max(axis=0)).any(axis=1)
 
 
+@reads_no_entries
 def _from_here(rows: Rows[tuple[Observed, Fitted]]) -> Rows[Observed]:
     """The predictions so far become the offsets."""
     observed, fitted = rows.facts
@@ -127,6 +128,7 @@ def _with_predictions(rows: Rows[object], x: HostArray) -> Rows[Targets]:
     return rows.knowing(Targets(product_of(replace(rows, root_weights=None), x[:, None])))
 
 
+@reads_no_entries
 def _working(rows: Rows[Fitted], loss: Loss) -> Rows[Targets]:
     xp = rows.backend.xp
     observed = rows.facts.observed

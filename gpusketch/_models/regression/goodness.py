@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.device import fetch, to_host
 from ..._base.types import Array, HostArray
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from ..._data.transport import on_host
 from ..newton.losses import Loss
 from ..newton.objective import Fitted
@@ -26,6 +26,7 @@ class Goodness(NamedTuple):
     log_likelihood: float
 
 
+@reads_no_entries
 def _sums_about(rows: Rows[Targets], centre: float, unit: float) -> HostArray:
     """Σ w, Σ w·y, Σ w·y² and Σ log w, for y less the centre, over the unit."""
     xp, roots = rows.backend.xp, rows.root_weights
@@ -44,8 +45,7 @@ def of_least_squares(fit: Fit, has_constant: bool) -> Goodness:
     with np.errstate(all="ignore"):
         weight, total, squares, logarithms = fit.rows.sum(_sums_about, 0.0, unit)
         if not has_constant:
-            roots = np.asarray(to_host(fit.rows.collect(root_weights_of)))
-            has_constant = abs(roots @ fit.residuals) <= _ORTHOGONAL * math.sqrt(weight) * length
+            has_constant = abs(fit.with_residuals.sum(_along_a_constant)) <= _ORTHOGONAL * math.sqrt(weight) * length
         if has_constant and total**2 < weight * squares / 2:  # Little cancels, so it needs no second pass.
             squares -= total**2 / weight
         elif has_constant:
@@ -55,10 +55,17 @@ def of_least_squares(fit: Fit, has_constant: bool) -> Goodness:
         return Goodness(length * length, float(1 - np.float64(length / unit) ** 2 / squares), float(log_likelihood))
 
 
+@reads_no_entries
 def root_weights_of(rows: Rows[object]) -> Array:
     return rows.backend.xp.ones(rows.n) if rows.root_weights is None else rows.root_weights
 
 
+@reads_no_entries
+def _along_a_constant(rows: Rows[Targets]) -> float:
+    return float((root_weights_of(rows) * rows.facts.values).sum())
+
+
+@reads_no_entries
 def _fitted_sums(rows: Rows[Fitted], family: ModelFamily) -> HostArray:
     """Half the deviance, and the log-likelihood."""
     observed, z = on_host(rows.facts.observed), to_host(rows.facts.predictions)
@@ -68,6 +75,7 @@ def _fitted_sums(rows: Rows[Fitted], family: ModelFamily) -> HostArray:
         return np.array([observed.weighted(np, term).sum() for term in terms])
 
 
+@reads_no_entries
 def _constant_sums(rows: Rows[Observed], family: ModelFamily, constant: float) -> HostArray:
     """Half the deviance of a constant beside the offsets, and its two derivatives."""
     observed = on_host(rows.facts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..._base.device import entries_of, to_host
 from ..._base.types import FLOAT64, HostArray
 from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.dummies import Coded, FactorTable, factor_table, label_columns, width_in
-from ..._data.foreign import pandas_index
+from ..._data.foreign import is_dask_frame, is_partitioned, pandas_index, partitioned
 from ..._data.inputs import Labels, NamedArray, as_non_negative, as_values, check_matrix_shape, column_names
 from ..._data.rows import Targets, plain_rows
 from .effects import absorbed_positions, informative_rows, parameters_in
@@ -38,6 +38,9 @@ class EstimationSample:
         whole = cls(X, y, weights, offset, cluster, pandas_index(X, y))
         if absorb is None:
             return whole
+        if is_dask_frame(X):
+            absorbed = absorbed_positions(absorb, tuple(X.columns), len(X.columns))
+            return whole._absorbing(partitioned(X, "X", absorbed), absorbed, family) if absorbed else whole
         shape = X.shape if hasattr(X, "shape") else np.shape(X)
         check_matrix_shape(shape, "X")
         absorbed = absorbed_positions(absorb, column_names(X), shape[1])
@@ -54,13 +57,10 @@ class EstimationSample:
         if family.loss and family.loss.check_targets:  # A message must give the row's number among all of them.
             family.loss.check_targets(plain_rows(NumpyBackend(), y[:, None], FLOAT64).knowing(Targets(y)))
         has_weight = np.ones(n, bool) if weights is None else weights > 0
-        kept = informative_rows(
-            table.factors_at(absorbed), y.clip(0) if family.limits else y, has_weight, family.limits
-        )
+        effects = table.factors_at(absorbed)
+        kept = informative_rows(effects, y.clip(0) if family.limits else y, has_weight, family.limits)
         if kept.all():
-            return EstimationSample(
-                table, y, weights, offset, ways, self.index, absorbed, tuple(table.factors_at(absorbed))
-            )
+            return EstimationSample(table, y, weights, offset, ways, self.index, absorbed, tuple(effects))
 
         _require_finite(table)
         table = table.of_rows(kept)
@@ -72,7 +72,7 @@ class EstimationSample:
             cluster=None if ways is None else [way.of_rows(kept) for way in ways],
             index=np.flatnonzero(kept) if self.index is None else self.index[kept],
             absorbed=absorbed,
-            effects=tuple(table.factors_at(absorbed)),
+            effects=tuple(effect.of_rows(kept) for effect in effects),
         )
 
     def clusters(self, matrix: CheckedMatrix) -> tuple[tuple[Clusters, ...], HostArray | None]:
@@ -93,6 +93,10 @@ class EstimationSample:
 
 def _require_finite(table: FactorTable) -> None:
     """Also in the rows that are left out, and while the rows still have their own numbers."""
+    if is_partitioned(table):
+        if not all(isinstance(part, Coded) or np.isfinite(part).all() for part in cast(Any, table).outline.parts):
+            check_matrix(cast(Any, table).with_dummies(), name="X").require_finite()
+        return
     for start, part in table.with_starts():
         if not isinstance(part, Coded) and not np.isfinite(entries_of(part)).all():
             labels = [Labels("X", table.column_names).column(start + k) for k in range(width_in(part))]

@@ -13,7 +13,7 @@ from ..._backends.costs import gram_cost, product_cost
 from ..._base.device import fetch, to_host
 from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, Array, HostArray, lazy
-from ..._data.rows import Rows, RowSet, Targets
+from ..._data.rows import Rows, RowSet, Targets, reads_no_entries
 from ..._linalg.factor import EPSILON
 from ..._linalg.gram import gram_of
 from ..._linalg.roots import InverseColumns, InverseRoot
@@ -31,9 +31,15 @@ def _bounded(columns: InverseColumns, lengths: HostArray, doubt: HostArray | flo
     return Bounded(*(columns.deviations * x for x in (lengths, *ends)))
 
 
-def _reweighted(rows: Rows[Targets]) -> Rows[Targets]:
-    values = rows.facts.values
-    return replace(rows, root_weights=values if rows.root_weights is None else values * rows.root_weights)
+@reads_no_entries
+def _reweighted(rows: Rows[Targets], unit: float) -> Rows[Targets]:
+    sizes = abs(rows.facts.values) / unit
+    return replace(rows, root_weights=sizes if rows.root_weights is None else sizes * rows.root_weights)
+
+
+@reads_no_entries
+def _largest_size(rows: Rows[Targets]) -> float:
+    return float(abs(rows.facts.values).max())
 
 
 def _squared_lengths_of(rows: Rows[object], columns: Array) -> HostArray:
@@ -51,16 +57,17 @@ def _rows_for(rows: Rows[object], columns: int) -> int:
     return max(int(rows.backend.block_bytes / (8 * max(columns, rows.width / 8))), min(columns, 512))
 
 
-def _scaled_by(rows: RowSet[object], sizes: HostArray) -> tuple[RowSet[Targets], float]:
-    """Each row times its size, over the largest size; and that."""
-    unit = float(sizes.max()) or 1.0
-    return rows.with_targets(sizes / unit, "residuals")[0].map(_reweighted), unit
+def _scaled_by(rows: RowSet[object], sizes: HostArray | RowSet[Targets]) -> tuple[RowSet[Targets], float]:
+    """Each row times its size, over the largest size; and that. The sizes may be facts of the same rows."""
+    sized = sizes if isinstance(sizes, RowSet) else rows.with_targets(sizes, "residuals")[0]
+    unit = max(sized.each(_largest_size)) or 1.0
+    return sized.map(_reweighted, unit), unit
 
 
 class RobustMeat:
     """Σ size²·a·aᵀ over the rows a, for residuals of these sizes."""
 
-    def __init__(self, rows: RowSet[object], sizes: HostArray) -> None:
+    def __init__(self, rows: RowSet[object], sizes: HostArray | RowSet[Targets]) -> None:
         self._rows = rows
         self._scaled, self.unit = _scaled_by(rows, sizes)
 

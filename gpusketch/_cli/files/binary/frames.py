@@ -2,12 +2,16 @@
 
 import json
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 
+from ...._backends.protocol import ignore
 from ...._base.errors import import_extra
 from ...._base.types import FLOAT32, FLOAT64, DType
 from ...._data.inputs import check_matrix_shape
@@ -53,7 +57,47 @@ def read_arrow_stream(path: Path, options: ReadOptions) -> Table:
     return _read([_dataset(arrow.Table.from_batches(batches, reader.schema))], {}, options)
 
 
+class Folder(NamedTuple):
+    paths: list[Path]
+    parts: list[Any]
+    partitions: dict[str, list[str]]  # for each key in the folders' names, its value in each part
+
+
 def read_folder(folder: Path, options: ReadOptions) -> Table:
+    found = open_folder(folder, options)
+    return _read(found.parts, found.partitions, options)
+
+
+def part_readers(folder: Folder, options: ReadOptions) -> list[Callable[[], Table]]:
+    """For each part with rows, a function that reads it alone, in any process and with no notes."""
+    refuse_key(options.key)
+    contents = _contents(folder.parts[0].schema, folder.partitions)
+    selection = _select(contents, options)
+    quiet = replace(options, note=ignore)
+    return [
+        partial(
+            _read_part,
+            path.resolve(),
+            {key: [values[k]] for key, values in folder.partitions.items()},
+            contents,
+            selection,
+            quiet,
+        )
+        for k, path in enumerate(folder.paths)
+        if folder.parts[k].count_rows()
+    ]
+
+
+def _read_part(
+    path: Path, keys: dict[str, list[str]], contents: "_FrameContents", selection: Selection, options: ReadOptions
+) -> Table:
+    try:
+        return _selected([_dataset(path, "parquet")], keys, contents, selection, options)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def open_folder(folder: Path, options: ReadOptions) -> Folder:
     """The parts in the order of their numbers. Spark and Dask keep their own files under a leading _ or dot."""
     if (folder / "_delta_log").exists() or (folder / ".hoodie").exists():
         raise ValueError("it is a Delta or Hudi table, whose folder keeps deleted rows too; export it to Parquet")
@@ -76,7 +120,7 @@ def read_folder(folder: Path, options: ReadOptions) -> Table:
     keys = [_partition_keys(name) for name in names]
     partitions = {key: [found.get(key, "") for found in keys] for key in keys[0] if key not in stored}
     options.note(f"reading {len(parts):,} Parquet parts, from {str(names[0])!r} to {str(names[-1])!r}")
-    return _read(parts, partitions, options)
+    return Folder([folder / name for name in names], parts, partitions)
 
 
 def _natural_order(name: Path) -> list[int | str]:
@@ -147,7 +191,22 @@ def _read(parts: list[Any], partitions: dict[str, list[str]], options: ReadOptio
     refuse_key(options.key)
     schema = parts[0].schema
     contents = _contents(schema, partitions)
-    selection = _select(contents, options)
+    table = _selected(parts, partitions, contents, _select(contents, options), options)
+
+    text_names = [name for name in schema.names if is_text(schema.field(name).type)]
+    suspects = _possible_totals(parts, text_names) if text_names and options.totals != "keep" else []
+    table = without_totals(table, suspects, bool(text_names), options)
+    note_row_numbers(table, options)
+    return table
+
+
+def _selected(
+    parts: list[Any],
+    partitions: dict[str, list[str]],
+    contents: _FrameContents,
+    selection: Selection,
+    options: ReadOptions,
+) -> Table:
     stored, positions = contents.stored, selection.positions
 
     counts = [part.count_rows() for part in parts]
@@ -162,13 +221,7 @@ def _read(parts: list[Any], partitions: dict[str, list[str]], options: ReadOptio
         else:
             column = _partition_column(partitions[label], counts, are_text=j in contents.texts)
         columns.append(decoded(column, label, as_labels=k in selection.labelled, may_expand=k < first_role))
-    table = _side_by_side(columns, list(positions))
-
-    text_names = [name for name in schema.names if is_text(schema.field(name).type)]
-    suspects = _possible_totals(parts, text_names) if text_names and options.totals != "keep" else []
-    table = without_totals(table, suspects, bool(text_names), options)
-    note_row_numbers(table, options)
-    return table
+    return _side_by_side(columns, list(positions))
 
 
 def _labels(schema: Any, stored: list[str]) -> list[Any]:
