@@ -127,13 +127,19 @@ def _calls(data: Data) -> dict[str, Pair | None]:
         "`leverage_scores`": (lambda: gs.leverage_scores(A), lambda: _scores(data)),
         "`lstsq`": (lambda: gs.lstsq(A, y), lambda: _solution(data, y)),
         "`regress`": (lambda: gs.regress(A, y), lambda: statsmodels.OLS(y, data.dense).fit().bse) if is_tall else None,
-        "`SketchedRidge`": (lambda: ours.SketchedRidge().fit(A, y), lambda: linear.Ridge(tol=1e-10).fit(A, y)),
+        "`SketchedRidge`": (
+            lambda: ours.SketchedRidge().fit(A, y),
+            lambda: linear.Ridge(tol=1e-10).fit(A.astype(float, copy=False), y),
+        ),
         "`SketchedLogisticRegression`": (
             lambda: ours.SketchedLogisticRegression().fit(A, y > 0),
             lambda: logistic.fit(A.astype(float, copy=False), y > 0),
         ),
         "`svd`": (lambda: gs.svd(A, k, rng=0), lambda: _triplets(data, k)),
-        "`SketchedPCA`": (lambda: ours.SketchedPCA(k).fit_transform(A), lambda: decomposition.PCA(k).fit_transform(A)),
+        "`SketchedPCA`": (
+            lambda: ours.SketchedPCA(k).fit_transform(A),
+            lambda: decomposition.PCA(k).fit_transform(A.astype(float, copy=False)),
+        ),
         "`select_columns`": (
             lambda: gs.select_columns(A, rng=0),
             lambda: scipy.linalg.qr(data.dense, mode="r", pivoting=True),

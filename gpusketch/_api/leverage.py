@@ -1,16 +1,20 @@
 """`leverage_scores`, and its choice of a way."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from .._backends.choice import within_device_memory
 from .._base.checks import check_choice, check_confidence, check_flag, check_number, check_optional_integer
 from .._base.errors import warn
 from .._base.random import seeding_from
-from .._base.types import FLOAT64, Array, Seed
+from .._base.types import FLOAT64, Array, HostArray, Seed
 from .._data.checked import CheckedMatrix, check_matrix
 from .._data.rows import Rows, RowSet, reads_no_entries
 from .._data.zeros import without_empty_columns
-from .._linalg.factor import has_room, require_room
+from .._linalg.factor import Factor, has_room, require_room
+from .._linalg.factorize import wide_factor
 from .._models.lowrank.svd import top_basis
 from .._sketch.leverage.costs import compiled_scores_work, iterating_pays
 from .._sketch.leverage.many_columns import probed_scores
@@ -84,6 +88,8 @@ def leverage_scores(
     if rank is not None and rank < rows.d:
         basis = top_basis(matrix, rank, accuracy.tol if accuracy else None, key, progress)
         scored = rows.map(with_scores, basis, FLOAT64)
+    elif not rows.sparse and method != "sketch" and (wide := wide_factor(matrix)) is not None and wide.rank:
+        scored = rows.map(with_scores, _under_ridge(wide, matrix.ridge), FLOAT64)
     elif accuracy is not None and (probed := _by_iteration(matrix, accuracy, key, progress)) is not None:
         scored = probed
     else:
@@ -92,6 +98,14 @@ def leverage_scores(
         if not prepared.exact:
             scale = prepared.score_scale
     return matrix.residence.deliver(scored.collect(_final_scores, scale))
+
+
+def _under_ridge(factor: Factor, ridge: float) -> HostArray:
+    """A whitener for the factor's own rows. A ridge shrinks each of their singular directions by itself."""
+    if not ridge:
+        return factor.whitener
+    turn, values, _ = np.linalg.svd(factor.root, full_matrices=False)
+    return np.asarray(factor.whitener @ (turn * values / np.hypot(values, math.sqrt(ridge))))
 
 
 def _by_iteration(matrix: CheckedMatrix, accuracy: Accuracy, key: int, progress: bool | None) -> RowSet[Scores] | None:

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backends.choice import within_device_memory
+from .._backends.choice import requested_backend, within_device_memory
 from .._base.checks import check_choice, check_flag, check_number, check_switch
 from .._base.errors import import_extra, listing, warn
 from .._base.progress import progress_bar
@@ -27,6 +27,7 @@ from .._models.regression.goodness import of_generalised, of_least_squares
 from .._models.regression.identified import NullTest
 from .._models.regression.result import Regression
 from .._models.regression.sample import EstimationSample
+from .._models.regression.small import small_fit
 from .._models.regression.statistic import Bounded
 
 ERRORS = tuple(kind for kind in KINDS if kind != "clustered")
@@ -95,6 +96,11 @@ def regress(
     errors = _checked_errors(errors, cluster)
     tol = None if tol is None else check_number("tol", tol)
     intercept = check_switch("intercept", intercept)
+    has_no_options = (
+        all(x is None for x in (weights, offset, cluster, absorb, focus, rng, progress)) and family == "gaussian"
+    )
+    if has_no_options and requested_backend(backend) == "auto" and (small := small_fit(X, y, intercept, errors)):
+        return small
     check_same_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
     model = MODEL_FAMILIES[family]
     sample = EstimationSample.of(as_table(X), y, weights, offset, cluster, absorb, model)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from .._backends.choice import place, requested_backend
+from .._backends.choice import host_backend, place, requested_backend
 from .._backends.costs import is_tiny, repays_kernels
 from .._backends.protocol import Digest
 from .._base.checks import as_scalar, check_number, check_switch
@@ -219,7 +219,8 @@ class CheckedMatrix:
 
     def sketched(self, sketch: Array) -> "CheckedMatrix":
         """With a dense sketch in place of its rows."""
-        rows = plain_rows(self.rows.backend, sketch, self.rows.dtype)
+        backend = self.rows.backend if isinstance(self.rows, Rows) else host_backend(self.backend_name)
+        rows = plain_rows(backend, sketch, self.rows.dtype)
         return replace(self, rows=replace(rows, cancellation=self.rows.cancellation))
 
     def regularised(self, damp: object, pinv: object) -> "CheckedMatrix":

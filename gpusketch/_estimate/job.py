@@ -114,7 +114,8 @@ def exact_record(matrix: CheckedMatrix, allowance: Allowance | None = None) -> R
     """The answer from all the rows: exact, or in the lowest precision that keeps within the allowance."""
     allowance = None if matrix.threshold else allowance
     allowed = 0.0 if allowance is None else _ROUNDING_SHARE * allowance.error
-    if (factor := wide_factor(matrix)) is not None:
+    wants_pseudo_inverse = matrix.pinv and not matrix.ridge and not matrix.damp
+    if wants_pseudo_inverse and (factor := wide_factor(matrix)) is not None:
         settings = settings_of(matrix, matrix.fingerprints, EXACT)
     else:
         factor, known, matrix = factorize(matrix, allowed, allowance=allowance, digest=not matrix.is_casual)

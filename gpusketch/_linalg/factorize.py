@@ -343,16 +343,17 @@ def _usual_noise(sum_dtype: DType, cholesky_dtype: DType) -> float:
 
 
 def wide_factor(matrix: CheckedMatrix) -> Factor | None:
-    """For the pseudo-inverse of a matrix with far fewer rows than columns, with no d×d work. None for any other."""
+    """Of a matrix with far fewer rows than columns, without its ridge and with no d×d work. None for any other."""
     rows = matrix.rows
-    if not matrix.pinv or matrix.ridge or matrix.damp or 2 * rows.n >= rows.d or rows.algebra.on_device:
+    if 2 * rows.n >= rows.d or rows.algebra.on_device:
         return None
     A = to_host(rows_at(matrix.require_finite().promoted(), np.arange(rows.n)))
-    if not 1 / _SAFE_RANGE[FLOAT64] < abs(A[A != 0]).min(initial=1.0) <= abs(A).max() < _SAFE_RANGE[FLOAT64]:
+    peaks = abs(A).max(axis=0)
+    if not 1 / _SAFE_RANGE[FLOAT64] < peaks[peaks > 0].min(initial=1.0) <= peaks.max() < _SAFE_RANGE[FLOAT64]:
         return None
     with small_algebra(rows.n):
         factor = factor_of_few_rows(A, rows, 0.0)[0]
-    return without_noise(factor, matrix.input_precision, 0.0, matrix.labels.name)
+    return without_noise(factor, matrix.input_precision, matrix.ridge, matrix.labels.name)
 
 
 def exact_factor(matrix: CheckedMatrix) -> Factor:

@@ -37,6 +37,8 @@ _GRAM_ROUNDING = 1e-12  # of a unit column's square: some thousands of eps, for 
 _MOST_CANCELLATION = 3  # of a sparse column's mean; its square is lost from a Gram matrix's digits
 _MOST_DECADES = 100  # by which a column's length may differ from 1, if the squares of the whitener are to stay in range
 
+_HARMLESS_SPREAD = 100  # of a Gram matrix's eigenvalues. Its eigenvectors then lose at most one digit to an SVD
+
 
 class FirstPass(NamedTuple):
     unit_gram: Array  # of the columns scaled to unit length
@@ -226,9 +228,17 @@ def factor_of_few_rows(A: HostArray, rows: RowSet[object], ridge: float) -> tupl
 
     The factor's `null` leaves out the directions that so few rows must lack, as they would fill a d×d matrix.
     """
-    lengths = np.hypot.reduce(A, axis=0, initial=0.0)
-    scale = np.where(lengths > 0, lengths, 1.0)
-    axes, values, left = np.linalg.svd((A / scale).T, full_matrices=False)
+    peaks = np.abs(A).max(axis=0)
+    unit = A / np.where(peaks > 0, peaks, 1.0)  # No square now leaves the range.
+    lengths = np.sqrt(HOST.squared_norms(unit.T))
+    unit /= np.where(peaks > 0, lengths, 1.0)
+    scale = np.where(peaks > 0, lengths * peaks, 1.0)
+    squares, turn = np.linalg.eigh(unit @ unit.T)
+    if squares[0] > squares[-1] / _HARMLESS_SPREAD:
+        values, left = np.sqrt(squares[::-1]), turn.T[::-1].copy()
+        axes = (left / values[:, None] @ unit).T
+    else:
+        axes, values, left = np.linalg.svd(unit.T, full_matrices=False)
     rank = numerical_rank(values, rows, ridge)
     axes = axes[:, :rank] * (lengths > 0)[:, None]
     return factor_from_axes(HOST, axes, values[:rank], np.empty((rows.d, 0)), scale), values, left

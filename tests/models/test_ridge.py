@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import statsmodels.api as sm
+from numpy.testing import assert_allclose
 
 import gpusketch as gs
 from gpusketch.sklearn import SketchedRidge
@@ -113,3 +114,16 @@ def test_a_target_of_one_column():
     np.testing.assert_allclose(gs.newton_sketch(X, y, loss="squared", rng=0).x, expected.params, rtol=1e-5)
     with pytest.raises(ValueError, match="scale must be one number, got 2"):
         gs.stats.standard_errors(est, gs.lstsq(X, X).residual_variance)
+
+
+@pytest.mark.parametrize("ridge", [1e-4, 1e-2])
+@pytest.mark.parametrize("shape", [(20, 60), (35, 35)])
+def test_the_dual_solution_is_that_of_the_svd(shape, ridge):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    A[0] = A[1]
+    left, values, right = np.linalg.svd(A, full_matrices=False)
+    expected = right[:-1].T @ (values / (values**2 + ridge) * (left.T @ b))[:-1]
+    fit = gs.lstsq(A, b, ridge=ridge)
+    assert_allclose(fit.x, expected, atol=1e-9)
+    assert_allclose(fit.residual_norm, np.linalg.norm(A @ expected - b))

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import gpusketch as gs
 from gpusketch._models.lstsq import solve
+from gpusketch._models.regression.small import small_fit
 
 from ..helpers import gaussian
 
@@ -143,3 +144,18 @@ def test_every_route_of_lstsq_gives_the_shortest_solution(seed, dtype, is_depend
         fit = gs.lstsq(A, b, weights=weights, rng=seed, **options)
         assert (fit.route, fit.rank, fit.converged) == (route, 12 - is_dependent, True)
         assert_allclose(fit.x, expected, 0, 1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("errors", ["classical", "HC0", "HC1"])
+@pytest.mark.parametrize("first", ["ones", "numbers", "an offset"])
+def test_a_small_fit_equals_the_general_one(first, errors):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 3)) * [1, 1e5, 1e-5]
+    X[:, 0] = {"ones": 1, "numbers": X[:, 0], "an offset": X[:, 0] + 1e4}[first]
+    y = X[:, 1] / 1e5 + rng.standard_normal(60) * np.linspace(0, 2, 60) + 7
+    assert (small_fit(X, y, True, errors) is None) == (first == "an offset")
+    small, general = (gs.regress(X, y, errors=errors, backend=backend) for backend in ("auto", "numpy"))
+    pd.testing.assert_frame_equal(small.summary(), general.summary(), rtol=1e-9)
+    pd.testing.assert_frame_equal(small.intervals(X, kind="new"), general.intervals(X, kind="new"), rtol=1e-9)
+    for name in ("covariance", "r_squared", "deviance", "log_likelihood", "df_resid"):
+        assert_allclose(getattr(small, name), getattr(general, name), 1e-9)

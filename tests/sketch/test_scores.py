@@ -181,3 +181,13 @@ def test_damping_is_a_share_of_the_mean_diagonal(backend):
     A = np.random.default_rng(0).standard_normal((200, 5)) * [1, 1, 1, 0.01, 0]
     inverse = np.linalg.inv(A.T @ A + 0.1 * (A**2).sum() / 5 * np.eye(5))
     assert_allclose(gs.leverage_scores(A, damp=0.1, backend=backend), np.einsum("ij,jk,ik->i", A, inverse, A))
+
+
+@pytest.mark.parametrize("ridge", [0.0, 30.0])
+@pytest.mark.parametrize("n", [19, 20])
+def test_wide_matrices_on_both_sides_of_the_switch(n, ridge):
+    A = np.random.default_rng(0).standard_normal((n, 40))
+    A[0] = A[1]
+    assert_allclose(
+        gs.leverage_scores(A, ridge=ridge), np.diag(A @ A.T @ np.linalg.pinv(A @ A.T + ridge * np.eye(n), 1e-12))
+    )

@@ -13,15 +13,16 @@ from sklearn.utils import check_X_y, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..._backends.protocol import Operand
 from ..._base.checks import check_flag, check_number
 from ..._base.device import array_module, is_sparse, on_device, to_host
-from ..._base.types import Array, HostArray, Matrix
+from ..._base.types import FLOAT64, Array, HostArray, Matrix
 from ..._data.checked import check_matrix
 from ..._data.constant import WithConstant
 from ..._data.inputs import as_non_negative
 from ..._data.passes import product_of
 from ..._data.rows import require_one_part
-from ..._models.lstsq.costs import is_small
+from ..._models.lstsq.costs import has_thin_rows, is_small
 from ..._models.newton.losses import MULTINOMIAL, softmax
 from ..lstsq import lstsq
 from ..newton import DEFAULT_TOL, newton_sketch
@@ -79,7 +80,8 @@ class _Linear(Estimator):
         design, constant = self._design(X, ridge, weights)
         options = self._options()
         if isinstance(self.method, str) and self.method == "auto":
-            options["method"] = "exact" if is_small(*X.shape) and self.m is None and self.q is None else "less"
+            is_cheap = is_small(*X.shape) or (is_sparse(X) and has_thin_rows(Operand(X, FLOAT64)))
+            options["method"] = "exact" if is_cheap and self.m is None and self.q is None else "less"
         fit = newton_sketch(design, y, loss=loss, ridge=ridge, weights=weights, max_iter=self.max_iter, **options)
         self._store(to_host(fit.x), constant)
         return fit.n_iter

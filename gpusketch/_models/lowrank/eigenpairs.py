@@ -41,6 +41,8 @@ _SPARSE_BLOCK = 8  # one cache line of float64 for each stored entry
 _DENSE_BLOCK = 16  # with fewer, a pass is bound by the read of A
 _BLOCKS_BEYOND_WANTED = 10  # in a full basis
 _FIRST_STEPS = 3  # that a random block takes to turn towards the top
+
+_FLAT_SPECTRUM = 2  # times the usual steps, which are wasted if a decomposition has to follow them
 _MOST_STEPS = 3000  # they resolve a relative gap of about 10⁻⁵ to all digits
 _CLUSTER = 10  # values this many tolerances apart may be copies of one
 # A random block of 8 or more vectors has at least this share of any direction, squared and times the dimension, but for
@@ -196,7 +198,7 @@ def _with_block(stage: _Stage, block: int, bar: Bar) -> Eigenpairs:
     if room + block >= stage.dimension:
         return _by_decomposition(stage, bar)
     worth = steps_worth_a_decomposition(gram.rows, gram.size, block, room, has_gram=gram.formed is not None)
-    if gram.formed is not None and not stage.is_towered_over and worth < _usual_steps(stage, block):
+    if gram.formed is not None and not stage.is_towered_over and worth < _FLAT_SPECTRUM * _usual_steps(stage, block):
         return _by_decomposition(stage, bar)
     most_steps = min(worth, _MOST_STEPS) if has_room(gram.size) else _MOST_STEPS
 

@@ -10,7 +10,7 @@ from ..._data.passes import require_finite
 from ..._data.rows import Rows
 from ..._sketch.families.base import Family, Source
 from ..._sketch.families.dense import dense_columns
-from ..._sketch.families.hashed import CountSketch, SparseSign
+from ..._sketch.families.hashed import CountSketch, SparseSign, hashed_columns
 
 _LEAST_TILE_WIDTH, _MOST_TILE_WIDTH = 2**15, 2**20  # columns: enough to hide Python's overhead, and some MB
 _WIDTH_PER_OUTPUT = 32  # a tile this many times wider than its result repays adding that to the sum
@@ -20,10 +20,13 @@ _SPARSE_RESULT_ENTRIES = 2**21  # sparse rows are little work each, so a tile ta
 
 _DENSE_TILE_ENTRIES = 2**23  # of S, which then takes 64 MB at most
 
+_SHORT_RESULT, _SMALL_SKETCH_ENTRIES = 128, 2**18  # A sparse S within both is quicker as a dense one, in cache.
+
 
 def projection_of(rows: Rows[object], family: Family, k: int, key: int, labels: Labels, first_column: int = 0) -> Array:
     """`first_column` is where these columns start among all that S has."""
-    if rows.sparse and not isinstance(family, CountSketch | SparseSign):
+    is_small = k <= _SHORT_RESULT and k * rows.d <= _SMALL_SKETCH_ENTRIES
+    if rows.sparse and (is_small or not isinstance(family, CountSketch | SparseSign)):
         return _finite(_by_dense_tiles(rows, family, k, key, first_column), rows, labels)
     backend = rows.backend
     out = backend.xp.empty((rows.n, k), rows.dtype)
@@ -55,6 +58,7 @@ def _by_dense_tiles(rows: Rows[object], family: Family, k: int, key: int, first_
     """Sparse rows are less work than the draws of a dense S, so all of them meet each tile of it."""
     backend, dtype = rows.backend, rows.dtype
     out = backend.xp.zeros((rows.n, k), dtype)
+    columns_of = hashed_columns if isinstance(family, CountSketch | SparseSign) else dense_columns
     width = max(_DENSE_TILE_ENTRIES // k, 1)
     by_columns = cast(Any, to_host(rows.data)).tocsc() if width < rows.d else None
 
@@ -67,7 +71,7 @@ def _by_dense_tiles(rows: Rows[object], family: Family, k: int, key: int, first_
 
         def draw(some: range) -> None:
             own = range(first_column + columns.start + some.start, first_column + columns.start + some.stop)
-            tile[some.start : some.stop] = dense_columns(family, backend, Batch(key, k), own, dtype).T
+            tile[some.start : some.stop] = columns_of(family, backend, Batch(key, k), own, dtype).T
 
         def multiply(span: range) -> None:
             out[span.start : span.stop] += backend.matmul(backend.block(data, span, dtype), tile)

@@ -16,6 +16,7 @@ from ..._backends.costs import (
     rounded_cost,
     spread_sketch_cost,
 )
+from ..._backends.protocol import Operand
 
 _THIN_ROW = 64  # entries; up to here, the Gram matrix of sparse rows costs less than the steps that a sketch needs
 _SECOND_PASS = 3  # in Gram matrices: whitening the rows, which counts for two, and the Gram matrix of those
@@ -35,7 +36,7 @@ def is_small(n: int, d: int) -> bool:
     return n * d * d <= CALL_OVERHEAD or n < 16 * d
 
 
-def has_thin_rows(rows: Shaped) -> bool:
+def has_thin_rows(rows: Shaped | Operand) -> bool:
     return rows.width <= min(_THIN_ROW, rows.d / 4)
 
 

@@ -60,7 +60,7 @@ from .preconditioners import (
 )
 from .refinement import Problem, Refined, refine
 from .request import KnownInverse, Request, Solution, Variances
-from .wide import solve_wide
+from .wide import solve_dual, solve_wide
 
 # The normal equations err by the condition number times what a QR factorisation does.
 _HARMLESS_CONDITION = 8.0
@@ -92,6 +92,9 @@ def solve(matrix: CheckedMatrix, targets: RowSet[Targets], request: Request) -> 
 def _attempts(matrix: CheckedMatrix, rows: RowSet[Targets], count: int, request: Request) -> Iterator[Solution | None]:
     """The routes worth a try, in order. One that fails gives None, and the Gram matrix makes that good."""
     wanted = request.variances
+    if wanted is None and matrix.ridge and rows.n <= rows.d and isinstance(rows, Rows) and not rows.algebra.on_device:
+        dual = solve_dual(matrix, rows)
+        yield None if dual is None else Solution("wide", dual, Dependence.counted(rows.d, 0))
     if wanted is None and rows.n < rows.d and isinstance(rows, Rows):
         refined, rank = solve_wide(matrix, rows)
         yield Solution("wide", refined, Dependence.counted(rows.d, rows.d - rank))

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from ..._base.device import to_host
 from ..._base.memory import host_memory, require_memory
+from ..._base.threads import small_algebra
 from ..._base.types import FLOAT64, HostArray
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, Targets
@@ -18,14 +19,12 @@ from .refinement import Refined
 _EVEN_COLUMNS = 100.0  # up to this ratio of their sizes, the SVD resolves every column
 _COPIES = 6  # of A, which a factorisation and its workspace take
 
+_DUAL_CONDITION = 1e6  # The trace over the ridge bounds it. Where rows are dependent, x errs by eps times its root.
+
 
 def solve_wide(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[Refined, int]:
     """And the rank."""
-    matrix.require_finite()
-    needed = _COPIES * FLOAT64.itemsize * rows.n * rows.d
-    require_memory("a direct solve of this wide A", needed, host_memory(), "use scipy.sparse.linalg.lsmr")
-    A = to_host(rows.dense_block(range(rows.n), FLOAT64))
-    b = to_host(rows.weighting(rows.facts.values).dense_block(range(rows.n), FLOAT64))
+    A, b = _dense_problem(matrix, rows)
 
     # The rank is that of unit columns, as for a tall A. A light row counts as much as a heavy one.
     row_peaks = np.abs(A).max(axis=1)
@@ -59,3 +58,26 @@ def _least_norm(qr: GradedQR, b: HostArray, ridge: float) -> HostArray:
     right = qr.basis.T @ b / lengths[:, None]
     system = scipy.linalg.cho_factor(rows @ rows.T + np.diag((math.sqrt(ridge) / lengths) ** 2))
     return rows.T @ scipy.linalg.cho_solve(system, right)
+
+
+def solve_dual(matrix: CheckedMatrix, rows: Rows[Targets]) -> Refined | None:
+    """x = Aᵀ·(A·Aᵀ + ridge·I)⁻¹·b, refined once. None unless the ridge keeps that matrix well-conditioned."""
+    A, b = _dense_problem(matrix, rows)
+    with np.errstate(all="ignore"), small_algebra(rows.n):
+        kernel = A @ A.T
+        if not (kernel.trace() < _DUAL_CONDITION * matrix.ridge and _are_even(np.sqrt(kernel.diagonal()))):
+            return None
+        kernel.reshape(-1)[:: rows.n + 1] += matrix.ridge
+        factor = scipy.linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
+        dual = scipy.linalg.cho_solve(factor, b, check_finite=False)
+        dual += scipy.linalg.cho_solve(factor, b - A @ (A.T @ dual) - matrix.ridge * dual, check_finite=False)
+        return Refined.direct(A.T @ dual, matrix.ridge * np.linalg.norm(dual, axis=0))
+
+
+def _dense_problem(matrix: CheckedMatrix, rows: Rows[Targets]) -> tuple[HostArray, HostArray]:
+    matrix.require_finite()
+    needed = _COPIES * FLOAT64.itemsize * rows.n * rows.d
+    require_memory("a direct solve of this wide A", needed, host_memory(), "use scipy.sparse.linalg.lsmr")
+    A = to_host(rows.dense_block(range(rows.n), FLOAT64))
+    b = to_host(rows.weighting(rows.facts.values).dense_block(range(rows.n), FLOAT64))
+    return A, b

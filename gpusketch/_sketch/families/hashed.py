@@ -1,14 +1,15 @@
 """Sketches that send each row of A to a few rows of S·A."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from ..._backends.costs import DRAW_WORK
 from ..._backends.draws import sign_columns
+from ..._backends.protocol import Backend
 from ..._base.checks import check_integer
 from ..._base.random import Batch, Stream
 from ..._base.tails import SCORE_DOUBT
-from ..._base.types import Array, Operator, public
+from ..._base.types import Array, DType, Operator, public
 from ..._data.checked import CheckedMatrix
 from ..._data.rows import Rows, RowSet
 from ..leverage.preparation import PreparedMatrix
@@ -77,3 +78,11 @@ class SparseSign(PerColumn, _Hashed):
     """
 
     _name: ClassVar[str] = "sparse_sign"
+
+
+def hashed_columns(family: Family, backend: Backend, batch: Batch, columns: range, dtype: DType) -> Array:
+    """Of the first S, dense, for a CountSketch or a sparse sign sketch."""
+    nnz = cast(_Hashed, family)._nnz(batch.m)
+    return backend.asarray(
+        sign_columns(batch.on(Stream.BUCKETS), batch.start, columns, nnz).toarray() * nnz**-0.5, dtype
+    )
