@@ -1,6 +1,7 @@
 import argparse
 
 from . import (
+    accuracy,
     auto,
     calibration,
     cluster,
@@ -30,6 +31,7 @@ SECTIONS = {
     "made-up": auto.run_made_up,
     "narrow": auto.run_narrow,
     "avx2": auto.run_avx2,
+    "accuracy": accuracy.run,
     "stacks": stacks.run,
     "sweep": sweep.run,
     "less": less.run,
@@ -68,7 +70,12 @@ SECTIONS = {
     "gpu": gpu.run,
     "kernels": gpu.run_kernels,
 }
-FIGURES = {"paper": paper.run, "newton": solvers.run_rates, "lowrank": lowrank.run_figure}
+FIGURES = {
+    "routes": accuracy.run_figure,
+    "paper": paper.run,
+    "newton": solvers.run_rates,
+    "lowrank": lowrank.run_figure,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench")

@@ -78,7 +78,7 @@ _AVX2 = {
 }
 
 
-def _line(A: Any, damp: float) -> Any:
+def plain_line(A: Any, damp: float) -> Any:
     A = A if isinstance(A, np.ndarray) else A.to_numpy(np.float64)
     gram = A.T @ A
     if damp:
@@ -111,8 +111,8 @@ def _compare(title: str, cases: list[Case]) -> None:
         A = case.make()
         gram = _float64_gram(A, case.center)
         exact = np.linalg.inv(gram + case.damp * gram.diagonal().mean() * np.eye(len(gram)))
-        base, *times = race(partial(_line, A, case.damp), *(partial(_ours, A, case, call) for call in case.calls))
-        line = _line(A, case.damp)
+        base, *times = race(partial(plain_line, A, case.damp), *(partial(_ours, A, case, call) for call in case.calls))
+        line = plain_line(A, case.damp)
         for call, time in zip(case.calls, times, strict=True):
             tracemalloc.start()
             estimate = gs.inverse_gram(A, call.tol, target=call.target, damp=case.damp, center=case.center, rng=0)

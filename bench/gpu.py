@@ -25,10 +25,10 @@ _WORKLOADS = [
 ]
 _WHOLE_CALLS = [(4_000_000, 64), (2_000_000, 256), (500_000, 1024), (250_000, 4096)]
 _CALLS: dict[str, dict[str, Any]] = {
-    "`auto`, 0.05, diagonal": {"method": "auto", "tol": 0.05, "target": "diagonal"},
-    "`less`, 0.05, diagonal": {"tol": 0.05, "target": "diagonal"},
-    "`auto`, 0.1, spectral": {"method": "auto", "tol": 0.1},
-    "`exact`": {"method": "exact"},
+    "`inverse_gram`, 0.02": {"tol": 0.02},
+    "0.001": {"tol": 0.001},
+    "0.05, diagonal": {"tol": 0.05, "target": "diagonal"},
+    "exact": {},
 }
 _PIECE_ENTRIES = 2**26
 _COMPUTE_TYPE_TF32 = 7  # in CuPy's own list
@@ -137,15 +137,15 @@ def _line_in_tf32(cupy: Any, A: Any) -> Any:
 
 
 def _estimate(A: Any, **options: Any) -> Any:
-    return gs.inverse_covariance(A, rng=0, **options).matrix
+    return gs.inverse_gram(A, rng=0, **options).matrix
 
 
 def _whole_call(cupy: Any, n: int, d: int, dtype: str) -> list[str]:
     A = _rows_on_device(cupy, n, d, dtype)
-    exact = _estimate(A, method="exact").get()
+    exact = _estimate(A).get()
     contenders = [_finished(_line, cupy, A), _finished(_line_in_tf32, cupy, A)]
     contenders += [_finished(_estimate, A, **options) for options in _CALLS.values()]
-    targets = ["diagonal", "diagonal", *(options.get("target", "spectral") for options in _CALLS.values())]
+    targets = ["spectral", "spectral", *(options.get("target", "spectral") for options in _CALLS.values())]
     errors = [true_error(call().get(), exact, target) for call, target in zip(contenders, targets, strict=True)]
     return [f"{1000 * time:.3g} ms, {error:.0e}" for time, error in zip(race(*contenders), errors, strict=True)]
 

@@ -1,4 +1,4 @@
-"""`method="auto"` beside the exact line, on the flights that left New York in 2013 (Hadley Wickham's nycflights13)."""
+"""`inverse_gram` beside the exact line, on the flights that left New York in 2013 (Hadley Wickham's nycflights13)."""
 
 import time
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import gpusketch as gs
 
 MEASUREMENTS = ["dep_delay", "distance"]
 FACTORS = ["hour", "carrier", "dest", "date"]
+
+DAMP = 0.01
 
 
 @cache
@@ -53,23 +55,26 @@ def best_of_three(call: Callable[[], Any]) -> tuple[float, Any]:
     return min(times), result
 
 
-def compare(name: str, A: Any) -> None:
+def damped_line(A: Any) -> Any:
+    gram = A.T @ A
+    gram[np.diag_indices_from(gram)] += DAMP * gram.diagonal().mean()
+    return np.linalg.inv(gram)
+
+
+def compare(name: str, A: Any, tol: float = 0.02) -> None:
     def ours() -> Any:
-        estimate = gs.inverse_covariance(A, method="auto", tol=0.05, target="diagonal", rng=0)
+        estimate = gs.inverse_gram(A, tol, damp=DAMP, rng=0)
         return estimate, estimate.matrix
 
-    line_seconds, _ = best_of_three(lambda: np.linalg.inv(A.T @ A))
-    seconds, (estimate, Q) = best_of_three(ours)
-    ratios = Q.diagonal() / gs.inverse_covariance(A, method="exact").diagonal()
-    route = f"{estimate.m * estimate.q:,} sketched rows" if estimate.q else "the exact product"
-    print(f"{name}, {A.shape[0]:,} x {A.shape[1]:,}, {A.dtype}: by {route}, on {estimate.backend}")
+    line_seconds, _ = best_of_three(lambda: damped_line(A))
+    seconds, (estimate, _) = best_of_three(ours)
+    print(f"{name}, {A.shape[0]:,} x {A.shape[1]:,}, {A.dtype}: route {estimate.route!r}, on {estimate.backend}")
     print(f"  inv(A.T @ A) {line_seconds:.2f} s, gpusketch {seconds:.2f} s: {line_seconds / seconds:.1f} times as fast")
-    worst = max(ratios.max() - 1, 1 / ratios.min() - 1)
-    print(f"  the worst variance is off by {worst:.3f}, and the bound is {estimate.error_of('diagonal'):.3f}\n")
+    print(f"  the matrix is off by {gs.spectral_error(estimate, A):.4f}, and the bound is {estimate.error_of():.4f}\n")
 
 
 def main() -> None:
-    print("Every variance within 5%, on the flights that left New York in 2013:\n")
+    print("The whole inverse within 2%, with 1% damping, on the flights that left New York in 2013:\n")
     compare("Dummies", dummies_array())
     compare("Random Fourier features", fourier_features())
 
