@@ -37,9 +37,7 @@ def svd(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The k largest singular values of A, falling, and their vectors: U (n, k), s (k,) and Vt (k, d), in float64.
-
-    A may be tall or wide, and of any rank. For a dask.array, U is a lazy dask.array.
+    """The k largest singular values of A, and their vectors, in float64. A may be tall or wide, and of any rank.
 
     Parameters
     ----------
@@ -47,8 +45,17 @@ def svd(
         The relative error allowed in each singular value. By default they have about 10 digits.
     center : bool
         Take out the column means first, as PCA does. A sparse A stays sparse.
+    k : int
+        The number of singular values.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    U : array, (n, k)
+        The left vectors. For Dask input it is a lazy dask.array.
+    s : array, (k,)
+        The values, falling.
+    Vt : array, (k, d)
+        The right vectors. The largest entry of each is positive.
 
     Examples
     --------
@@ -88,15 +95,23 @@ def project(X: Any, k: int, *, method: str | Family = "sparse_sign", rng: Seed =
     """X·Sᵀ: each vector along X's last axis in k dimensions, with lengths and inner products kept to about 1/√k.
 
     S is never stored. It depends only on `rng`, `method` and k, so calls with the same integer seed agree for every
-    batch, backend and later release. The result is dense, and the same kind of array as X.
+    batch, backend and later release.
 
     Parameters
     ----------
     X : array_like, (..., d), or a dict or tuple of arrays
         The arrays of a dict or a tuple, such as gradients for each example, share their first dimension. They stand
-        for their flattened concatenation, in their own order, which is never made.
+        for their flattened concatenation, in their own order, which is never made. A tuple whose arrays all have one
+        shape is a single array, as it is for NumPy, so pass those as a dict.
     method : {"sparse_sign", "countsketch", "gaussian", "rademacher"} or such a family
         The first two cost a few additions for each entry of X, and the others k multiply-adds.
+    k : int
+        The length of each result.
+
+    Returns
+    -------
+    array, (..., k)
+        Dense, and the same kind of array as X.
 
     Examples
     --------
@@ -143,11 +158,17 @@ def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield from _leaves(item, f"{name}[{label!r}]")
 
 
+def _has_parts(X: Any) -> bool:
+    """A tuple of numbers, or of arrays of one shape, is a single array, as it is for NumPy."""
+    if not isinstance(X, tuple):
+        return isinstance(X, Mapping)
+    shapes = {tuple(x.shape) for x in X if hasattr(x, "shape")}
+    return any(isinstance(x, Mapping) for x in X) or (len(shapes) > 1 and max(map(len, shapes)) > 1)
+
+
 def _named_parts(X: Any) -> dict[str, Any]:
-    """The arrays of a dict or a tuple, at any depth. A tuple of numbers or of vectors is one matrix, and has none."""
-    if not isinstance(X, Mapping) and not (
-        isinstance(X, tuple) and any(isinstance(x, Mapping) or len(getattr(x, "shape", ())) > 1 for x in X)
-    ):
+    """The arrays of a dict or a tuple, at any depth."""
+    if not _has_parts(X):
         return {}
     parts = {name: x if hasattr(x, "shape") else as_stored_array(x, name) for name, x in _leaves(X, "X")}
     leading = {name: tuple(part.shape[:1]) for name, part in parts.items()}
@@ -183,10 +204,20 @@ def projection_family(method: object, k: int) -> Family:
 
 @within_device_memory
 def select_columns(A: Any, k: int | None = None, *, rng: Seed = None, backend: str = "auto") -> Array:
-    """The positions of k columns that span A well, in the order of a pivoted QR. By default, as many as A's rank.
+    """The positions of k columns that span A well, in the order of a pivoted QR.
 
     Each is the column that is longest, to within the sketch's error, once the earlier ones are projected out. So scale
     the columns alike first, if their units differ. A k above the rank gives a warning, and only that many.
+
+    Parameters
+    ----------
+    k : int, optional
+        The number of columns. By default it is A's rank.
+
+    Returns
+    -------
+    array of int
+        Positions, the most useful first.
 
     Examples
     --------

@@ -127,10 +127,10 @@ def test_a_dict_is_its_flattened_concatenation(backend, method):
         assert_allclose(gs.project(parts, 16, method=method, rng=1, backend=backend), expected, atol=1e-12)
 
 
-def test_the_parts_of_a_dict_must_agree_and_tuples_of_numbers_stay_matrices():
+def test_the_parts_of_a_dict_must_agree_and_a_tuple_of_one_shape_stays_an_array():
     with pytest.raises(ValueError, match=r"share their first dimension.*X\['b'\] \(3, 2\)"):
         gs.project({"a": np.ones((2, 2)), "b": np.ones((3, 2))}, 4)
-    for X in (((1, 2, 3), (4, 5, 6)), (np.arange(1, 4), np.arange(4, 7))):
+    for X in (((1, 2, 3), (4, 5, 6)), (np.arange(1, 4), np.arange(4, 7)), (np.eye(3), np.ones((3, 3)))):
         assert_allclose(gs.project(X, 4, rng=0), gs.project(np.array(X), 4, rng=0))
 
 
