@@ -13,6 +13,7 @@ from ._api.regress import regress
 from ._api.sketcher import Sketcher
 from ._api.study.bias import bias_study
 from ._api.study.result import BiasStudy, StudyRow
+from ._base.docstrings import complete_docstrings as _complete_docstrings
 from ._base.errors import BackendUnavailableError, RankDeficientError, SketchWarning
 from ._base.version import __version__
 from ._estimate.results import old_pickles as _old_pickles
@@ -83,3 +84,6 @@ __all__ = [
 ]
 
 _old_pickles.register_old_names(_sys.modules[__name__])
+
+
+_complete_docstrings(globals())

@@ -9,6 +9,7 @@ from ._api.drawing import draw_sketches
 from ._backends.choice import within_device_memory
 from ._base.checks import check_integer, check_optional_integer
 from ._base.device import to_host
+from ._base.docstrings import complete_docstrings as _complete_docstrings
 from ._base.random import seeding_from
 from ._base.types import HostArray, Seed
 from ._data.checked import check_matrix
@@ -33,6 +34,16 @@ def distortion(
 
     `sketch` is S·A, (m, d), for a float, or a stack (q, m, d), for q values on the host. A sketch
     that loses a direction of A has infinite distortion. With a ridge, both sides gain ridge·‖x‖².
+
+    Parameters
+    ----------
+    sketch : array_like, (m, d)
+        S·A.
+
+    Returns
+    -------
+    float
+        η.
 
     Examples
     --------
@@ -72,7 +83,19 @@ def bai_silverstein(
 
     A third of the `samples` rows goes to searching for the worst B, a third to choosing among the
     candidates, and a third to measuring it. So noise does not inflate the result, and it is low if
-    the search misses. `m` matters only to methods whose rows depend on it, such as "sparse_iid".
+    the search misses.
+
+    Parameters
+    ----------
+    m : int, optional
+        It matters only to methods whose rows depend on it, such as "sparse_iid".
+    samples : int
+        The rows of S to draw.
+
+    Returns
+    -------
+    float
+        α.
 
     Examples
     --------
@@ -114,3 +137,6 @@ def _candidates(rows: HostArray) -> list[HostArray]:
             values, vectors = np.linalg.eigh(rows.T * (forms - forms.mean()) @ rows)
             B = vectors * values.clip(0) @ vectors.T
     return candidates
+
+
+_complete_docstrings(globals())

@@ -6,6 +6,7 @@ meaning there. With ``method="auto"``, small problems are solved without sketchi
 
 from ._api.estimators.linear import SketchedLogisticRegression, SketchedPoissonRegressor, SketchedRidge
 from ._api.estimators.transformers import SketchedPCA, SketchedProjection
+from ._base.docstrings import complete_docstrings as _complete_docstrings
 
 __all__ = [
     "SketchedLogisticRegression",
@@ -14,3 +15,6 @@ __all__ = [
     "SketchedProjection",
     "SketchedRidge",
 ]
+
+
+_complete_docstrings(globals())

@@ -19,6 +19,7 @@ import scipy.sparse
 from ._backends.choice import within_device_memory
 from ._base.checks import check_choice, check_confidence, check_number
 from ._base.device import on_device, to_host
+from ._base.docstrings import complete_docstrings as _complete_docstrings
 from ._base.errors import import_extra
 from ._base.types import HostArray, Values
 from ._data.foreign import is_pandas
@@ -53,9 +54,16 @@ class Influence:
     loo_residuals
         e / (1 - h): the residual under the fit without that row.
     studentized
-        e / (s·√(1 - h)), with s from all rows.
+        e / (s·√(1 - h)), with s from all rows. This is the internal kind, R's ``rstandard``.
     cooks_distance
         studentized²·h / (d·(1 - h)).
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> rows = gs.stats.influence(gs.inverse_gram([[1]] * 4), [[1]] * 4, [3, -1, -1, -1])
+    >>> rows.loo_residuals.value.round(2).tolist()
+    [4.0, -1.33, -1.33, -1.33]
     """
 
     leverage: Statistic
@@ -118,6 +126,16 @@ def _fitted_variances(estimate: Estimate, X: Any) -> Any:
 def standard_errors(estimate: Estimate, scale: Values, *, confidence: float = 0.95) -> Statistic:
     """sqrt(scale·Q_jj) for each coefficient.
 
+    Parameters
+    ----------
+    scale : float
+        The noise's variance, such as ``lstsq(X, y).residual_variance``.
+
+    Returns
+    -------
+    Statistic
+        With an entry for each coefficient.
+
     Examples
     --------
     >>> import numpy as np, gpusketch as gs
@@ -137,7 +155,31 @@ def confidence_intervals(
     df: float | None = None,
     confidence: float = 0.95,
 ) -> Statistic:
-    """(d, 2) intervals around the coefficients: Student's t with `df` degrees of freedom, or normal."""
+    """Intervals around the coefficients.
+
+    Parameters
+    ----------
+    coefficients : array_like, (d,)
+        Their centres.
+    scale : float
+        The noise's variance, such as ``lstsq(X, y).residual_variance``.
+    level : float
+        The share of fits whose interval should hold the truth.
+    df : float, optional
+        The degrees of freedom of Student's t. By default the law is normal.
+
+    Returns
+    -------
+    Statistic
+        Of shape (d, 2).
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+    >>> gs.stats.confidence_intervals(est, [0, 10], 1.0).value.round(2).tolist()
+    [[-1.96, 1.96], [9.02, 10.98]]
+    """
     quantile = two_sided_quantile(level, None if df is None else check_number("df", df))
     deviations, error = _deviations(estimate, scale, confidence)
     check_names(coefficients.index if hasattr(coefficients, "iloc") else None, estimate.columns, "coefficients")
@@ -151,7 +193,27 @@ def confidence_intervals(
 
 
 def prediction_variance(estimate: Estimate, X: Any, scale: Values, *, confidence: float = 0.95) -> Statistic:
-    """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`."""
+    """scale·xᵀQx, the variance of the fitted mean, for one vector or each row of X. A new observation adds `scale`.
+
+    Parameters
+    ----------
+    X : array_like, (k, d) or (d,)
+        New rows.
+    scale : float
+        The noise's variance, such as ``lstsq(X, y).residual_variance``.
+
+    Returns
+    -------
+    Statistic
+        With an entry for each row.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+    >>> float(gs.stats.prediction_variance(est, [1, 2], 3.0).value)
+    6.0
+    """
     values = _fitted_variances(estimate, X) * _checked_scale(scale)
     if is_pandas(X, "DataFrame") and not residence_of(estimate).device:
         values = import_extra("pandas", "io").Series(values, X.index)
@@ -159,12 +221,43 @@ def prediction_variance(estimate: Estimate, X: Any, scale: Values, *, confidence
 
 
 def a_optimality(estimate: Estimate, *, confidence: float = 0.95) -> Statistic:
-    """tr(Q): the summed variance of the coefficients, for unit noise."""
+    """tr(Q): the summed variance of the coefficients, for unit noise.
+
+    Returns
+    -------
+    Statistic
+        Of one number.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+    >>> float(gs.stats.a_optimality(est).value)
+    1.25
+    """
     return _statistic(_checked(estimate).trace(), _error_of(estimate, "trace", confidence))
 
 
 def v_optimality(estimate: Estimate, X: Any, *, confidence: float = 0.95) -> Statistic:
-    """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise."""
+    """The mean of xᵀQx over the rows of X: the average prediction variance, for unit noise.
+
+    Parameters
+    ----------
+    X : array_like, (k, d)
+        The rows to predict at.
+
+    Returns
+    -------
+    Statistic
+        Of one number.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+    >>> float(gs.stats.v_optimality(est, [[1, 0], [0, 1]]).value)
+    0.625
+    """
     value = float(np.mean(to_host(_fitted_variances(estimate, X))))
     return _statistic(value, _error_of(estimate, X, confidence, summed=True))
 
@@ -189,6 +282,11 @@ def robust_standard_errors(
     weights : array_like, (n,), optional
         Those of a weighted fit. Or leave them out, and pass X and the residuals times their square roots.
 
+    Returns
+    -------
+    Statistic
+        With an entry for each coefficient.
+
     Examples
     --------
     >>> import numpy as np, gpusketch as gs
@@ -206,9 +304,21 @@ def robust_standard_errors(
 def influence(
     estimate: Estimate, X: Any, residuals: Any, *, weights: Any = None, confidence: float = 0.95
 ) -> Influence:
-    """How much each row moves a least-squares fit. The arguments are those of `robust_standard_errors`.
+    """How much each row moves a least-squares fit.
 
     For a row of leverage 1, all but the leverage is NaN, and a warning names the row.
+
+    Parameters
+    ----------
+    X, residuals
+        The matrix of the estimate, and y - X·coefficients.
+    weights : array_like, (n,), optional
+        As in `robust_standard_errors`.
+
+    Returns
+    -------
+    Influence
+        Four statistics for each row.
 
     Examples
     --------
@@ -240,3 +350,6 @@ def influence(
         statistic(lambda h, rest: scaled / np.sqrt(rest)),
         statistic(lambda h, rest: (scaled / rest) ** 2 * h / fitted.parameters),
     )
+
+
+_complete_docstrings(globals())

@@ -66,7 +66,7 @@ class Accumulator:
 
     Parameters
     ----------
-    method : "exact", "countsketch", "sparse_sign", "gaussian", "rademacher", or a value of those families
+    method : {"exact", "countsketch", "sparse_sign", "gaussian", "rademacher"} or such a family
         "exact" keeps d×d sums, and is as accurate as in memory. The others keep q sketches.
     m, q : int, optional
         The rows in a sketch, and their number: max(8·d, 64) and 100 by default.
@@ -75,8 +75,8 @@ class Accumulator:
         them in the backend's fastest arithmetic of that width or a finer one. ``error_of`` tells what that cost.
     stack : int, optional
         Keep that many separate problems, each with one plain sum. Batches then have the shape (stack, n, d).
-    center, rng, backend
-        As in `inverse_covariance`. Accumulators that will be merged each need their own `rng`.
+    rng : int, numpy.random.Generator or None
+        Accumulators that will be merged each need their own.
 
     Examples
     --------
@@ -146,6 +146,11 @@ class Accumulator:
         mean : array_like, (d,) or (g, d), optional
             The column means. `gram` is then that of the centred rows.
 
+        Returns
+        -------
+        Accumulator
+            It takes further batches, and merges with any exact accumulator that is centred as it is.
+
         Examples
         --------
         >>> import gpusketch as gs
@@ -172,6 +177,17 @@ class Accumulator:
             With ``stack=g`` the first of them is g.
         weights, mask : array_like, optional
             They have the leading dimensions. Rows outside the mask are not counted, whatever they hold.
+
+        Returns
+        -------
+        Accumulator
+            Itself.
+
+        Examples
+        --------
+        >>> import numpy as np, gpusketch as gs
+        >>> gs.Accumulator().update(np.ones((2, 3, 4)), mask=[[1, 1, 0], [1, 0, 0]]).n
+        3
         """
         with self._lock:
             if isinstance(self._state, StackState):
@@ -218,7 +234,25 @@ class Accumulator:
         state.add(batch, weights is not None, self._keep)
 
     def merge(self, other: "Accumulator") -> Self:
-        """Add another accumulator's rows to this one. The other is left as it is."""
+        """Add another accumulator's rows to this one.
+
+        Parameters
+        ----------
+        other : Accumulator
+            With the same settings. It is left as it is.
+
+        Returns
+        -------
+        Accumulator
+            Itself.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> acc = gs.Accumulator().update([[1, 0]]).update([[0, 2]])
+        >>> gs.Accumulator().update([[3, 3]]).merge(acc).n
+        3
+        """
         if not isinstance(other, Accumulator):
             raise TypeError(
                 f"other must be an Accumulator, got {type(other).__name__}; for a file, use Accumulator.load"
@@ -233,9 +267,19 @@ class Accumulator:
         return self
 
     def estimate(self, *, ridge: float = 0.0, damp: float = 0.0, pinv: bool | float = False) -> Any:
-        """The `Estimate` from the rows so far, or with ``stack=`` an `EstimateStack`. More may be added afterwards.
+        """The inverse from the rows so far. More may be added afterwards.
 
-        The parameters are those of `inverse_covariance`.
+        Returns
+        -------
+        Estimate or EstimateStack
+            The latter with ``stack=``.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> acc = gs.Accumulator().update([[1, 0]]).update([[0, 2]])
+        >>> acc.estimate(ridge=1).diagonal().round(9).tolist()
+        [0.5, 0.2]
         """
         question = check_question(ridge, damp, pinv, epsilon=0.0)
         with self._lock:
@@ -250,7 +294,20 @@ class Accumulator:
             return Estimate(record, Residence(contents.tally.device))
 
     def gram(self) -> Array:
-        """What `gpusketch.gram` gives for the stacked batches: in float64, unless `precision` is float32."""
+        """What `gpusketch.gram` gives for the stacked batches.
+
+        Returns
+        -------
+        array, (d, d) or (g, d, d)
+            In float64, but for a single problem's sum with ``precision="float32"``.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> acc = gs.Accumulator().update([[1, 0]]).update([[0, 2]])
+        >>> acc.gram().tolist()
+        [[1.0, 0.0], [0.0, 4.0]]
+        """
         state = self._settled()
         if isinstance(state, StackState):
             sums = _filled(state.sums)
@@ -264,7 +321,13 @@ class Accumulator:
         return Residence(contents.tally.device).deliver(matrix)
 
     def sketch(self) -> Array:
-        """What `gpusketch.sketch` gives for the stacked batches: (q, m, d), or the first sketch if q was left out."""
+        """What `gpusketch.sketch` gives for the stacked batches.
+
+        Returns
+        -------
+        array, (q, m, d) or (m, d)
+            The first sketch alone, if q was left out.
+        """
         with self._lock:
             state = self._settled()
             if isinstance(state, StackState) or state.drawing is None:
@@ -275,13 +338,19 @@ class Accumulator:
             return Residence(contents.tally.device).deliver(copy)
 
     def save(self, path: PathLike) -> None:
-        """Write one .npz file, atomically and under exactly this name."""
+        """Write its state, atomically, for `Accumulator.load`."""
         with self._lock, replacing(as_path(path, "path")) as file:
             dump_state(file, self._settled())
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "auto") -> Self:
-        """An accumulator that goes on where the saved one stopped. Nothing is unpickled."""
+        """An accumulator that goes on where the saved one stopped. Nothing is unpickled.
+
+        Returns
+        -------
+        Accumulator
+            With all its settings.
+        """
         accumulator = cls(backend=backend)
         with as_path(path, "path").open("rb") as file:
             accumulator._keep(parse_state(file, str(path), backend))

@@ -65,15 +65,17 @@ def inverse_gram(
 
     Parameters
     ----------
-    A : array_like, sparse matrix or DataFrame, (n, d)
-        On the host or a device, or a dask.array chunked by rows. It is never modified.
+    A : array_like, sparse matrix or table, (n, d) or (g, n, d)
+        On the host or a device, or a Dask array or DataFrame. Three dimensions are a stack of g separate problems.
     tol : float, optional
         The relative error allowed in the target's values. ``error_of`` tells what was reached, and ``route`` how.
-    target : {"spectral", "diagonal", "trace"} or array_like, (k, d)
-        The values that `tol` is for: every xᵀQx, which is the whole matrix; its diagonal; its trace; or xᵀQx for these
-        rows. All but the first may leave ``matrix`` and ``solve`` far less accurate than `tol`.
+    weights : array_like, (n,) or (g, n), optional
+        Non-negative. AᵀA then stands for Aᵀ·diag(weights)·A.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    Estimate or EstimateStack
+        The latter for a stack.
 
     Examples
     --------
@@ -125,51 +127,25 @@ def inverse_covariance(
 ) -> Estimate:
     """Estimate (AᵀA)⁻¹ by averaging the corrected inverses of q sketches.
 
-    With LESS each inverse has bias O(√d / m) [1]_, and the noise in the average is close to
-    2·sqrt(d / (q·(m - d))). AᵀA is not divided by n, and is centred only on request.
+    Use it to choose a sketch, to resume a run or to merge several. For the answer alone, `inverse_gram` is faster.
+    With LESS each inverse has bias O(√d / m), and the noise in the average is close to 2·sqrt(d / (q·(m - d))). AᵀA is
+    not divided by n, and is centred only on request.
 
     Parameters
     ----------
-    A : array_like, sparse matrix or DataFrame, (n, d)
-        On the host or a device, or a dask.array chunked by rows. It is never modified.
-    m : int, optional
-        Rows in each sketch. The default is max(8·d, 64), or what `tol` needs.
     q : int, optional
         The number of sketches, 100 by default. With `tol`, the most to draw.
     tol : float, optional
         Add sketches until ``error_of(target, confidence=confidence)`` is at most this. Where `m`, `q`, the family,
         the correction or rounding rule that out, it warns and names the cause.
-    target : {"spectral", "diagonal", "trace"} or array_like, (k, d)
-        The values that `tol` is for: every xᵀQx, the diagonal (standard errors), the trace, or xᵀQx for these rows.
-        All but the first need far fewer sketches, and leave ``matrix`` and ``solve`` far less accurate than `tol`.
-    confidence : float
-        The probability that all those values are within `tol`.
     method : str or sketch family
-        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``. "auto" takes the fastest of
-        "less_ic", "less" and the exact product, in the precision that `tol` allows. It is "exact" without `tol`.
-    ridge, weights
-        The target becomes (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
-    damp : float
-        Add this share of the mean diagonal of AᵀA to the ridge. ``est.ridge`` holds the total.
-    pinv : bool or float
-        For dependent columns, give the Moore-Penrose inverse on the span of the rows. ``est.rank`` holds its rank.
-        True leaves out what is only the rounding of A's entries. A number also leaves out A's singular values up to
-        that share of the largest, as ``numpy.linalg.pinv(A, rtol=...)`` does.
-    center : bool
-        A stands for A - μ, with μ its weighted column means, which ``est.mean`` holds. A is not copied.
-    correction : {"auto", "paper", "none"} or float
-        The scalar γ in (γ·(SA)ᵀ(SA))⁻¹: the best known, m / (m - d), 1, or that number.
-    rng : int, numpy.random.Generator or None
-        Whatever `numpy.random.default_rng` takes.
-    backend : {"auto", "cuda", "numba", "numpy"}
-    progress : bool, optional
-        By default, long runs show a bar on a terminal.
-    start : int
-        The number of the first sketch.
-    checkpoint : path, optional
-        Save there as the run goes, and resume from there: also with `rng` left out or `q` raised.
-    client : dask.distributed.Client, optional
-        Split the sketches over its workers. The result is the same as without.
+        A name such as "less" or "exact", or a value such as ``LESS(nnz_per_row=4)``. "auto" takes the route of
+        `inverse_gram`.
+
+    Returns
+    -------
+    Estimate
+        It can be merged with others from the same data.
 
     Raises
     ------
@@ -178,8 +154,7 @@ def inverse_covariance(
 
     References
     ----------
-    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
-       arXiv:2011.10695.
+    Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias", arXiv:2011.10695.
 
     Examples
     --------
@@ -224,9 +199,17 @@ def inverse_covariance(
 def inverse_estimates(
     A: Any, m: int, q: int, *, start: int = 0, correction: str | float = "auto", **options: Any
 ) -> Array:
-    """The q corrected inverses that `inverse_covariance` averages, as a (q, d, d) array.
+    """The q corrected inverses that `inverse_covariance` averages.
 
-    A singular sketch gives all NaN, and a warning. `options` are those of `Sketcher`.
+    Parameters
+    ----------
+    **options
+        Those of `Sketcher`.
+
+    Returns
+    -------
+    array, (q, d, d)
+        A singular sketch gives all NaN, and a warning.
 
     Examples
     --------
@@ -278,7 +261,10 @@ def sketch(
 ) -> Array:
     """S·A as an (m, d) array, or q independent sketches as (q, m, d), with E[SᵀS] = I.
 
-    The keyword arguments are those of `inverse_covariance`.
+    Returns
+    -------
+    array, (m, d) or (q, m, d)
+        In float32 for float32 or half-precision data, and otherwise in float64.
 
     Examples
     --------
@@ -299,8 +285,19 @@ def spectral_error(
 ) -> float:
     """The smallest η with C / (1 + η) ⪯ Q ⪯ (1 + η)·C, for C = (Aᵀ·diag(weights)·A + ridge·I)⁻¹.
 
-    Q is an `Estimate` or a (d, d) matrix, of which the symmetric part counts. The error is infinite
-    if Q is not positive definite. This computes the exact answer, so it costs n·d².
+    This computes the exact answer, so it costs n·d².
+
+    Parameters
+    ----------
+    Q : Estimate or array_like, (d, d)
+        Of a matrix, the symmetric part counts.
+    ridge, center : optional
+        By default those of the estimate itself, its damping included. For a matrix, 0 and False.
+
+    Returns
+    -------
+    float
+        It is infinite if Q is not positive definite.
 
     Examples
     --------
@@ -333,7 +330,17 @@ def spectral_error(
 
 @within_device_memory
 def gram(A: Any, *, weights: Any = None, center: bool = False, backend: str = "auto") -> Array:
-    """The exact Aᵀ·diag(weights)·A in float64, with no copy of A. The arguments are those of `inverse_covariance`.
+    """The exact Aᵀ·diag(weights)·A, with no copy of A.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or table, (n, d) or (g, n, d)
+        As in `inverse_gram`.
+
+    Returns
+    -------
+    array, (d, d) or (g, d, d)
+        In float64.
 
     Examples
     --------

@@ -53,7 +53,10 @@ def leverage_scores(
         "auto" is exact without `tol`, and takes the fastest way with it. "sketch" takes O(nnz·log n + d³·log d).
         Without `tol`, it has all rows within a factor of 3 at once, but for about 1 run in 1,000.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    array, (n,)
+        From 0 to 1. For Dask input it is a dask.array.
 
     Examples
     --------

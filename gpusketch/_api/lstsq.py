@@ -25,7 +25,32 @@ _SMALLEST_ROOT, _LARGEST_ROOT = 1.5e-154, 1.3e154  # of a normal float64
 @public
 @dataclass(frozen=True)
 class LstsqResult:
-    """What `lstsq` returns. With several right-hand sides, norms and variances have one entry for each."""
+    """What `lstsq` returns. With several right-hand sides, norms and variances have one entry for each.
+
+    Attributes
+    ----------
+    x : array, (d,) or (d, k)
+        The solution.
+    converged : bool
+        Whether it is as accurate as was asked for.
+    n_iter : int
+        The steps of conjugate gradients.
+    residual_norm : float or array
+        ‖A·x - b‖, with the weights.
+    rank, df_resid : int
+        The rank of A, and the rows of positive weight less that.
+    columns : tuple or None
+        A's column names.
+    route : str
+        "exact", "rounded", "sketch" or "wide".
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> fit = gs.lstsq([[1, 1], [1, 1], [1, 1]], [1, 2, 3])
+    >>> fit.rank, fit.df_resid, fit.x.round(9).tolist()
+    (1, 2, [1.0, 1.0])
+    """
 
     x: Array
     converged: bool
@@ -68,24 +93,30 @@ def lstsq(
 ) -> LstsqResult:
     """Minimise Σ wᵢ·(aᵢᵀx - bᵢ)² + ridge·‖x‖², as accurately as a direct solver.
 
-    It takes a rough inverse from the Gram matrix or from a sketch, and refines on the exact gradient [1]_.
+    It takes a rough inverse from the Gram matrix or from a sketch, and refines on the exact gradient.
     Dependent columns give the solution of least norm.
 
     Parameters
     ----------
     b : array_like, (n,) or (n, k)
+        One target, or k of them.
     tol : float, optional
         Stop once ‖A·(x - x*)‖ ≤ tol·‖A·x‖. By default, go on to the limit of float64.
     method : str or sketch family
         "auto" takes the fastest way for the shape, the number of targets and the conditioning, or a sketch if `m` is
         given. "exact" always takes the Gram matrix. Any other method gives a preconditioner averaged
         from q sketches (1 by default).
+    m, q : int, optional
+        The size and number of the sketches, where there are any.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    LstsqResult
+        The solution is its ``x``.
 
     References
     ----------
-    .. [1] Epperly, Meier, Nakatsukasa, arXiv:2406.03468.
+    Epperly, Meier, Nakatsukasa, arXiv:2406.03468.
 
     Examples
     --------

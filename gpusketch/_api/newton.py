@@ -30,7 +30,30 @@ DEFAULT_TOL = 1e-14  # some tens of eps: as close to its minimum as the objectiv
 @public
 @dataclass(frozen=True)
 class NewtonResult:
-    """What `newton_sketch` returns."""
+    """What `newton_sketch` returns.
+
+    Attributes
+    ----------
+    x : array, (d,)
+        The solution.
+    converged : bool
+        If it is False, a warning has said why.
+    n_iter : int
+        The steps taken.
+    history : tuple of NewtonStep
+        One for each.
+    objective : float
+        At x.
+    columns : tuple or None
+        X's column names.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> fit = gs.newton_sketch([[1.0]] * 4, [1, 1, 1, 0], method="exact")
+    >>> fit.converged, fit.x.round(4).tolist()
+    (True, [1.0986])
+    """
 
     x: Array
     converged: bool
@@ -63,7 +86,7 @@ def newton_sketch(
     """Minimise (1/n)·Σ wᵢ·loss(xᵀφᵢ + offsetᵢ, yᵢ) + (ridge/2)·‖x‖², where φᵢ are the rows of X.
 
     Each step applies the average of q corrected inverse Hessian sketches to the exact gradient, with
-    a line search [1]_. Near the solution the error shrinks by about sqrt(d / (q·(m - d))) a step.
+    a line search. Near the solution the error shrinks by about sqrt(d / (q·(m - d))) a step.
     Where sketched steps stall, as under weights of very unequal size, it goes on with exact ones.
     Separable data, or no convergence, gives a warning and ``converged=False``.
 
@@ -85,13 +108,23 @@ def newton_sketch(
         "exact" takes the Hessian from all the rows, rounded at random where that is faster.
     callback : callable, optional
         Called with x after each step.
+    X : array_like, sparse matrix or table, (n, d)
+        It gets no intercept.
+    y : array_like, (n,)
+        The targets.
+    ridge : float
+        The weight of the penalty.
+    weights : array_like, (n,), optional
+        Non-negative.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    NewtonResult
+        The solution is its ``x``.
 
     References
     ----------
-    .. [1] Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias",
-       arXiv:2011.10695.
+    Dereziński, Liao, Dobriban, Mahoney, "Sparse sketches with small inversion bias", arXiv:2011.10695.
 
     Examples
     --------

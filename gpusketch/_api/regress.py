@@ -59,11 +59,12 @@ def regress(
 
     Parameters
     ----------
-    X : array_like, sparse matrix, table or dask.array, (n, d)
+    X : array_like, sparse matrix, table, or Dask array or DataFrame, (n, d)
         A table's text and categorical columns become dummies called ``name_level``, with the first level left out.
     y : array_like, (n,)
         A logistic y is a proportion, a boolean, -1 or 1, or a categorical or text whose second level counts as 1.
     family : {"gaussian", "logistic", "poisson"}
+        A linear model, or one with the logit or the log link.
     intercept : bool
         Add a first coefficient called "intercept", unless X has a constant column. With neither, the first factor
         keeps all of its levels.
@@ -72,6 +73,7 @@ def regress(
     offset : array_like, (n,), optional
         Added to the linear predictor, such as the logarithm of an exposure.
     errors : {"classical", "HC0", "HC1", "HC2", "HC3"}
+        All but the first allow each row its own variance.
     cluster : array_like or table, (n,) or (n, k), optional
         A label for each row, or a column of them for each way of clustering. It gives clustered errors.
     absorb : list, optional
@@ -83,7 +85,10 @@ def regress(
     tol : float, optional
         Permit this relative error in the variances, with 95% confidence.
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    Regression
+        The coefficients, their errors, and the inference that rests on them.
 
     Examples
     --------

@@ -28,16 +28,8 @@ class Sketcher:
 
     Parameters
     ----------
-    A : array_like, sparse matrix or DataFrame, (n, d)
     method : str or sketch family
         A name such as "less", "exact" or "auto", or a value such as ``LESS(nnz_per_row=4)``.
-    ridge, weights, center
-        The target is (Aᵀ·diag(weights)·A + ridge·I)⁻¹, with `center` for A less its column means.
-    damp, pinv
-        As in `inverse_covariance`.
-    rng : int, numpy.random.Generator or None
-        Whatever `numpy.random.default_rng` takes.
-    backend : {"auto", "cuda", "numba", "numpy"}
 
     Examples
     --------
@@ -111,20 +103,43 @@ class Sketcher:
         return stages
 
     def sketch(self, m: int, q: int | None = None, *, start: int = 0) -> Array:
-        """S·A for sketch number `start`, (m, d), or for q sketches from there on, (q, m, d)."""
+        """S·A for sketch number `start`, or for q sketches from there on.
+
+        Returns
+        -------
+        array, (m, d) or (q, m, d)
+            The latter if q is given.
+        """
         m = check_integer("m", m)
         q = check_optional_integer("q", q)
         start = check_start(start)
         return self._in_memory(lambda: draw_sketches(self._ready_for(m, q or 1), m, q, start))
 
     def operator(self, m: int, index: int = 0) -> Operator:
-        """S itself, on the host, with weights and centring folded in: ``S @ A`` is sketch number `index`."""
+        """S itself, on the host, with weights and centring folded in: ``S @ A`` is sketch number `index`.
+
+        Parameters
+        ----------
+        index : int
+            The number of the sketch.
+
+        Returns
+        -------
+        sparse matrix, array or LinearOperator, (m, n)
+            As suits the family.
+        """
         m = check_integer("m", m)
         index = check_integer("index", index, minimum=0)
         return self._in_memory(lambda: draw_operator(self._ready_for(m, 0), m, index))
 
     def inverse_estimates(self, m: int, q: int, *, start: int = 0, correction: str | float = "auto") -> Array:
-        """The q corrected inverses, (q, d, d). A singular sketch gives all NaN, and a warning."""
+        """The corrected inverses of q sketches.
+
+        Returns
+        -------
+        array, (q, d, d)
+            A singular sketch gives all NaN, and a warning.
+        """
         m = check_integer("m", m)
         q = check_integer("q", q)
         start = check_start(start)
@@ -145,7 +160,18 @@ class Sketcher:
         checkpoint: PathLike | None = None,
         client: Any = None,
     ) -> Estimate:
-        """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`."""
+        """Average the corrected inverses of sketches start, start + 1, ...; see `inverse_covariance`.
+
+        Parameters
+        ----------
+        tol : float, optional
+            As in `inverse_covariance`.
+
+        Returns
+        -------
+        Estimate
+            The average.
+        """
         opened = partial(
             open_job,
             m=m,

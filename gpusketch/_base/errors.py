@@ -13,7 +13,18 @@ from .types import public
 
 @public
 class BackendUnavailableError(RuntimeError):
-    """A backend that was asked for by name cannot run. The message gives the cause and the fix."""
+    """A backend that was asked for by name cannot run. The message gives the cause and the fix.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> try:
+    ...     est = gs.inverse_gram([[2]], backend="cuda")
+    ... except gs.BackendUnavailableError:
+    ...     est = gs.inverse_gram([[2]], backend="numpy")
+    >>> est.trace()
+    0.25
+    """
 
 
 @public
@@ -46,7 +57,16 @@ class RankDeficientError(np.linalg.LinAlgError):
 
 @public
 class SketchWarning(RuntimeWarning):
-    """A result is less accurate than asked for, or was computed in another way than expected."""
+    """A result is less accurate than asked for, or was computed in another way than expected.
+
+    Examples
+    --------
+    >>> import warnings, gpusketch as gs
+    >>> with warnings.catch_warnings(record=True, action="always") as told:
+    ...     columns = gs.select_columns([[1, 1], [1, 1]], 2)
+    >>> told[0].category is gs.SketchWarning
+    True
+    """
 
 
 class TooLargeError(MemoryError, ValueError):

@@ -272,7 +272,7 @@ class Rows(Operand, RowSet[Facts]):  # type: ignore[override]
     def finish_mixing(
         self, out: Array, mix: Callable[Concatenate[Operand, Args], Array], /, *args: Args.args, **kwargs: Args.kwargs
     ) -> Array:
-        """Finish stored rows that have been mixed: take from them, in place, what is left of the mean."""
+        """`out` is S times the rows less `shift`. This takes S·1·restᵀ from it in place, which ends the centring."""
         if self.rest is not None:
             out -= mix(self._ones, *args, **kwargs) * self.rest.astype(self.dtype)
         return out

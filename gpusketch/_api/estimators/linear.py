@@ -103,6 +103,15 @@ class _Linear(Estimator):
 class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
     """Minimises Σ wᵢ·(yᵢ - xᵢᵀcoef - intercept)² + alpha·‖coef‖², as `sklearn.linear_model.Ridge` does.
 
+    Parameters
+    ----------
+    alpha : float or array_like
+        The weight of the penalty, or one for each target.
+    tol : float, optional
+        That of `gpusketch.lstsq`.
+    method, m, q
+        Those of `gpusketch.lstsq`. "auto" chooses from the shape.
+
     Examples
     --------
     >>> from gpusketch.sklearn import SketchedRidge
@@ -132,6 +141,20 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         self.backend = backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        SketchedRidge
+            Itself.
+        """
         X, y = self._training_data(X, y, multi_output=True, y_numeric=True)
         weights = _sample_weights(sample_weight, X.shape[0])
         targets = y.reshape(len(y), -1)
@@ -164,10 +187,35 @@ class SketchedRidge(MultiOutputMixin, RegressorMixin, _Linear):
         return self
 
     def predict(self, X: Any) -> Array:
+        """The mean of y for each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            On the side where X is.
+        """
         return self._linear_predictor(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R²."""
+        """R².
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        float
+            It is 1 at best.
+        """
         return self._scored(r2_score, X, y, sample_weight)
 
 
@@ -176,6 +224,23 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
     """`sklearn.linear_model.LogisticRegression` with the L2 penalty; ``C=numpy.inf`` has none.
 
     More than two classes get the multinomial model, whose Newton steps are not sketched.
+
+    Parameters
+    ----------
+    C : float
+        The inverse of the penalty's weight.
+    class_weight : dict or "balanced", optional
+        A factor on the weight of each class's rows.
+    tol : float, optional
+        That of `gpusketch.newton_sketch`.
+    method, m, q
+        Those of `gpusketch.newton_sketch`. "auto" chooses from the shape.
+
+    Examples
+    --------
+    >>> from gpusketch.sklearn import SketchedLogisticRegression
+    >>> SketchedLogisticRegression().fit([[0], [1], [4], [5]], list("aabb")).predict([[9]]).tolist()
+    ['b']
     """
 
     def __init__(
@@ -204,6 +269,20 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         self.backend = backend
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        SketchedLogisticRegression
+            Itself.
+        """
         X, y = self._training_data(X, y)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
@@ -245,6 +324,18 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         return steps
 
     def decision_function(self, X: Any) -> Array:
+        """The linear predictor of each class, or with two classes of the second.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            With a row for each of X.
+        """
         scores = self._linear_predictor(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -253,25 +344,90 @@ class SketchedLogisticRegression(ClassifierMixin, _Linear):
         return scores * array_module(scores).arange(2.0) if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Array:
+        """The likeliest class of each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            On the side where X is.
+        """
         best = self._class_scores(X).argmax(axis=1)
         if on_device(best) and self.classes_.dtype.kind in "biuf":
             return array_module(best).asarray(self.classes_)[best]
         return self.classes_[to_host(best)]
 
     def predict_proba(self, X: Any) -> Array:
+        """Each class's probability.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            With a row for each of X.
+        """
         return softmax(array_module(X), self._class_scores(X)).probabilities
 
     def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            With a row for each of X.
+        """
         return softmax(array_module(X), self._class_scores(X)).logarithms
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy."""
+        """The accuracy.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        float
+            It is 1 at best.
+        """
         return self._scored(accuracy_score, X, y, sample_weight)
 
 
 @public_estimator
 class SketchedPoissonRegressor(RegressorMixin, _Linear):
-    """`sklearn.linear_model.PoissonRegressor`: half the mean deviance, plus (alpha/2)·‖coef‖²."""
+    """`sklearn.linear_model.PoissonRegressor`: half the mean deviance, plus (alpha/2)·‖coef‖².
+
+    Parameters
+    ----------
+    alpha : float
+        The weight of the penalty.
+    tol : float, optional
+        That of `gpusketch.newton_sketch`.
+    method, m, q
+        Those of `gpusketch.newton_sketch`. "auto" chooses from the shape.
+
+    Examples
+    --------
+    >>> from gpusketch.sklearn import SketchedPoissonRegressor
+    >>> SketchedPoissonRegressor(alpha=0).fit([[0], [1], [2]], [1, 2, 4]).predict([[3]]).round(6)
+    array([8.])
+    """
 
     def __init__(
         self,
@@ -302,6 +458,20 @@ class SketchedPoissonRegressor(RegressorMixin, _Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        SketchedPoissonRegressor
+            Itself.
+        """
         X, y = self._training_data(X, y, y_numeric=True)
         weights = _sample_weights(sample_weight, len(y))
         ridge = check_number("alpha", self.alpha, allow_zero=True) * weights.mean()
@@ -309,8 +479,33 @@ class SketchedPoissonRegressor(RegressorMixin, _Linear):
         return self
 
     def predict(self, X: Any) -> Array:
+        """The mean of y for each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array
+            On the side where X is.
+        """
         return array_module(X).exp(self._linear_predictor(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D², the share of the deviance that is explained."""
+        """D², the share of the deviance that is explained.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : array_like
+            The targets.
+
+        Returns
+        -------
+        float
+            It is 1 at best.
+        """
         return self._scored(partial(d2_tweedie_score, power=1), X, y, sample_weight)

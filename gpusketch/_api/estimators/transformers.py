@@ -47,7 +47,16 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator)
 
 @public_estimator
 class SketchedPCA(_Transformer):
-    """`sklearn.decomposition.PCA` by `gpusketch.svd`, which takes `tol` and `backend`. Sparse X stays sparse.
+    """`sklearn.decomposition.PCA` by `gpusketch.svd`. Sparse X stays sparse.
+
+    Parameters
+    ----------
+    n_components : int, float or None
+        Their number; or, below 1, the share of the variance that they must exceed. None takes all.
+    whiten : bool
+        Scale each score to a variance of 1. A component that is only rounding gets 0.
+    tol : float, optional
+        That of `gpusketch.svd`.
 
     Examples
     --------
@@ -72,10 +81,38 @@ class SketchedPCA(_Transformer):
         self.backend = backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        SketchedPCA
+            Itself.
+        """
         self._fit(self._checked(X, reset=True, least_rows=2), seed_from(self.random_state))
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """`fit` and `transform`, with no further pass over X.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        array, (n, n_components)
+            The scores.
+        """
         X = self._checked(X, reset=True, least_rows=2)
         left = self._fit(X, seed_from(self.random_state))
         scores = left * array_module(left).asarray(self.singular_values_ * self._score_factors())
@@ -115,6 +152,18 @@ class SketchedPCA(_Transformer):
         return 1 / np.sqrt(np.where(is_signal, self.explained_variance_, math.inf))
 
     def transform(self, X: Any) -> Array:
+        """The scores of each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array, (n, n_components)
+            On the side where X is.
+        """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         return self._scores(X, working_dtype(X.dtype))
@@ -127,6 +176,18 @@ class SketchedPCA(_Transformer):
         return matrix.residence.deliver(rows.tabulate(work, self.n_components_, FLOAT64).astype(dtype, copy=False))
 
     def inverse_transform(self, X: Any) -> Array:
+        """The rows that have these scores.
+
+        Parameters
+        ----------
+        X : array_like, (n, n_components)
+            Scores.
+
+        Returns
+        -------
+        array, (n, d)
+            On the side where X is.
+        """
         check_is_fitted(self)
         scores = check_array(to_host(X), dtype=_FLOATS)
         lengths = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1.0
@@ -147,16 +208,39 @@ class SketchedPCA(_Transformer):
         return (self.components_.T * (values - elsewhere)) @ self.components_ + elsewhere * np.eye(self.n_features_in_)
 
     def get_covariance(self) -> HostArray:
-        """The (d, d) covariance of the probabilistic model."""
+        """The covariance of the probabilistic model.
+
+        Returns
+        -------
+        array, (d, d)
+            It does not depend on `whiten`.
+        """
         return self._spectral_form(self._model_variances(), self.noise_variance_)
 
     def get_precision(self) -> HostArray:
-        """Its inverse."""
+        """The inverse of `get_covariance`.
+
+        Returns
+        -------
+        array, (d, d)
+            It is found without a factorisation.
+        """
         variances, elsewhere = self._model_variances(), self._noise_precision()
         return self._spectral_form(1 / variances, elsewhere)
 
     def score_samples(self, X: Any) -> Array:
-        """Each row's log-likelihood under that model."""
+        """Each row's log-likelihood under the probabilistic model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array, (n,)
+            On the side where X is.
+        """
         variances, elsewhere = self._model_variances(), self._noise_precision()
         d, k = self.n_features_in_, self.n_components_
         log_determinant = np.log(variances).sum() - ((d - k) * math.log(elsewhere) if elsewhere else 0.0)
@@ -170,13 +254,33 @@ class SketchedPCA(_Transformer):
         return matrix.residence.deliver(rows.collect(weighted_squares_of, self.components_, precisions, elsewhere))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Their mean."""
+        """The mean of `score_samples`.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
         return float(self.score_samples(X).mean())
 
 
 @public_estimator
 class SketchedProjection(_Transformer):
     """`gpusketch.project` as a transformer. All that it stores of S is `seed_`.
+
+    Parameters
+    ----------
+    n_components : int
+        The length of each result.
+    method : str or sketch family
+        That of `gpusketch.project`.
 
     Examples
     --------
@@ -195,6 +299,20 @@ class SketchedProjection(_Transformer):
         self.backend = backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Fix the seed and the number of columns.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+        y : None
+            It is ignored.
+
+        Returns
+        -------
+        SketchedProjection
+            Itself.
+        """
         self._checked(X, reset=True)
         self.n_components_ = check_integer("n_components", self.n_components)
         self.method_ = projection_family(self.method, self.n_components_)
@@ -202,6 +320,18 @@ class SketchedProjection(_Transformer):
         return self
 
     def transform(self, X: Any) -> Array:
+        """Project each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n, d)
+            On the host, or a CuPy array.
+
+        Returns
+        -------
+        array, (n, n_components)
+            On the side where X is.
+        """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         return project(X, self.n_components_, method=self.method_, rng=self.seed_, backend=self.backend)

@@ -49,11 +49,16 @@ def bias_study(
     Parameters
     ----------
     methods : method, list of methods, or dict from labels to methods
+        The families to compare.
     m : int or list of int
+        The rows in a sketch.
     q : int
         Sketches for each method and size. A bias shows once it exceeds about 3·sqrt(d / (q·(m - d))).
 
-    The other parameters are those of `inverse_covariance`.
+    Returns
+    -------
+    BiasStudy
+        It prints as a table.
 
     Examples
     --------

@@ -16,21 +16,53 @@ if TYPE_CHECKING:
 @public
 @dataclass(frozen=True)
 class StudyRow:
-    """One method at one size. Errors are true spectral errors, and NaN if every sketch was singular."""
+    """One method at one size. Errors are true spectral errors, and NaN if every sketch was singular.
+
+    Attributes
+    ----------
+    method : str
+        Its name, or the caller's label.
+    m, q : int
+        The rows in each sketch, and their number.
+    single_error : float
+        The error of one inverse: the median of the first 25.
+    error : float
+        The error of the average of all q.
+    noise : float
+        What that would be with no bias.
+    bias, best_bias : float
+        The error less the noise, under the scalar that was used and under the best one. It is 0 unless it stands clear
+        of the noise.
+    gamma, best_gamma : float
+        Those two scalars. With a ridge, the second is the first times the best rescaling of the average.
+    rejected : float
+        The share of singular sketches.
+    seconds : float
+        For all q sketches, without preparation.
+    curve : tuple
+        Pairs of a number of sketches and the error of their average, as that number doubles.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> study = gs.bias_study(gs.datasets.gaussian(200, 3, rng=0), ["less", "uniform"], 24, 50, rng=0)
+    >>> study[0].error < study[0].single_error
+    True
+    """
 
     method: str
     m: int
     q: int
-    single_error: float  # of one inverse: the median over the first 25 sketches
-    error: float  # of the average of all q
-    noise: float  # what `error` would be with no bias
-    bias: float  # the part of `error` that noise cannot explain; 0 unless it stands clear of the noise
-    best_bias: float  # the same under the best scalar
-    gamma: float  # the scalar that was used
-    best_gamma: float  # the best one; with a ridge, gamma times the best rescaling of the average
-    rejected: float  # the share of singular sketches
-    seconds: float  # for all q sketches, without preparation
-    curve: tuple[tuple[int, float], ...]  # (sketches, error of their average), as q doubles
+    single_error: float
+    error: float
+    noise: float
+    bias: float
+    best_bias: float
+    gamma: float
+    best_gamma: float
+    rejected: float
+    seconds: float
+    curve: tuple[tuple[int, float], ...]
 
 
 COLUMNS = tuple(field.name for field in fields(StudyRow) if field.name != "curve")
@@ -49,7 +81,20 @@ def _cell(name: str, value: Any) -> str:
 @public
 @dataclass(frozen=True, repr=False)
 class BiasStudy:
-    """A sequence of `StudyRow`, by method and then by size. It prints as a table."""
+    """A sequence of `StudyRow`, by method and then by size. It prints as a table.
+
+    Attributes
+    ----------
+    rows : tuple of StudyRow
+        Its items.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> study = gs.bias_study(gs.datasets.gaussian(200, 3, rng=0), ["less", "uniform"], 24, 50, rng=0)
+    >>> [row.method for row in study]
+    ['less', 'uniform']
+    """
 
     rows: tuple[StudyRow, ...]
 
@@ -71,7 +116,18 @@ class BiasStudy:
         return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
 
     def to_frame(self, *, curves: bool = False) -> "DataFrame":
-        """A pandas DataFrame with a row for each method and size, or with `curves` for each q along the way."""
+        """The table, for pandas.
+
+        Parameters
+        ----------
+        curves : bool
+            Give a row for each q along the way too.
+
+        Returns
+        -------
+        DataFrame
+            With a row for each method and size.
+        """
         frame = import_extra("pandas", "io").DataFrame
         if curves:
             points = [(row.method, row.m, *point) for row in self for point in row.curve]
@@ -79,7 +135,18 @@ class BiasStudy:
         return frame({name: [getattr(row, name) for row in self] for name in COLUMNS})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the error of the average against q, on new or given Matplotlib axes, and return them."""
+        """Draw the error of the average against q.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that it drew on.
+        """
         if ax is None:
             _, ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(7.5, 4.5), layout="constrained")
         methods, sizes = (list(dict.fromkeys(getattr(row, name) for row in self)) for name in ("method", "m"))

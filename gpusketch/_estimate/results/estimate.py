@@ -35,6 +35,15 @@ class Estimate:
     It is kept in factored form, so its methods stay accurate when A is too ill-conditioned for
     ``matrix`` itself to hold every direction.
 
+    Attributes
+    ----------
+    matrix : array, (d, d)
+        Q, the estimate itself.
+    route : str
+        "exact", "rounded", "one sketch" or "average".
+    error : float
+        Its typical spectral error. `error_of` gives a bound.
+
     Examples
     --------
     >>> import numpy as np, gpusketch as gs
@@ -66,6 +75,16 @@ class Estimate:
     def like(self, array: Any) -> "Estimate":
         """The same estimate, which gives its arrays in this one's library and dtype, and on its device.
 
+        Parameters
+        ----------
+        array : array_like
+            Of NumPy, CuPy, PyTorch or another library of the array API.
+
+        Returns
+        -------
+        Estimate
+            It shares this one's factor.
+
         Examples
         --------
         >>> import numpy as np, gpusketch as gs
@@ -94,6 +113,18 @@ class Estimate:
             Give Lᵀ, which is the factor that GPTQ takes.
         order : array_like of int, (d,), optional
             A permutation. The factor is then that of ``matrix[order][:, order]``, as in activation ordering.
+
+        Returns
+        -------
+        array, (d, d)
+            With a non-negative diagonal.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> est.cholesky(order=[1, 0]).diagonal().tolist()
+        [0.5, 1.0]
         """
         upper = check_switch("upper", upper)
         if order is None:
@@ -140,6 +171,11 @@ class Estimate:
             Every xᵀQx at once, the diagonal, the trace, or xᵀQx for each row x of the array.
         confidence : float
             The probability that the bound holds for all the values at once.
+
+        Returns
+        -------
+        float
+            It is infinite where nothing can be promised.
 
         Examples
         --------
@@ -199,13 +235,28 @@ class Estimate:
         return self._record.runs
 
     def save(self, path: PathLike) -> None:
-        """Write one .npz file, atomically and under exactly this name, for `load`, `merge` or ``checkpoint=``."""
+        """Write it, atomically, for `load`, `merge` or ``checkpoint=``."""
         write_record(as_path(path, "path"), self._record)
 
     def solve(self, b: Any) -> Array:
-        """The estimate times b, a vector of length d or a (d, k) matrix.
+        """Q·b. Its accuracy is ``error_of("spectral")``, and not a `tol` that was for another target.
 
-        Its accuracy is ``error_of("spectral")``, and not a `tol` that was for another target.
+        Parameters
+        ----------
+        b : array_like, (d,) or (d, k)
+            One right-hand side, or k of them.
+
+        Returns
+        -------
+        array
+            In the shape of b.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> est.solve([1, 8]).tolist()
+        [1.0, 2.0]
         """
         check_names(getattr(b, "index", None) if hasattr(b, "iloc") else None, self.columns, "b")
         right = as_values(b, "b", self._d, per="column of A", columns=True)
@@ -256,7 +307,15 @@ class Estimate:
     def whiten(self, X: Any) -> Array:
         """(X - μ)·L·√(total weight), for L = ``cholesky()``. Its squared row norms are ``mahalanobis(X)``.
 
-        X may have any leading dimensions, and the result is the same kind of array.
+        Parameters
+        ----------
+        X : array_like, (..., d)
+            One vector, the rows of a matrix or a table, or vectors along the last axis.
+
+        Returns
+        -------
+        array
+            In the shape of X, and the same kind of array.
 
         Examples
         --------
@@ -279,14 +338,43 @@ class Estimate:
         return values if is_dask_array(values) else converted(values, form_of(X, "X"))
 
     def quadratic_form(self, X: Any) -> float | Array:
-        """xᵀ·Q·x: a float for one vector, or an array with one value for each row of X."""
+        """xᵀ·Q·x.
+
+        Parameters
+        ----------
+        X : array_like, (..., d)
+            One vector, the rows of a matrix or a table, or vectors along the last axis.
+
+        Returns
+        -------
+        float or array
+            One value for each vector.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> est.quadratic_form([1, 2])
+        2.0
+        """
         return self._forms(X, None)
 
     def mahalanobis(self, X: Any, means: Any = None) -> float | Array:
-        """The squared distance (x - μ)ᵀ·Q·(x - μ) times the total weight, for one vector or each row of X.
+        """The squared distance (x - μ)ᵀ·Q·(x - μ) times the total weight.
 
-        It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0. With `means` of
-        shape (c, d), it is the distance to each of those, (n, c). X may have any leading dimensions.
+        It is that of scikit-learn's ``EmpiricalCovariance``. Without ``center=True``, μ is 0.
+
+        Parameters
+        ----------
+        X : array_like, (..., d)
+            One vector, the rows of a matrix or a table, or vectors along the last axis.
+        means : array_like, (c, d), optional
+            Measure from each of these, in place of μ.
+
+        Returns
+        -------
+        float or array
+            One value for each vector, or with `means` c of them.
 
         Examples
         --------
@@ -299,7 +387,20 @@ class Estimate:
         return self._forms(X, self._record.mean, self._record.weight)
 
     def logdet(self) -> float:
-        """The logarithm of the determinant of ``matrix``. For a pseudo-inverse, its zero eigenvalues are left out."""
+        """The logarithm of the determinant of Q.
+
+        Returns
+        -------
+        float
+            For a pseudo-inverse, its zero eigenvalues are left out.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> round(est.logdet(), 4)
+        -1.3863
+        """
 
         def of_root(algebra: Algebra, root: Array) -> float:
             root = root.astype(FLOAT64, copy=False)
@@ -313,7 +414,25 @@ class Estimate:
         return self._record.from_root(of_root)
 
     def trace(self, C: Any = None) -> float:
-        """tr(C·Q) for a (d, d) matrix C, or tr(Q)."""
+        """tr(C·Q).
+
+        Parameters
+        ----------
+        C : array_like, (d, d), optional
+            By default the identity.
+
+        Returns
+        -------
+        float
+            The trace.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> est.trace()
+        1.25
+        """
         if C is None:
             return self._record.squared_length
         check_names(column_names(C), self.columns, "C")
@@ -326,7 +445,20 @@ class Estimate:
         )
 
     def diagonal(self) -> Array:
-        """The diagonal of the estimate."""
+        """The diagonal of Q.
+
+        Returns
+        -------
+        array, (d,)
+            It is found without the whole matrix.
+
+        Examples
+        --------
+        >>> import gpusketch as gs
+        >>> est = gs.inverse_gram([[1, 0], [0, 2]])
+        >>> est.diagonal().tolist()
+        [1.0, 0.25]
+        """
         squares = self._record.from_root(lambda algebra, root: algebra.squared_norms(root).astype(FLOAT64, copy=False))
         return self._delivered(squares)
 

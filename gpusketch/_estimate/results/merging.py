@@ -24,10 +24,24 @@ _FOR_SHARDS = "For shards with different rows, give each an Accumulator, and joi
 def load(path: PathLike) -> Any:
     """Read, onto the host, a file that `Estimate.save` or ``checkpoint=`` wrote. Nothing is unpickled.
 
+    Returns
+    -------
+    Estimate or EstimateStack
+        Whichever was saved.
+
     Raises
     ------
     ValueError
         If the file is truncated, foreign, or from a newer release.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gs.inverse_gram([[2]]).save(f"{folder}/inverse.npz")
+    ...     print(gs.load(f"{folder}/inverse.npz").matrix)
+    [[0.25]]
     """
     if holds_a_stack(path := as_path(path, "path")):
         with path.open("rb") as file:
@@ -44,6 +58,16 @@ def merge(estimates: Iterable[Estimate | PathLike]) -> Estimate:
     They must share their data and settings, and have different seeds or disjoint `start` ranges. Sizes that `tol`
     chose may differ: each sketch then counts by its rows. Where method="auto" has turned exact in a run, that run is
     the result. Files are read one at a time.
+
+    Parameters
+    ----------
+    estimates : iterable of Estimate or path
+        From `inverse_covariance`.
+
+    Returns
+    -------
+    Estimate
+        As from one run of all those sketches.
 
     Examples
     --------

@@ -33,12 +33,31 @@ _SUM_ROUNDING = 1e-10  # of a sum of up to 10⁶ terms in a row
 @public
 @dataclass(frozen=True)
 class Run:
-    """Sketches start, ..., stop - 1 of one random stream."""
+    """Sketches start, ..., stop - 1 of one random stream.
 
-    seed: int | None  # an `rng=` that draws them again; None if the caller passed a Generator
+    Attributes
+    ----------
+    seed : int or None
+        An ``rng=`` that draws them again. It is None if the caller passed a Generator.
+    start, stop : int
+        The range of their numbers.
+    key : int
+        The stream's Philox key.
+    stream_version, library_version
+        Of the code that drew them.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> (run,) = gs.inverse_covariance([[1], [2]], q=5, start=10, rng=3).runs
+    >>> run.seed, run.start, run.stop
+    (3, 10, 15)
+    """
+
+    seed: int | None
     start: int
     stop: int
-    key: int  # the stream's Philox key
+    key: int
     stream_version: int = STREAM_VERSION
     library_version: str = field(default_factory=lambda: __version__)
 

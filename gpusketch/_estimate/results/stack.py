@@ -98,6 +98,13 @@ class EstimateStack:
     Its arrays are those of `Estimate`, with a leading axis of length g. ``result[i]`` is an `Estimate`, and a slice or
     a list of positions gives a smaller stack.
 
+    Attributes
+    ----------
+    matrix : array, (g, d, d)
+        The inverses.
+    rank, ridge, error : array, (g,)
+        For each problem. They are on the host.
+
     Examples
     --------
     >>> import numpy as np, gpusketch as gs
@@ -164,7 +171,18 @@ class EstimateStack:
         return out
 
     def like(self, array: Any) -> "EstimateStack":
-        """The same stack, which gives its arrays in this one's library and dtype, and on its device."""
+        """The same stack, which gives its arrays in this one's library and dtype, and on its device.
+
+        Parameters
+        ----------
+        array : array_like
+            As in `Estimate.like`.
+
+        Returns
+        -------
+        EstimateStack
+            It shares this one's factors.
+        """
         return EstimateStack(self._record, self._residence, form_of(array, "array"))
 
     @lazy
@@ -177,11 +195,23 @@ class EstimateStack:
         return self._delivered(self._each(work, *self._lower.shape[1:]))
 
     def diagonal(self) -> Array:
-        """Their diagonals, (g, d)."""
+        """The diagonal of each inverse.
+
+        Returns
+        -------
+        array, (g, d)
+            It is found without the whole matrices.
+        """
         return self._delivered(self._variances)
 
     def trace(self) -> Array:
-        """Their traces, (g,)."""
+        """The trace of each inverse.
+
+        Returns
+        -------
+        array, (g,)
+            One for each problem.
+        """
         with device_of(self._lower):
             return self._delivered(self._variances.sum(axis=1))
 
@@ -190,9 +220,19 @@ class EstimateStack:
         return self._each(lambda backend, at: backend.squared_norms(self._lower[at]), self._lower.shape[1])
 
     def cholesky(self, upper: bool = False, *, order: Any = None) -> Array:
-        """Lower triangular L with L·Lᵀ = ``matrix``, or its transpose, (g, d, d).
+        """Lower triangular L with L·Lᵀ = ``matrix``, for each problem.
 
-        `order` is one permutation of the columns for all problems, or (g, d) with one for each.
+        Parameters
+        ----------
+        upper : bool
+            Give Lᵀ.
+        order : array_like of int, (d,) or (g, d), optional
+            One permutation of the columns for all problems, or one for each.
+
+        Returns
+        -------
+        array, (g, d, d)
+            With non-negative diagonals.
         """
         upper = check_switch("upper", upper)
         g, d, _ = self._lower.shape
@@ -207,7 +247,13 @@ class EstimateStack:
         return self._delivered(self._each(work, d, d))
 
     def logdet(self) -> Array:
-        """The logarithms of their determinants, (g,). For a pseudo-inverse, its zero eigenvalues are left out."""
+        """The logarithm of each inverse's determinant.
+
+        Returns
+        -------
+        array, (g,)
+            For a pseudo-inverse, its zero eigenvalues are left out.
+        """
         with device_of(self._lower), np.errstate(divide="ignore"):
             values = 2 * np.log(to_host(diagonals_of(self._lower))).sum(axis=1)
             for k in np.flatnonzero(self.rank < self._lower.shape[1]):
@@ -227,7 +273,18 @@ class EstimateStack:
         return array
 
     def solve(self, b: Any) -> Array:
-        """Each inverse times its own b, which is (g, d) or (g, d, k). One vector (d,) serves all problems."""
+        """Each inverse times its own b.
+
+        Parameters
+        ----------
+        b : array_like, (g, d), (g, d, k) or (d,)
+            One vector alone serves all problems.
+
+        Returns
+        -------
+        array, (g, d) or (g, d, k)
+            The products.
+        """
         g, d, _ = self._lower.shape
         given = as_real_array(b, "b")
         given = self._checked(array_module(given).broadcast_to(given, (g, d)) if given.shape == (d,) else given, "b", 1)
@@ -258,15 +315,48 @@ class EstimateStack:
         return self._each(work, *rows.shape[1:]).reshape(given.shape)
 
     def quadratic_form(self, X: Any) -> Array:
-        """xᵀ·Q·x for X of shape (g, ..., d), each row under its own problem's inverse."""
+        """xᵀ·Q·x, each under its own problem's inverse.
+
+        Parameters
+        ----------
+        X : array_like, (g, ..., d)
+            Each problem's own vectors.
+
+        Returns
+        -------
+        array, (g, ...)
+            One value for each vector.
+        """
         return self._delivered(self._whitened(X, scaled=False, squared=True))
 
     def mahalanobis(self, X: Any) -> Array:
-        """The squared distances of `Estimate.mahalanobis`, for X of shape (g, ..., d)."""
+        """The squared distances of `Estimate.mahalanobis`.
+
+        Parameters
+        ----------
+        X : array_like, (g, ..., d)
+            Each problem's own vectors.
+
+        Returns
+        -------
+        array, (g, ...)
+            One value for each vector.
+        """
         return self._delivered(self._whitened(X, scaled=True, squared=True))
 
     def whiten(self, X: Any) -> Array:
-        """`Estimate.whiten` for X of shape (g, ..., d). The result is the same kind of array."""
+        """The whitened vectors of `Estimate.whiten`.
+
+        Parameters
+        ----------
+        X : array_like, (g, ..., d)
+            Each problem's own vectors.
+
+        Returns
+        -------
+        array
+            In the shape of X, and the same kind of array.
+        """
         return converted(self._whitened(X, scaled=True, squared=False), form_of(X, "X"))
 
     @property
@@ -290,7 +380,13 @@ class EstimateStack:
         return self._record.roots.roundings.copy()
 
     def error_of(self, target: Any = "spectral", *, confidence: float = 0.95) -> HostArray:
-        """The same as ``error``, which bounds every target's."""
+        """The same as ``error``, which bounds every target's.
+
+        Returns
+        -------
+        array, (g,)
+            One bound for each problem.
+        """
         check_target(target).require_fit(self._lower.shape[1], None)
         check_confidence(confidence)
         return self.error
@@ -306,7 +402,7 @@ class EstimateStack:
         return self._record.backend
 
     def save(self, path: PathLike) -> None:
-        """Write one .npz file, atomically and under exactly this name, for `load`."""
+        """Write it, atomically, for `load`."""
         with replacing(as_path(path, "path")) as file, device_of(self._lower):
             _dump(file, self._record)
 

@@ -68,10 +68,31 @@ class Ending(Enum):
 @public
 @dataclass(frozen=True)
 class NewtonStep:
-    objective: float  # after the step
-    gap: float  # the estimated distance of the objective from its minimum, before the step
-    step: float  # the length that the line search took; 1 is the full step
-    refreshed: bool  # whether scores were computed afresh
+    """One step of `newton_sketch`.
+
+    Attributes
+    ----------
+    objective : float
+        After the step.
+    gap : float
+        The estimated distance of the objective from its minimum, before the step.
+    step : float
+        The length that the line search took. 1 is the full step.
+    refreshed : bool
+        Whether scores were computed afresh.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> fit = gs.newton_sketch([[1.0]] * 4, [1, 1, 1, 0], method="exact")
+    >>> fit.history[-1].gap < fit.history[0].gap
+    True
+    """
+
+    objective: float
+    gap: float
+    step: float
+    refreshed: bool
 
 
 def _has_stalled(movements: list[float], patience: int) -> bool:

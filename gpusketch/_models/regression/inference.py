@@ -31,6 +31,7 @@ class WaldTest:
     df : int or (int, float)
         The number of independent restrictions. For F, it is a pair with the denominator's degrees of freedom.
     p_value : float
+        The chance of a larger statistic, if the restrictions hold.
 
     Examples
     --------

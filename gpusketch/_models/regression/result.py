@@ -68,6 +68,8 @@ class Regression:
         The rows of positive weight, and that number less the rank.
     dropped : tuple
         The names, or positions in X, of the columns that depend on earlier ones.
+    converged : bool
+        If it is False, a warning has said why.
     family, errors : str
         As they were asked for; `errors` is "clustered" after ``cluster=``.
     n_clusters : int or None

@@ -45,6 +45,13 @@ class Statistic:
         For an interval, that of the width.
     bounds : tuple
         Two values between which the exact one lies, if `error` holds. For intervals, the narrowest and widest.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> errors = gs.stats.standard_errors(gs.inverse_gram([[1, 0], [0, 2]]), 1.0)
+    >>> (2 * errors).tolist(), errors.error < 1e-9
+    ([2.0, 1.0], True)
     """
 
     __module__ = "gpusketch.stats"  # its public name, which pickles hold

@@ -70,7 +70,15 @@ class _Dense(Streamed):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian(_Dense):
-    """Independent normal entries. The correction m / (m - d - 1) is exact. S·A costs m·n·d."""
+    """Independent normal entries. The correction m / (m - d - 1) is exact. S·A costs m·n·d.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.Gaussian(), rng=0), A) < 0.1
+    True
+    """
 
     _name: ClassVar[str] = "gaussian"
     _law: ClassVar[Law] = Law.NORMAL
@@ -79,7 +87,15 @@ class Gaussian(_Dense):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Rademacher(_Dense, SignBased):
-    """Independent entries ±1/√m. S·A costs m·n·d."""
+    """Independent entries ±1/√m. S·A costs m·n·d.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.Rademacher(), rng=0), A) < 0.1
+    True
+    """
 
     _name: ClassVar[str] = "rademacher"
     _law: ClassVar[Law] = Law.SIGN
@@ -91,6 +107,13 @@ class Haar(_Dense):
     """sqrt(n / m) times uniformly random orthonormal rows, for m ≤ n. Its correction is exact.
 
     It is a Gaussian matrix G made orthonormal by the Cholesky factor of G·Gᵀ, in float64.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.Haar(), rng=0), A) < 0.1
+    True
     """
 
     _name: ClassVar[str] = "haar"

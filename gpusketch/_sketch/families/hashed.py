@@ -61,7 +61,15 @@ class _Hashed(Streamed, SignBased):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class CountSketch(_Hashed):
-    """One entry ±1 in each column of S. One pass over A; singular if two rows of leverage 1 collide."""
+    """One entry ±1 in each column of S. One pass over A; singular if two rows of leverage 1 collide.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.Sketcher(A, gs.CountSketch(), rng=0).operator(16).nnz
+    200
+    """
 
     _name: ClassVar[str] = "countsketch"
 
@@ -75,6 +83,13 @@ class SparseSign(PerColumn, _Hashed):
     ----------
     nnz_per_column : int, optional
         s, at most m. The default is 8, or m if that is less.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.Sketcher(A, gs.SparseSign(4), rng=0).operator(16).nnz
+    800
     """
 
     _name: ClassVar[str] = "sparse_sign"

@@ -99,6 +99,13 @@ class LESSBernoulli(PerRow, Scored, _Independent):
     """LESS with independent entries: entry i is kept with chance min(1, nnz_per_row·p_i), and rescaled.
 
     The parameters are those of `LESS`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.LESSBernoulli(), rng=0), A) < 0.1
+    True
     """
 
     _name: ClassVar[str] = "less_bernoulli"
@@ -140,6 +147,13 @@ class SparseIID(PerColumn, _Independent):
     ----------
     nnz_per_column : int, optional
         s, the expected non-zeros in a column, at most m. The default is 8, or m if that is less.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.SparseIID(), rng=0), A) < 0.1
+    True
     """
 
     _name: ClassVar[str] = "sparse_iid"

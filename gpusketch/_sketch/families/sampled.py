@@ -131,15 +131,6 @@ class LESS(PerRow, _ByScore):
     Its corrected inverse has bias O(√d / m), like a dense sub-gaussian sketch's, while S·A costs
     m·nnz_per_row·d whatever n is (Dereziński et al., arXiv:2011.10695).
 
-    Parameters
-    ----------
-    nnz_per_row : int, optional
-        Draws for each row of S. The default is d, or what ``tol=`` needs.
-    entries : {"rademacher", "gaussian"}
-        The law of each draw's multiplier. Signs have the smaller bias.
-    leverage : {"auto", "exact", "sketch"} or array_like of n scores
-        "auto" is exact when that is cheap, and otherwise coarse. Given scores need no normalising.
-
     Examples
     --------
     >>> import numpy as np, gpusketch as gs
@@ -158,6 +149,13 @@ class LESSUniform(PerRow, _Uniformly):
     """LESS with every row equally likely. It is biased when a few rows hold much of the leverage.
 
     `nnz_per_row` and `entries` are as in `LESS`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.LESSUniform(), rng=0), A) < 0.1
+    True
     """
 
     _name: ClassVar[str] = "less_uniform"
@@ -166,7 +164,15 @@ class LESSUniform(PerRow, _Uniformly):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Leverage(_ByScore):
-    """Rows of A drawn independently by leverage score, and rescaled. `leverage` is as in `LESS`."""
+    """Rows of A drawn independently by leverage score, and rescaled.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.Sketcher(A, gs.Leverage(), rng=0).operator(16).nnz
+    16
+    """
 
     _name: ClassVar[str] = "leverage"
     leverage: Any = "auto"
@@ -175,6 +181,14 @@ class Leverage(_ByScore):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Uniform(_Uniformly):
-    """Rows of A drawn uniformly with replacement, times sqrt(n / m)."""
+    """Rows of A drawn uniformly with replacement, times sqrt(n / m).
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.Sketcher(A, gs.Uniform(), rng=0).operator(16).nnz
+    16
+    """
 
     _name: ClassVar[str] = "uniform"

@@ -83,6 +83,13 @@ class LESSRHT(PerRow, _Transformed):
     """Uniform LESS after one randomised Hadamard transform of A, which all the sketches share.
 
     It needs no scores, and keeps a dense copy of A. `nnz_per_row` and `entries` are as in `LESS`.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.LESSRHT(), rng=0), A) < 0.1
+    True
     """
 
     _name: ClassVar[str] = "less_rht"
@@ -95,6 +102,14 @@ class LESSRHT(PerRow, _Transformed):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class SRHT(_Transformed):
-    """Uniform row sampling after one randomised Hadamard transform of A, which all the sketches share."""
+    """Uniform row sampling after one randomised Hadamard transform of A, which all the sketches share.
+
+    Examples
+    --------
+    >>> import gpusketch as gs
+    >>> A = gs.datasets.gaussian(200, 3, rng=0)
+    >>> gs.spectral_error(gs.inverse_covariance(A, 48, 200, method=gs.SRHT(), rng=0), A) < 0.1
+    True
+    """
 
     _name: ClassVar[str] = "srht"
