@@ -49,7 +49,7 @@ class Inverted:
 
 
 class Single(NamedTuple):
-    factor: Factor | None  # None if the sketch was not even finite
+    factor: Factor | None  # None if the sketch was not finite, or has lost a direction that A may have
     record: Record | None = None  # None if it may be singular
 
 
@@ -75,8 +75,11 @@ def one_sketch(stages: Stages, job: Job, plan: Plan, rule: StoppingRule) -> Sing
         source = source.promoted(matrix)
         sketch = _draw(source, job, plan, digest=False)[0]
         found = invert_sketch(matrix, sketch, gamma_for, allowed, allowance)
-    if found is None or not found.factor.rounding < 1:
-        return Single(None if found is None else found.factor)
+    if found is None:
+        return Single(None)
+    if not found.factor.rounding < 1:
+        # Its null space may be only the sketch's, where rows of leverage 1 have collided.
+        return Single(None if found.factor.null.size else found.factor)
 
     factor = inverse_factor(found.factor, matrix)
     witness = plan.witness_sampler(job).taken(sketch[None], source.key, range(job.start, job.start + 1))
