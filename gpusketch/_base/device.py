@@ -139,12 +139,12 @@ def later(value: Any) -> Any:
     return Later(value) if on_device(value) else value
 
 
-class _Waiting(threading.local):
+class _Deferred(threading.local):
     def __init__(self) -> None:
         self.values: list[weakref.ref[Later]] = []
 
 
-_waiting = _Waiting()
+_waiting = _Deferred()
 
 
 def _take_waiting() -> list[tuple[Later, Array]]:

@@ -101,6 +101,7 @@ def complete_docstrings(namespace: dict[str, Any]) -> None:
         elif inspect.isclass(value):
             if "Attributes\n" not in (value.__doc__ or ""):  # Results are not made by the caller.
                 _complete(value, value.__init__)
-            for name, member in vars(value).items():
-                if not name.startswith("_") and inspect.isfunction(method := getattr(member, "__func__", member)):
+            for member in inspect.classify_class_attrs(value):
+                method = getattr(member.object, "__func__", member.object)
+                if member.defining_class is value and not member.name.startswith("_") and inspect.isfunction(method):
                     _complete(method, method)

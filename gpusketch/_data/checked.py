@@ -19,7 +19,8 @@ from .._base.errors import RankDeficientError
 from .._base.types import FLOAT64, Array, Client, HostArray, Matrix, SparseMatrix, lazy
 from .centring import Centre, LateCentre, centred, weight_of
 from .constant import WithConstant, bordered, with_first_column
-from .foreign import check_same_index, is_dask_array, is_dask_frame, partitioned
+from .dask_frames import partitioned
+from .foreign import check_same_index, is_dask_array, is_dask_frame
 from .inputs import (
     Input,
     Labels,

@@ -26,7 +26,8 @@ from .._base.random import Batch
 from .._base.types import FLOAT64, Array, Client, DType, Matrix, T
 from .centring import LateCentre
 from .constant import with_first_column
-from .foreign import as_dask_array, is_dask_array, is_dask_table
+from .dask_frames import as_dask_array
+from .foreign import is_dask_array, is_dask_table
 from .group_tasks import (
     Call,
     Pass,

@@ -4,7 +4,6 @@ import functools
 import itertools
 import operator
 import sys
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base.device import as_cupy
-from .._base.types import BFloat16Matrix, Client
+from .._base.types import BFloat16Matrix
 
 _NUMERIC_TYPES = ("int", "uint", "float", "double", "halffloat", "bool", "decimal", "array", "object")
 
@@ -174,24 +173,3 @@ def two_level_codes(values: Any, name: str) -> Any:
             "or use gpusketch.sklearn.SketchedLogisticRegression for more classes"
         )
     return np.where(codes >= 0, codes, np.nan)
-
-
-def is_partitioned(value: object) -> bool:
-    """Whether it is a Dask DataFrame that has been surveyed."""
-    return is_instance_if_loaded(value, f"{__package__}.partitioned", "PartitionedTable")
-
-
-def partitioned(frame: Any, name: str, factors: Collection[int] = (), client: Client | None = None) -> Any:
-    """The `PartitionedTable` of a Dask DataFrame. Its module needs Dask, and so is loaded only now."""
-    from .partitioned import PartitionedTable
-
-    return PartitionedTable.of(frame, name, factors, client) if is_dask_frame(frame) else frame
-
-
-def as_dask_array(table: Any, name: str) -> Any:
-    """Of a Dask Series or DataFrame of numbers. Dask's own conversion fails where it has joined small files."""
-    found = partitioned(table.to_frame(name) if is_dask_series(table) else table, name)
-    if found.has_factors:
-        raise TypeError(f"{name} is not numeric; encode it as numbers")
-    array = found.with_dummies().data
-    return array[:, 0] if is_dask_series(table) else array

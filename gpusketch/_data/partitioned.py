@@ -33,7 +33,7 @@ from .scheduling import Scheduler, fresh_name, with_tasks
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _PartitionReader:
     name: str
     factors: Collection[int]  # the positions of the columns that hold labels whatever their type
     number: int
@@ -56,7 +56,7 @@ class Survey(NamedTuple):
     categories: tuple[tuple[Any, ...] | None, ...] = ()
 
 
-def _surveyed(reader: _Reader, partition: Any) -> Survey:
+def _surveyed(reader: _PartitionReader, partition: Any) -> Survey:
     frame = reader.frame(partition)
     if not len(frame):
         return Survey(0)
@@ -83,11 +83,11 @@ def _joint_column(label: Any, name: str, parts: list[Part], categories: list[tup
     return factors[0]._replace(levels=tuple(level for level in known if level in present))
 
 
-def _made(make: Callable[[FactorTable], Any], reader: _Reader, partition: Any) -> Any:
+def _made(make: Callable[[FactorTable], Any], reader: _PartitionReader, partition: Any) -> Any:
     return make(reader.table(partition))
 
 
-def _numbers(dtype: DType, reader: _Reader, partition: Any) -> Array:
+def _numbers(dtype: DType, reader: _PartitionReader, partition: Any) -> Array:
     return as_real_array(reader.frame(partition), reader.name).astype(dtype, copy=False)
 
 
@@ -109,7 +109,7 @@ def _codes(levels: tuple[Levels, ...], name: str, positions: Sequence[int], tabl
 class PartitionedTable:
     keys: list[Hashable]
     graph: HighLevelGraph
-    readers: list[_Reader]
+    readers: list[_PartitionReader]
     heights: list[int]
     outline: FactorTable  # two rows: the least and the largest of each column of numbers, beside the others' levels
     scheduler: Scheduler
@@ -119,7 +119,7 @@ class PartitionedTable:
         cls, frame: Any, name: str, factors: Collection[int] = (), client: Client | None = None
     ) -> "PartitionedTable":
         partitions = frame.to_delayed()
-        readers = [_Reader(name, factors, k) for k in range(len(partitions))]
+        readers = [_PartitionReader(name, factors, k) for k in range(len(partitions))]
         graph = HighLevelGraph.from_collections(fresh_name("table"), {}, partitions[:1])
         blank = FactorTable((), tuple(frame.columns))
         return cls([x.key for x in partitions], graph, readers, [], blank, Scheduler.of(client))._surveyed()
@@ -148,7 +148,7 @@ class PartitionedTable:
     def has_factors(self) -> bool:
         return any(self.outline.levels)
 
-    def _array(self, read: Callable[[_Reader, Any], Any], meta: Matrix) -> Array:
+    def _array(self, read: Callable[[_PartitionReader, Any], Any], meta: Matrix) -> Array:
         name = fresh_name("design")
         filled = [k for k, height in enumerate(self.heights) if height]
         tasks = [Task((name, row, 0), read, self.readers[k], TaskRef(self.keys[k])) for row, k in enumerate(filled)]

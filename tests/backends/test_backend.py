@@ -59,7 +59,7 @@ def test_results_live_where_a_lives(cupy, make, name):
     ]:
         assert isinstance(result, cupy.ndarray)
         assert_close(result.get(), expected)
-    assert gs.spectral_error(est.matrix, on_device) == pytest.approx(gs.spectral_error(reference, A))
+    assert gs.spectral_error(est.matrix, on_device) == pytest.approx(gs.spectral_error(reference.matrix, A))
 
 
 @pytest.mark.parametrize("protocol", [("__dlpack__", "__dlpack_device__"), ("__cuda_array_interface__",)])

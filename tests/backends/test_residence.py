@@ -135,7 +135,9 @@ def test_dependent_columns_are_named_and_scored(emulated):
         gs.inverse_covariance(cupy.asarray(A), method="exact")
     emulated.clear_log()
     scores = gs.leverage_scores(device_matrix := cupy.asarray(A))
-    assert max(emulated.downloads) <= SMALL and emulated.uploads.count(device_matrix.nbytes) == 1
+    # CUDA has no pivoted Cholesky factorisation, so the Gram matrix comes down.
+    assert [size for size in emulated.downloads if size > SMALL] == [8 * D * D]
+    assert emulated.uploads.count(device_matrix.nbytes) == 1
     assert_close(scores.get(), (np.linalg.qr(np.delete(A, 7, axis=1))[0] ** 2).sum(axis=1), 1e-9)
 
 

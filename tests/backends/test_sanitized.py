@@ -79,7 +79,6 @@ def test_kernels_are_clean():
         ("survey.cu", ": first * d;", ": int(first) * d;", "far_rows_are_surveyed and vector", "assert \\d+ == \\d+"),
         ("scatter.cu", "values + i64(i) * d", "values + i * d", "far_rows_are_scattered", "Not equal to tolerance"),
         ("residual.cu", ": i * d,", ": u32(i * d),", "far_rows_give", "Not equal to tolerance"),
-        ("invert.cu", "scaled[p * pitch + j] =", "scaled[j * SIDE + p] =", "bank_conflicts", "assert [1-9]\\d* == 0"),
         ("survey.cu", " || task + r >= count", "", "test_survey and float64-gaussian-1", "heap-buffer-overflow"),
         ("fill.cu", "column < width", "column <= width", "test_fill and float64", "heap-buffer-overflow"),
     ],

@@ -116,7 +116,7 @@ def test_usage_mistakes(run, command):
 
 
 def test_a_scheduler_that_does_not_answer(run, monkeypatch):
-    monkeypatch.setattr("gpusketch._cli.commands._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("gpusketch._cli.scheduler._CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         error = run(f"estimate a.npy --scheduler tcp://127.0.0.1:{reserved.getsockname()[1]}", status=1).err

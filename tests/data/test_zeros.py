@@ -96,7 +96,7 @@ def test_rows_that_the_sample_missed_may_be_full():
     from gpusketch._data.zeros import _sampled_rows
 
     A = gaussian(N, 200)
-    A[_sampled_rows(N)] = 0
+    A[_sampled_rows(*A.shape)] = 0
     assert is_compressed(A)
     assert_close(gs.inverse_covariance(A, method="exact").matrix, np.linalg.inv(A.T @ A))
 

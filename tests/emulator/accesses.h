@@ -1,10 +1,8 @@
-// Records a kernel's memory accesses, to find races and count atomics, loads and bank conflicts.
+// Records a kernel's memory accesses, to find races and count atomics, loads and barriers.
 //
 // Two accesses race if one writes, they are not both atomic, and no barrier that both threads
 // took lies between them. That does not depend on the order in which the fibers happened to run.
 #pragma once
-#include <array>
-#include <map>
 #include <unordered_map>
 
 namespace accesses {
@@ -12,7 +10,7 @@ namespace accesses {
 enum Kind { READ, WRITE, ATOMIC };
 
 struct Counts {
-  long long global_atomics, most_loads_of_a_thread, bank_conflicts, barriers;
+  long long global_atomics, most_loads_of_a_thread, barriers;
 } counts;
 
 struct Moment {
@@ -24,8 +22,6 @@ struct History {
 };
 
 std::unordered_map<const char*, History> histories;
-std::map<std::array<long, 3>, std::map<long, long>> banks;  // by warp, instruction and turn: the word in each bank
-std::map<std::array<long, 2>, long> turns;                  // by thread and instruction
 long loads[1024];
 
 bool races(const Moment& then, const Moment& now, bool shared) {
@@ -35,12 +31,7 @@ bool races(const Moment& then, const Moment& now, bool shared) {
          !(same_warp && then.warp_barriers < now.warp_barriers);
 }
 
-void note_bank(long word, long instruction) {
-  const long turn = turns[{threadIdx.x, instruction}]++;
-  counts.bank_conflicts += banks[{threadIdx.x / WARP, instruction, turn}].emplace(word % WARP, word).first->second != word;
-}
-
-void record(const void* pointer, int size, Kind kind, void* instruction) {
+void record(const void* pointer, Kind kind) {
   const char* address = static_cast<const char*>(pointer);
   const auto within = [&](const auto& object) { return size_t(address - (const char*)&object) < sizeof object; };
   const char* stack = static_cast<const char*>(__builtin_frame_address(0));
@@ -60,17 +51,10 @@ void record(const void* pointer, int size, Kind kind, void* instruction) {
   counts.global_atomics += kind == ATOMIC && !shared;
   counts.barriers = std::max<long>(counts.barriers, self.barriers);
   if (kind == READ) counts.most_loads_of_a_thread = std::max<long>(counts.most_loads_of_a_thread, ++loads[threadIdx.x]);
-  if (shared && size == 4) note_bank((address - (const char*)shared_memory) / 4, long(instruction));
-}
-
-void pass_barrier() {
-  banks.clear();
-  turns.clear();
 }
 
 void start_block() {
   if (!histories.empty()) std::fill_n(loads, 1024, 0);
-  pass_barrier();
 }
 
 Counts finish() {
@@ -81,13 +65,13 @@ Counts finish() {
 
 }  // namespace accesses
 
-#define HOOKS(name, kind)                                                                                        \
-  extern "C" void __tsan_##name##_range(void* at, long size) { accesses::record(at, size, kind, nullptr); }     \
+#define HOOKS(name, kind) \
+  extern "C" void __tsan_##name##_range(void* at, long) { accesses::record(at, kind); } \
   HOOK(name, 1, kind) HOOK(name, 2, kind) HOOK(name, 4, kind) HOOK(name, 8, kind) HOOK(name, 16, kind)
 #define HOOK(name, size, kind) \
-  extern "C" void __tsan_##name##size(void* at) { accesses::record(at, size, kind, __builtin_return_address(0)); }
+  extern "C" void __tsan_##name##size(void* at) { accesses::record(at, kind); }
 
 HOOKS(read, accesses::READ)
 HOOKS(write, accesses::WRITE)
 extern "C" void __tsan_init() {}
-extern "C" void simt_atomic(void* at, int size) { accesses::record(at, size, accesses::ATOMIC, nullptr); }
+extern "C" void simt_atomic(void* at, int) { accesses::record(at, accesses::ATOMIC); }

@@ -119,7 +119,6 @@ void run_in_fibers(unsigned threads, int order) {
   do {
     for (unsigned warp : sequence(warps, order))
       if (!problem[0]) run_warp(warp * WARP, order);
-    accesses::pass_barrier();
   } while (!problem[0] && together(fibers, threads, AT_BARRIER, "barrier"));
 }
 

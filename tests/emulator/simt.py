@@ -35,9 +35,7 @@ class SimtError(RuntimeError):
 class Accesses(ctypes.Structure):
     """What one launch did to memory."""
 
-    _fields_ = [
-        (name, ctypes.c_longlong) for name in ("global_atomics", "most_loads_of_a_thread", "bank_conflicts", "barriers")
-    ]
+    _fields_ = [(name, ctypes.c_longlong) for name in ("global_atomics", "most_loads_of_a_thread", "barriers")]
 
 
 def sanitizer_environment():

@@ -230,7 +230,7 @@ def large_partition(k):
 
 
 def test_a_table_several_times_the_workers_memory():
-    limit, parts = 700 * 2**20, 70  # The table takes 2.3 GB.
+    limit, parts = 2**30, 100  # The table takes 3.3 GB, and the libraries half of the limit.
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, memory_limit=limit, **addresses) as client:
         frame = dd.from_map(large_partition, range(parts), meta=large_partition(0)[:0], enforce_metadata=False)

@@ -150,7 +150,8 @@ def test_what_a9cf199_stored_opens_whole_and_its_calls_give_the_same(origin):
         for field, value in released.readings(estimate).items():
             rtol = 1e-4 if np.ndim(value) == 0 else tolerance  # A bound is a root, which is found to five digits.
             np.testing.assert_allclose(value, THIRD_VALUES[f"{name} {field}"], rtol=rtol, atol=1e-12)
-        assert estimate.error_of("diagonal") == pytest.approx(THIRD_VALUES[f"{name} bound"], rel=0.01, abs=1e-10)
+        # That release's bounds after LESS-IC were too narrow for rare dummies, so they are now a little wider.
+        assert estimate.error_of("diagonal") == pytest.approx(THIRD_VALUES[f"{name} bound"], rel=0.03, abs=1e-10)
     for name in third.fits():
         assert_close(objects[name].summary(), THIRD_VALUES[f"{name} summary"], 1e-8)
         assert_close(objects[name].predict(third.table()[0]), THIRD_VALUES[f"{name} predictions"], 1e-8)

@@ -68,9 +68,11 @@ def test_sketches_grown_in_place_equal_those_made_at_once(backend, method, cente
     assert (kept.sketch() == before).all()
 
 
-def test_ctrl_c_does_not_tear_a_sketch(monkeypatch):
+def test_ctrl_c_does_not_tear_a_sketch(monkeypatch, request):
     from gpusketch._estimate.streams.sketches import SketchSum
 
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     add = SketchSum.with_small_batch
 
     def interrupted(*arguments):

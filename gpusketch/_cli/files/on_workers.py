@@ -15,8 +15,8 @@ import numpy as np
 
 from ..._base.errors import import_extra
 from ..._base.types import Client, HostArray, known_dense
+from ..._data.dask_frames import as_dask_array, partitioned
 from ..._data.dummies import coded
-from ..._data.foreign import as_dask_array, partitioned
 from ..._data.inputs import NamedArray, check_matrix_shape
 from .binary.frames import open_folder, part_readers
 from .dataset import INTERCEPT, Dataset, name_at, note_dropped

@@ -35,7 +35,7 @@ _GRAM_RESOLVES = 1e-3  # of the largest singular value; above it, A times a Gram
 _NEAR_THE_TOP = 0.1  # of the largest singular value; above it, that product has all but one of its digits
 
 
-class _Vectors(NamedTuple):
+class _SingularVectors(NamedTuple):
     vectors: Array  # as columns
     of_rows: bool  # whether they are the left ones, as for a wide A
     values: HostArray  # of A·unit
@@ -49,12 +49,12 @@ class Triplets(NamedTuple):
     right: HostArray  # as rows
 
 
-def _top_vectors(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> _Vectors:
+def _top_vectors(matrix: CheckedMatrix, k: int, tol: float, key: int, progress: bool | None) -> _SingularVectors:
     gram = gram_operator(matrix, key)
     with progress_bar(progress, 0, unit="pass") as bar:
         pairs = largest_eigenpairs(gram, k, tol, key, bar)
     values = np.sqrt(pairs.values)
-    found = _Vectors(pairs.vectors.T, gram.of_rows, values, math.sqrt(pairs.next_value), gram.unit)
+    found = _SingularVectors(pairs.vectors.T, gram.of_rows, values, math.sqrt(pairs.next_value), gram.unit)
     # A·V must be U·S to rounding, and only vectors as good as these give that with no product for it.
     if not gram.of_rows or (pairs.is_exact and values[-1] > _NEAR_THE_TOP * values[0]):
         return found
@@ -68,7 +68,7 @@ def singular_triplets(matrix: CheckedMatrix, k: int, tol: float, key: int, progr
     return _triplets_within(matrix, _top_vectors(matrix, k, tol, key, progress))
 
 
-def _triplets_within(matrix: CheckedMatrix, found: _Vectors) -> Triplets:
+def _triplets_within(matrix: CheckedMatrix, found: _SingularVectors) -> Triplets:
     """The SVD of A·V for the right vectors V, or of Aᵀ·U. It squares nothing, so small values keep their digits."""
     rows, vectors = matrix.rows, to_host(found.vectors)
     k = len(found.values)

@@ -15,6 +15,7 @@ from ..._base.device import is_sparse, to_host
 from ..._base.types import FLOAT64, HostArray, Matrix, lazy
 from ..._data.checked import CheckedMatrix, check_matrix
 from ..._data.constant import WithConstant
+from ..._data.dask_frames import is_partitioned, partitioned
 from ..._data.dummies import (
     Coded,
     FactorTable,
@@ -34,8 +35,6 @@ from ..._data.foreign import (
     is_dask_series,
     is_instance_if_loaded,
     is_pandas,
-    is_partitioned,
-    partitioned,
     table_columns,
 )
 from ..._data.inputs import Input, Labels, Residence, as_input, check_matrix_shape, check_names, column_names

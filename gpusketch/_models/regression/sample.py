@@ -10,8 +10,9 @@ from ..._backends.numpy_backend import NumpyBackend
 from ..._base.device import entries_of, to_host
 from ..._base.types import FLOAT64, HostArray
 from ..._data.checked import CheckedMatrix, check_matrix
+from ..._data.dask_frames import is_partitioned, partitioned
 from ..._data.dummies import Coded, FactorTable, factor_table, label_columns, width_in
-from ..._data.foreign import is_dask_frame, is_partitioned, pandas_index, partitioned
+from ..._data.foreign import is_dask_frame, pandas_index
 from ..._data.inputs import Labels, NamedArray, as_non_negative, as_values, check_matrix_shape, column_names
 from ..._data.rows import Targets, plain_rows
 from .effects import absorbed_positions, informative_rows, parameters_in

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 import h5py
 import numpy as np
@@ -155,7 +156,9 @@ def test_a_full_disk_is_named(tmp_path, monkeypatch, capsys, command):
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", M)
     monkeypatch.setattr(os, "fsync", full)
-    assert main([*command.split(), "A.npy"]) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")  # Without its checkpoint, a run goes on.
+        assert main([*command.split(), "A.npy"]) == (0 if "checkpoint" in command else 1)
     assert f"cannot write {command.split()[-1]}: No space left on device; free" in capsys.readouterr().err
     assert os.listdir() == ["A.npy"]
 
