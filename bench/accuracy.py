@@ -121,7 +121,7 @@ def run_figure() -> None:
         "inv(A.T @ A) in float32": [partial(plain_line, A, _DAMP)],
         "exact, in float64": [partial(_ours, A)],
         "rounded to 8 and 16 bits": [partial(_ours, A, tol=tol) for tol in (0.05, 0.001)],
-        "one sketch": [partial(sketched, m) for m in (4096, 16_384, 65_536)],
+        "one sketch": [partial(sketched, m) for m in (8192, 16_384, 65_536)],
     }
     with figure("routes", columns=2) as panels:
         for (name, calls), marker in zip(curves.items(), "sDo^", strict=True):

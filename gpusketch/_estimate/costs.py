@@ -32,7 +32,7 @@ from .job import Job
 from .plan import Plan, fewest_nonzeros, fewest_sketches, one_sketch_rows, usual_largest_m
 from .sums import witness_size
 
-_DOUBT = 1.4  # the exact product's cost is sure, and LESS's rests on data that have not been read
+_DOUBT = 1.4  # a product's cost is sure, and a sketch's rests on data that have not been read
 _CHEAP_GRAM = 2  # in reads of A; any sketch takes one, and has work of its own
 _TOLERATED_LOSS = 1.1  # against the exact product, on the hardest data
 
@@ -66,7 +66,8 @@ def automatic_family(rows: RowSet[object], job: Job) -> Family | None:
     takes_one_sketch = (not job.m or count == 1) and one_sketch_fits(rows, pooled)
     first = spread_sketch_cost(rows, pooled, 0) + look
     if takes_one_sketch and first + _respread_cost(rows, int(pooled)) + look < _TOLERATED_LOSS * costs[None]:
-        costs[LESSIC()] = first
+        # Under a ridge, a spectral bound also takes an eigendecomposition (benchmark section `accuracy`).
+        costs[LESSIC()] = _DOUBT * first if rule.target.spectral else first
 
     # On the same hard data LESS would lose still more. It gains only where workers each send a whole sketch.
     if not takes_one_sketch or rows.senders > 1:

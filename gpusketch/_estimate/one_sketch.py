@@ -131,6 +131,7 @@ def invert_sketch(
     sketched, ridge = matrix.sketched(sketch), matrix.ridge
     finds_rank = bool(matrix.pinv) and not ridge
     gamma = gamma_for(matrix.rows.d)
+    allowance = replace(allowance, counts_floating_point=False)  # That has a share of its own, `allowed`.
     first_allowed = max(_ROUGH, allowed) if ridge else allowed
     try:
         factor, known, _ = factorize(

@@ -153,7 +153,7 @@ def scaling_rounding(factor: Factor) -> float:
 def _is_within(factor: Factor, ridge: float, allowance: Allowance) -> bool:
     if factor.noise is None or allowance.error == math.inf:  # Without noise, the rows were multiplied as they are.
         return True
-    room = allowance.error - factor.rounding
+    room = allowance.error - (factor.rounding if allowance.counts_floating_point else 0.0)
     target, risk = allowance.target, allowance.risk
     sizes = WhitenedNoise.of(factor.noise, factor.algebra, factor.whitener, ridge)
     if sizes.of_any(target, len(factor.scale), risk) <= room:

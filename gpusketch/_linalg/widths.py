@@ -38,6 +38,7 @@ class Allowance:
     error: float
     target: Target = SPECTRAL
     risk: float = 0.05
+    counts_floating_point: bool = True  # whether the factor's own rounding has to fit within `error` too
 
 
 def possible_widths(rows: RowSet[object], allowance: Allowance) -> list[Precision]:

@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import gpusketch as gs
-from tests.helpers import ROOT, assert_close, gaussian, student, true_error, true_scores
+from tests.helpers import ROOT, assert_close, conditioned, gaussian, student, true_error, true_scores
 
 N, D = 6000, 24
 
@@ -195,3 +195,12 @@ def test_scores_and_singular_values_keep_their_tol(rounding):
     assert np.mean(np.maximum(ratios, 1 / ratios) > 1.5) < 0.05
     values = gs.svd(A, 50, tol=0.01, rng=0)[1]
     assert 0 < np.abs(values / np.linalg.svd(A, compute_uv=False)[:50] - 1).max() < 0.01
+
+
+@pytest.mark.slow
+def test_a_damped_sketch_stays_rounded_where_its_first_factor_is_rough(rounding):
+    A = conditioned(20_000, 400, 250)[0].astype(np.float32)
+    est = gs.inverse_covariance(A, method="less_ic", tol=0.05, target="diagonal", damp=1e-4, rng=0)
+    assert est.route == "one sketch" and est._record.dither is not None
+    exact = np.linalg.inv(A.T.astype(float) @ A + est.ridge * np.eye(400))
+    assert abs(est.diagonal() / exact.diagonal() - 1).max() <= est.error_of("diagonal") <= 0.05
