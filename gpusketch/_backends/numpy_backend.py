@@ -229,6 +229,21 @@ class NumpyBackend(Backend):
         block = block if root_weights is None else block * root_weights[:, None]
         return np.asarray((block.T @ block).toarray())
 
+    def split_columns(
+        self, block: SparseMatrix, full: HostArray, root_weights: Array | None
+    ) -> tuple[HostArray, SparseMatrix]:
+        """For weighted float64 rows: the columns `full` of their Gram matrix, and the rows without those columns."""
+        d = block.shape[1]
+        values = block.data if root_weights is None else block.data * np.repeat(root_weights, np.diff(block.indptr))
+        weighted = scipy.sparse.csr_array((values, block.indices, block.indptr), block.shape)
+        selector = np.zeros((d, len(full)))
+        selector[full, np.arange(len(full))] = 1
+        stays = ~selector.any(axis=1)[block.indices]
+        pointers = np.zeros(len(stays) + 1, block.indptr.dtype)
+        np.cumsum(stays, out=pointers[1:])
+        rest = scipy.sparse.csr_array((values[stays], block.indices[stays], pointers[block.indptr]), block.shape)
+        return weighted.T @ (weighted @ selector), rest
+
     def transposed_matmul(self, block: Matrix, right: Array) -> Array:
         # BLAS takes about half the time with the thin factor on the left.
         return block.T @ right if is_sparse(block) else np.ascontiguousarray((right.T @ block).T)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse
 
 from ..._base.device import is_sparse
 from ..._base.random import Batch, Law, random_spread
@@ -137,8 +138,8 @@ def _pair_gram(matrix: Any, d: int, root_weights: Array | None) -> Array:
     return half + half.T
 
 
-def _split_gram(block: SparseMatrix, full_columns: HostArray, root_weights: Array | None) -> Array:
-    """The Gram matrix of sparse rows beside nearly full columns, which are left to BLAS."""
+def _split(block: SparseMatrix, full_columns: HostArray, root_weights: Array | None) -> tuple[Array, tuple[Any, ...]]:
+    """`split_columns`, with the other columns as the arrays of a CSR matrix. The full ones are left to BLAS."""
     n, d = block.shape
     width = len(full_columns)
     slots = np.full(d, -1, np.int32)
@@ -147,8 +148,14 @@ def _split_gram(block: SparseMatrix, full_columns: HostArray, root_weights: Arra
     cross = np.zeros((d, width))
     rest: tuple[HostArray, ...] = np.empty(block.nnz), np.empty(block.nnz, np.int32), np.zeros(n + 1, np.int32)
     split_rows(full, cross, rest, kernel_matrix(block, block.dtype), slots, or_empty(root_weights))
-    gram = _pair_gram(tuple(map(frozen, rest)), d, None)
     cross[full_columns] = np.dot(full.T, full)
+    return cross, rest
+
+
+def _split_gram(block: SparseMatrix, full_columns: HostArray, root_weights: Array | None) -> Array:
+    """The Gram matrix of sparse rows beside nearly full columns."""
+    cross, rest = _split(block, full_columns, root_weights)
+    gram = _pair_gram(tuple(map(frozen, rest)), block.shape[1], None)
     gram[:, full_columns], gram[full_columns] = cross, cross.T
     return gram
 
@@ -382,6 +389,12 @@ class NumbaBackend(NumpyBackend):
         if not _suits_product(block, right):
             return super().transposed_matmul(block, right)
         return _product(add_transposed_product, block.shape[1], block, right)
+
+    def split_columns(
+        self, block: SparseMatrix, full: HostArray, root_weights: Array | None
+    ) -> tuple[HostArray, SparseMatrix]:
+        cross, (values, columns, pointers) = _split(block, full, root_weights)
+        return cross, scipy.sparse.csr_array((values[: pointers[-1]], columns[: pointers[-1]], pointers), block.shape)
 
     def quadratic_forms(self, block: SparseMatrix, form: Array) -> Array:
         quadratic_forms(out := np.empty(block.shape[0]), kernel_matrix(block, block.dtype), frozen(form))
