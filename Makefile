@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # An idle BLAS thread that spins takes a core from another worker. In the files' own order, the longest start early.
 PYTEST := OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-quick lint bench clean
+.PHONY: demo test test-quick test-oldest lint docs bench clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/diamonds.py
@@ -21,6 +21,13 @@ test: $(VENV)/.has-test
 
 test-quick: $(VENV)/.has-test
 	$(PYTEST) -m "not slow" $(ARGS)
+
+# The oldest allowed versions go ahead of the environment's own, which saves a second copy of PyTorch and CuPy.
+test-oldest: $(VENV)/.has-test $(VENV)/oldest
+	PYTHONPATH=$(abspath $(VENV)/oldest) $(PYTEST) -m "not slow" $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --quiet --strict
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -36,8 +43,13 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/oldest: .ci/oldest.txt | $(BIN)/python
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --no-compile --no-warn-conflicts --target $@ --requirement $<
+
 $(VENV)/.has-test: EXTRAS = test$(if $(CUDA),$(COMMA)test-$(CUDA))
 $(VENV)/.has-bench: EXTRAS = bench
+$(VENV)/.has-docs: EXTRAS = docs
 # The demo takes CuPy only where there is a GPU to use it on.
 $(VENV)/.has-demo: EXTRAS = demo$(shell nvidia-smi -L >/dev/null 2>&1 && echo ,$(CUDA))
 

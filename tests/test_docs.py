@@ -3,18 +3,21 @@
 import ast
 import doctest
 import importlib
+import inspect
 import re
+import tomllib
 
 import pytest
 
 import gpusketch as gs
+from gpusketch._base.docstrings import entries_in
 from gpusketch._cli.arguments import build_parser
 from gpusketch._sketch.families.registry import FAMILIES
 
 from .helpers import ROOT
 
 DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpusketch/**/*.py")) if ">>>" in path.read_text("utf-8")]
 
 
@@ -56,8 +59,45 @@ def test_links_lead_somewhere_and_commands_parse(page):
         assert build_parser().parse_args(re.sub(r"\$\(\(.*?\)\)|\$\w+", "1", command).split()).run
 
 
-def test_every_public_name_is_documented():
+MODULES = gs, gs.datasets, gs.diagnostics, gs.stats, importlib.import_module("gpusketch.sklearn")
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
+PUBLIC = {name: value for name, value in PUBLIC.items() if callable(value)}
+
+
+def test_the_pages_cover_every_public_name():
     api, sketches = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "sketches.md"))
-    modules = gs, gs.datasets, gs.diagnostics, gs.stats, importlib.import_module("gpusketch.sklearn")
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", api)] == []
+    assert sorted(re.findall(r"^::: (\S+)", api, re.MULTILINE)) == sorted(PUBLIC)
     assert [name for name in FAMILIES if f"`{name}`" not in sketches] == []
+
+
+def assert_described(value, *, has_result):
+    text = inspect.getdoc(value)
+    section = re.search(r"Parameters\n-+\n(.*?)(\n\n|\Z)", text, re.DOTALL)
+    described = {name for name, entry in entries_in(section[1] if section else "").items() if "\n" in entry}
+    assert set(inspect.signature(value).parameters) - {"self"} == described, value
+    assert ("Returns\n" in text) == has_result, value
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_has_arguments_results_and_an_example(name):
+    value = PUBLIC[name]
+    assert ">>>" in value.__doc__
+    if not inspect.isclass(value):
+        return assert_described(value, has_result=True)
+    if "Attributes\n" not in value.__doc__ and not issubclass(value, Exception):
+        assert_described(value, has_result=False)
+    for own in (own for own in vars(value) if not re.match("_|set_.*_request", own)):
+        if inspect.isroutine(method := getattr(value, own)) and callable(method):
+            assert_described(method, has_result=own != "save")
+
+
+def test_the_citation_names_this_release():
+    assert f"\nversion: {gs.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_oldest_versions_are_those_that_are_allowed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = (project["optional-dependencies"][name] for name in ("fast", "io", "plot", "sklearn"))
+    allowed = [line.replace(">=", "==") for lines in (project["dependencies"], *extras) for line in lines]
+    tested = (ROOT / ".ci" / "oldest.txt").read_text("utf-8").splitlines()[1:]
+    assert {re.sub(r"(\.0)+$", "", line) for line in tested} == {re.sub(r"(\.0)+$", "", line) for line in allowed}
