@@ -238,7 +238,7 @@ class NumpyBackend(Backend):
         weighted = scipy.sparse.csr_array((values, block.indices, block.indptr), block.shape)
         selector = np.zeros((d, len(full)))
         selector[full, np.arange(len(full))] = 1
-        stays = ~selector.any(axis=1)[block.indices]
+        stays = np.isin(block.indices, full, invert=True)
         pointers = np.zeros(len(stays) + 1, block.indptr.dtype)
         np.cumsum(stays, out=pointers[1:])
         rest = scipy.sparse.csr_array((values[stays], block.indices[stays], pointers[block.indptr]), block.shape)
