@@ -18,6 +18,7 @@ def describe_machine() -> str:
         if library["user_api"] == "blas":
             kernels = library.get("architecture", "its own")
             lines.append(f"BLAS: {library['prefix']} with {kernels} kernels and {library['num_threads']} threads")
-    if forced := os.environ.get("OPENBLAS_CORETYPE"):
-        lines.append(f"Warning: OPENBLAS_CORETYPE={forced} may slow the baselines. Unset it for a fair comparison.")
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        if forced := os.environ.get(name):
+            lines.append(f"Warning: {name}={forced} may slow the baselines. Unset it for a fair comparison.")
     return "\n".join(lines)
