@@ -2,6 +2,9 @@ site_name: gpusketch
 site_dir: build/site
 strict: true
 theme: readthedocs
+exclude_docs: |
+  *.py
+  __pycache__/
 
 nav:
   - Start: index.md
@@ -38,6 +41,7 @@ plugins:
           options:
             # The descriptions of shared arguments are put in at import, so the modules are loaded and not parsed.
             force_inspection: true
+            extensions: [docs/inspection.py]
             docstring_style: numpy
             docstring_section_style: list
             docstring_options:

@@ -72,6 +72,7 @@ def test_the_pages_cover_every_public_name():
 
 def assert_described(value, *, has_result):
     text = inspect.getdoc(value)
+    assert inspect.getdoc(inspect.unwrap(value)) == text, "the API page would differ from help()"
     section = re.search(r"Parameters\n-+\n(.*?)(\n\n|\Z)", text, re.DOTALL)
     described = {name for name, entry in entries_in(section[1] if section else "").items() if "\n" in entry}
     assert set(inspect.signature(value).parameters) - {"self"} == described, value

@@ -91,6 +91,7 @@ def _complete(documented: Any, function: Any) -> None:
     if documented.__doc__ and code is not None:
         count = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARKEYWORDS)
         documented.__doc__ = _completed(documented.__doc__, code.co_varnames[:count])
+        inspect.unwrap(documented).__doc__ = documented.__doc__  # The API page reads through decorators.
 
 
 def complete_docstrings(namespace: dict[str, Any]) -> None:
