@@ -76,7 +76,7 @@ def run() -> None:
         if d <= 1024:
             calls = {"`regress`": partial(_regress, A, b), "`lstsq`": partial(gs.lstsq, A, b, rng=0, backend="numba")}
         if d >= 1024:
-            calls["`regress(tol=0.05)`"] = partial(_regress, A, b, tol=0.05)
+            calls |= {f"`regress(tol={tol})`": partial(_regress, A, b, tol=tol) for tol in (0.001, 0.05)}
         rival = seconds(timed(partial(_statsmodels, A, b))[0]) if d <= 1024 else ""
         compare(A, partial(normal_equations, A, b), calls, rival)
     focused = partial(_regress, A, b, focus=[0, 1], errors="HC1")
