@@ -30,7 +30,9 @@ def test_the_demo_shows_bars_around_the_exact_standard_errors(capsys):
 
 
 def test_the_demo_rounds_real_features_within_its_bound(capsys, monkeypatch):
-    monkeypatch.setattr("gpusketch._linalg.widths.rounding_pays", lambda *_: True)  # on any processor
+    # The routes are priced as with VNNI, whatever this processor has.
+    monkeypatch.setattr("gpusketch._backends.numba.backend.HAS_VNNI", True)
+    monkeypatch.setattr("gpusketch._backends.numba.backend.HAS_WIDE_VNNI", True)
     flights.compare("Features", flights.fourier_features(256)[::4])
     printed = capsys.readouterr().out
     error, bound = map(float, re.search(r"off by ([\d.]+), and the bound is ([\d.]+)", printed).groups())
