@@ -18,23 +18,11 @@ from .whole_call import true_error
 
 _TOKENS, _HELD_OUT = 262_144, 16_384
 _DAMP = 0.01
-
-
-def _in_memory(A: Any, **options: Any) -> gs.Estimate:
-    return gs.inverse_gram(A, damp=_DAMP, rng=0, **options)
-
-
-def _in_8_bits(A: Any) -> gs.Estimate:
-    """Only an accumulator can be told its width, and `inverse_gram` takes 8 bits only where they are the faster."""
-    return gs.Accumulator(precision="8bit", rng=0).update(A).estimate(damp=_DAMP)
-
-
-_CALLS: dict[str, Callable[[Any], gs.Estimate]] = {
-    "`tol=0.001`": partial(_in_memory, tol=0.001),
-    "`tol=0.02`": partial(_in_memory, tol=0.02),
-    '`precision="8bit"`': _in_8_bits,
-    "`tol=0.3`": partial(_in_memory, tol=0.3),
-    '`tol=0.05, target="diagonal"`': partial(_in_memory, tol=0.05, target="diagonal"),
+_CALLS: dict[str, dict[str, Any]] = {
+    "`tol=0.001`": {"tol": 0.001},
+    "`tol=0.02`": {"tol": 0.02},
+    "`tol=0.3`": {"tol": 0.3},
+    '`tol=0.05, target="diagonal"`': {"tol": 0.05, "target": "diagonal"},
 }
 
 
@@ -80,7 +68,7 @@ def _qualities(layer: Layer, exact: Any, Q: Any, rows: int) -> list[str]:
 
 
 def _ours(A: Any, **options: Any) -> Any:
-    return _in_memory(A, **options).matrix
+    return gs.inverse_gram(A, damp=_DAMP, rng=0, **options).matrix
 
 
 def run() -> None:
@@ -90,11 +78,11 @@ def run() -> None:
     table = Table(f"Five jobs on {shape(*A.shape)} activations, `damp=0.01`", header)
     whole, fewest, *times = race(
         *(partial(plain_line, rows, _DAMP) for rows in (A, A[:4096])),
-        *(lambda call=call: call(A).matrix for call in _CALLS.values()),
+        *(partial(_ours, A, **x) for x in _CALLS.values()),
     )
     table.row("the plain line", "", seconds(whole), *_qualities(layer, exact, plain_line(A, _DAMP), len(A)))
-    for (name, call), time in zip(_CALLS.items(), times, strict=True):
-        estimate = call(A)
+    for (name, options), time in zip(_CALLS.items(), times, strict=True):
+        estimate = gs.inverse_gram(A, damp=_DAMP, rng=0, **options)
         table.row(name, estimate.route, seconds(time), *_qualities(layer, exact, estimate.matrix, len(A)))
         rows = int(np.interp(time, [fewest, whole], [4096, len(A)]))
         subsample = plain_line(A[:rows], _DAMP) * rows / len(A)
