@@ -51,8 +51,9 @@ def _compare(title: str, shapes: Sequence[tuple[int, int]], calls: dict[str, dic
         base, *times = race(partial(_exact, A), *contenders, rounds=2)
         for contender, options, time in zip(contenders, calls.values(), times, strict=True):
             estimate, Q = contender()
-            error = f"{true_error(Q, exact, options.get('target', 'spectral')):.3f}" if estimate.q else "exact"
-            cells.append(f"{ratio(base, time)}, {error}")
+            error = true_error(Q, exact, options.get("target", "spectral"))
+            outcome = f"{error:.3f}" if estimate.q else estimate.route
+            cells.append(f"{ratio(base, time)}, {outcome}")
         table.row(shape(n, d), seconds(base), *cells)
         del A, contenders, contender
 
